@@ -1,0 +1,22 @@
+"""Image files as NumPy arrays, with all that it takes to write them back as they were."""
+
+from torchmonte.files.access import MAX_PIXELS, measure, read, write
+from torchmonte.files.folders import find_images, scan
+from torchmonte.files.formats import format_named, format_of_name
+from torchmonte.files.picture import Extent, Format, Picture, Stack, Volume
+
+__all__ = [
+    "MAX_PIXELS",
+    "Extent",
+    "Format",
+    "Picture",
+    "Stack",
+    "Volume",
+    "find_images",
+    "format_named",
+    "format_of_name",
+    "measure",
+    "read",
+    "scan",
+    "write",
+]

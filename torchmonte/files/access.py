@@ -1,0 +1,78 @@
+"""Read and write a file of any format, with the checks that all formats share."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from torchmonte.atomic import atomic_write
+from torchmonte.files.convert import convert
+from torchmonte.files.formats import KNOWN, format_named, format_of_content
+from torchmonte.files.picture import Extent, Format, Picture
+
+MAX_PIXELS = 4_000_000_000
+
+
+def measure(path: str | os.PathLike[str], *, max_pixels: int = MAX_PIXELS) -> Extent:
+    """The decoded size of a file, from its header alone. Raises as `read` does."""
+    return _inspect(Path(path), max_pixels)[1]
+
+
+def read(path: str | os.PathLike[str], *, max_pixels: int = MAX_PIXELS) -> Picture:
+    """Read an image file, whose content decides the format.
+
+    Raises `ValueError`, starting with the path, if the file is no image, is damaged, or declares
+    more than `max_pixels` pixels over all its pages.
+    """
+    path = Path(path)
+    format, _ = _inspect(path, max_pixels)
+    with _decoding(path, format):
+        return format.read(path)
+
+
+def write(
+    picture: Picture,
+    path: str | os.PathLike[str],
+    format: Format | None = None,
+    *,
+    overwrite: bool = False,
+) -> tuple[str, ...]:
+    """Write a picture atomically, by default in its own format, and tell what was not kept."""
+    format = format or format_named(picture.format)
+    picture = convert(picture, format)
+    with atomic_write(path, overwrite=overwrite) as temporary:
+        format.write(picture, temporary)
+    return picture.notes
+
+
+def _inspect(path: Path, max_pixels: int) -> tuple[Format, Extent]:
+    format = format_of_content(path)
+    if format is None:
+        found = "is empty" if path.stat().st_size == 0 else "is not in a known image format"
+        raise ValueError(f"{path}: the file {found}; save it as {KNOWN}")
+    with _decoding(path, format):
+        extent = format.measure(path)
+    if extent.pixels > max_pixels:
+        raise ValueError(
+            f"{path}: the header declares {extent.pixels:,} pixels, above the limit of "
+            f"{max_pixels:,}; if that is right, raise --max-pixels (max_pixels= in Python)"
+        )
+    if extent.pixels <= 0:
+        raise ValueError(f"{path}: the file holds no pixels")
+    return format, extent
+
+
+@contextmanager
+def _decoding(path: Path, format: Format) -> Iterator[None]:
+    """Turn the many ways in which decoders complain into one."""
+    try:
+        yield
+    except (ImportError, MemoryError):
+        raise
+    except NotImplementedError as error:
+        raise ValueError(f"{path}: {error}") from error
+    except Exception as error:
+        raise ValueError(
+            f"{path}: damaged or incomplete {format.name} file ({str(error) or type(error).__name__}); "
+            "restore it or save it again"
+        ) from error

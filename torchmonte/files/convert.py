@@ -1,0 +1,166 @@
+"""Fit a picture into another format, with a note for everything that does not fit."""
+
+import io
+import re
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+from PIL import ExifTags, Image, ImageCms
+
+from torchmonte.files import pillow
+from torchmonte.files.formats import format_named
+from torchmonte.files.picture import Format, Metadata, Picture, Stack
+
+_METADATA_NAMES = {
+    "icc": "the ICC profile",
+    "exif": "EXIF",
+    "xmp": "XMP",
+    "dpi": "the resolution",
+}
+# For each EXIF orientation: whether to swap the axes, and then which to reverse.
+_UPRIGHT = {
+    2: (False, (3,)),
+    3: (False, (2, 3)),
+    4: (False, (2,)),
+    5: (True, ()),
+    6: (True, (3,)),
+    7: (True, (2, 3)),
+    8: (True, (2,)),
+}
+_ROOMIER = "choose tif or npy"
+
+
+def convert(picture: Picture, format: Format) -> Picture:
+    """`picture` as `format` can hold it. Raises `ValueError` rather than lose pages or values."""
+    if format_named(picture.format).name == format.name:
+        return picture
+    if len(picture.stacks) > 1:
+        raise ValueError(f"{format.name} cannot hold pages of different sizes; keep the format")
+    (stack,) = picture.stacks
+    notes = [*picture.notes, *(f"not kept: {extra}" for extra in picture.extras)]
+    stack, metadata = _upright(stack, picture.metadata)
+    stack = _fit_pages(stack, format, notes)
+    stack = _fit_alpha(stack, format, notes)
+    stack = _fit_levels(stack, format, notes)
+    stack, metadata = _fit_colours(stack, metadata, format, notes)
+    for field, name in _METADATA_NAMES.items():
+        if getattr(metadata, field) and field not in format.holds:
+            notes.append(f"not kept: {name}")
+            metadata = replace(metadata, **{field: None})
+    return Picture(format.suffixes[0], (stack,), metadata, notes=tuple(notes))
+
+
+def _upright(stack: Stack, metadata: Metadata) -> tuple[Stack, Metadata]:
+    """Turn the pixels themselves, as few formats can say how, and fewer viewers listen."""
+    exif = Image.Exif()
+    try:
+        exif.load(metadata.exif or b"")
+    except SyntaxError:  # viewers, too, show a file with unreadable EXIF as it is stored
+        return stack, metadata
+    if exif.get(ExifTags.Base.Orientation) not in _UPRIGHT:
+        return stack, metadata
+    swap, reversed_axes = _UPRIGHT[exif[ExifTags.Base.Orientation]]
+    exif[ExifTags.Base.Orientation] = 1
+    metadata = replace(
+        metadata,
+        exif=exif.tobytes().removeprefix(pillow.EXIF_PREFIX),
+        xmp=metadata.xmp and re.sub(rb"(tiff:Orientation(?:=.|>))\d", rb"\g<1>1", metadata.xmp),
+        dpi=metadata.dpi and (metadata.dpi[::-1] if swap else metadata.dpi),
+    )
+    turned = stack.mapped(lambda a: np.flip(a.swapaxes(2, 3) if swap else a, reversed_axes))
+    return turned, metadata
+
+
+def _fit_pages(stack: Stack, format: Format, notes: list[str]) -> Stack:
+    pages = len(stack.colour)
+    if pages > 1 and "pages" not in format.holds:
+        raise ValueError(f"{pages} pages do not fit into one {format.name} image; {_ROOMIER}")
+    spaced = any(volume.spacing for volume in stack.volumes)
+    if len(stack.volumes) > 1:
+        notes.append("not kept: the axes along which the pages are arranged")
+    if spaced and (len(stack.volumes) > 1 or "spacing" not in format.holds):
+        notes.append("not kept: the voxel spacing")
+    return replace(stack, volumes=()) if len(stack.volumes) > 1 else stack
+
+
+def _fit_alpha(stack: Stack, format: Format, notes: list[str]) -> Stack:
+    if stack.space == "other" and "channels" not in format.holds:
+        if stack.colour.shape[1] not in (2, 4):
+            raise ValueError(f"{format.name} cannot hold these channels; {_ROOMIER}")
+        notes.append("the last channel is taken for alpha")
+        stack = Stack.of_pixels(stack.pixels(), white=stack.white, volumes=stack.volumes)
+    if stack.alpha is None:
+        return stack
+    if stack.alpha.shape[1] > 1 and "channels" not in format.holds:
+        raise ValueError(f"{format.name} cannot hold several extra channels; {_ROOMIER}")
+    colour, opacity = stack.colour, stack.alpha[:, :1] / stack.peak
+    if stack.premultiplied:
+        colour = _like(colour / np.where(opacity > 0, opacity, 1), stack)
+    if "alpha" in format.holds:
+        return replace(stack, colour=colour, premultiplied=False)
+    if (opacity < 1).any():
+        notes.append("not kept: alpha; the picture is laid over white")
+    paper = 0 if stack.space == "cmyk" else stack.peak
+    colour = _like(colour * opacity + paper * (1 - opacity), stack)
+    return replace(stack, colour=colour, alpha=None, premultiplied=False)
+
+
+def _like(values: np.ndarray, stack: Stack) -> np.ndarray:
+    if stack.colour.dtype.kind != "f":
+        values = np.minimum(np.rint(values), stack.peak)
+    return values.astype(stack.colour.dtype)
+
+
+def _fit_levels(stack: Stack, format: Format, notes: list[str]) -> Stack:
+    dtype = stack.colour.dtype
+    if format.bits is None:
+        if format.name != "TIFF":  # an array of measurements keeps its values, a picture its look
+            return stack
+    elif dtype not in (np.uint8, np.uint16):
+        stack = _as_unsigned(stack, format, notes)
+    if format.bits and stack.colour.itemsize * 8 > format.bits:
+        notes.append(f"the bit depth is reduced to {format.bits}")
+        return stack.rescaled(np.uint8)
+    if stack.white:
+        notes.append(f"levels up to {stack.white} are stretched to {8 * dtype.itemsize} bits")
+        return stack.rescaled(dtype.type)
+    return stack
+
+
+def _as_unsigned(stack: Stack, format: Format, notes: list[str]) -> Stack:
+    dtype, low, high = stack.colour.dtype, stack.colour.min(), stack.colour.max()
+    if dtype.kind == "f":
+        white = 1 if high <= 1.5 else 255
+        if -white / 2 <= low and high <= 1.5 * white:  # noise overshoots black and white
+            notes.append(f"floats from 0 to {white} are rounded to 8 bits; others are clipped")
+            return stack.mapped(lambda planes: planes / white).rescaled(np.uint8)
+    else:
+        for unsigned in (np.uint8, np.uint16):
+            if low >= 0 and high <= np.iinfo(unsigned).max:
+                notes.append(f"{dtype} values are stored as {unsigned.__name__}")
+                return stack.mapped(partial(np.asarray, dtype=unsigned))
+    raise ValueError(f"{format.name} cannot hold {dtype} values from {low} to {high}; {_ROOMIER}")
+
+
+def _fit_colours(
+    stack: Stack, metadata: Metadata, format: Format, notes: list[str]
+) -> tuple[Stack, Metadata]:
+    if stack.space == "cmyk" and not format.holds & {"cmyk", "channels"}:
+        notes.append("CMYK is converted to 8-bit RGB")
+        stack = stack.rescaled(np.uint8)
+        inks = pillow.images_of(replace(stack, alpha=None))
+        pages = np.stack([np.asarray(_to_srgb(page, metadata.icc)) for page in inks])
+        stack = replace(stack, colour=np.moveaxis(pages, -1, 1), space="rgb")
+        return stack, replace(metadata, icc=None)
+    if stack.space == "grey" and format.name == "WebP" and metadata.icc:
+        notes.append("not kept: the grey ICC profile, as WebP is always in colour")
+        return stack, replace(metadata, icc=None)
+    return stack, metadata
+
+
+def _to_srgb(inks: Image.Image, icc: bytes | None) -> Image.Image | None:
+    if icc is None:
+        return inks.convert("RGB")
+    srgb = ImageCms.createProfile("sRGB")
+    return ImageCms.profileToProfile(inks, io.BytesIO(icc), srgb, outputMode="RGB")

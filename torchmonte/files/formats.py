@@ -1,0 +1,42 @@
+"""The table of formats, and which one a file or a name stands for."""
+
+from pathlib import Path
+
+from torchmonte.files import bmp, jpeg, nifti, npy, png, pnm, tiff, webp
+from torchmonte.files.picture import Format
+
+FORMATS = (
+    png.FORMAT,
+    jpeg.FORMAT,
+    tiff.FORMAT,
+    webp.FORMAT,
+    bmp.FORMAT,
+    pnm.FORMAT,
+    npy.FORMAT,
+    nifti.FORMAT,
+    nifti.GZIP_FORMAT,
+)
+KNOWN = "png, jpg, tif, webp, bmp, pnm, npy, nii or nii.gz"
+
+_SIGNATURE_BYTES = 2048  # enough to inflate the header of a compressed NIfTI file
+
+
+def format_of_content(path: Path) -> Format | None:
+    """The format that the file's first bytes announce, whatever its name."""
+    with path.open("rb") as file:
+        head = file.read(_SIGNATURE_BYTES)
+    return next((format for format in FORMATS if format.recognise(head)), None)
+
+
+def format_of_name(name: str) -> Format | None:
+    """The format that the end of a file name promises."""
+    return next((format for format in FORMATS if name.lower().endswith(format.suffixes)), None)
+
+
+def format_named(name: str) -> Format:
+    """The format called `name`, which is any of its suffixes, with or without the dot."""
+    suffix = "." + name.lower().lstrip(".")
+    for format in FORMATS:
+        if suffix in format.suffixes:
+            return format
+    raise ValueError(f"unknown file format {name!r}; choose {KNOWN}")

@@ -1,0 +1,79 @@
+"""JPEG. Pillow codes the pixels; EXIF, ICC, IPTC and all other segments are copied as they are."""
+
+import io
+from pathlib import Path
+
+import numpy as np
+from PIL.JpegImagePlugin import JpegImageFile
+
+from torchmonte.files import pillow
+from torchmonte.files.picture import Extent, Format, Picture, Stack
+
+QUALITY = 95
+
+_START, _END = b"\xff\xd8", b"\xff\xd9"
+_APP0, _COMMENT = 0xE0, 0xFE
+_PORTABLE = (b"JFIF", b"Exif", b"ICC_PROFILE", b"http://ns.adobe.com/xap/")
+
+
+def measure(path: Path) -> Extent:
+    with _open(path) as image:
+        return pillow.extent_of(image)
+
+
+def read(path: Path) -> Picture:
+    data = path.read_bytes()
+    with _open(io.BytesIO(data)) as image:
+        stack = Stack.of_pixels(np.asarray(image)[None], "cmyk" if image.mode == "CMYK" else None)
+        # Without a unit in the JFIF segment, Pillow makes a resolution up if EXIF has none.
+        stated = image.info.get("jfif_unit") in (1, 2) or 282 in image.getexif()
+        metadata = pillow.metadata_of(image, image.info.get("dpi") if stated else None)
+        # The first describes the old colour coding, the second points to appended images.
+        kept = [item for item in image.applist if not item[1].startswith((b"Adobe", b"MPF\0"))]
+        appended = "mp" in image.info or not data.rstrip(b"\0\r\n").endswith(_END)
+    has_extras = any(not body.startswith(_PORTABLE) for _, body in kept)
+    return Picture(
+        "jpg",
+        (stack,),
+        metadata,
+        native=[_segment(name, body) for name, body in kept],
+        extras=("JPEG comments and application data, such as IPTC",) if has_extras else (),
+        notes=("not kept: what follows the main image, such as a gain map or a video",) * appended,
+    )
+
+
+def write(picture: Picture, path: Path) -> None:
+    (image,) = pillow.images_of(picture.stacks[0])
+    options = {} if picture.native else pillow.save_options(picture.metadata)
+    buffer = io.BytesIO()
+    image.save(buffer, "JPEG", quality=QUALITY, subsampling="4:4:4", **options)
+    body = buffer.getvalue().removeprefix(_START)
+    if picture.native and body[1] == _APP0:  # the encoder's JFIF segment gives way to the file's
+        body = body[2 + int.from_bytes(body[2:4], "big") :]
+    path.write_bytes(b"".join([_START, *(picture.native or ()), body]))
+
+
+def _open(file: Path | io.BytesIO) -> JpegImageFile:
+    try:
+        return JpegImageFile(file)
+    except SyntaxError as error:
+        if "cannot handle" in str(error):
+            raise NotImplementedError(f"{error} in JPEG; save it as TIFF or PNG") from error
+        raise
+
+
+def _segment(name: str, body: bytes) -> bytes:
+    marker = _COMMENT if name == "COM" else _APP0 + int(name.removeprefix("APP"))
+    return bytes([0xFF, marker]) + (len(body) + 2).to_bytes(2, "big") + body
+
+
+FORMAT = Format(
+    "JPEG",
+    (".jpg", ".jpeg", ".jpe", ".jfif"),
+    lambda head: head.startswith(_START + b"\xff"),
+    measure,
+    read,
+    write,
+    bits=8,
+    holds=frozenset({"cmyk", "icc", "exif", "xmp", "dpi"}),
+)

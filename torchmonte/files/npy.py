@@ -1,0 +1,80 @@
+"""NumPy's .npy, never through pickle.
+
+A last axis of up to four values, after at least two others, is taken for channels. The two axes
+before it are rows and columns, and all earlier axes are pages.
+"""
+
+import math
+from pathlib import Path
+
+import numpy as np
+
+from torchmonte.files.picture import Extent, Format, Picture, Space, Stack, Volume
+
+_MOST_CHANNELS = 4
+_SPACES: dict[int, Space] = {1: "grey", 3: "rgb"}
+
+
+def measure(path: Path) -> Extent:
+    with path.open("rb") as file:
+        if np.lib.format.read_magic(file) == (1, 0):
+            shape, _, dtype = np.lib.format.read_array_header_1_0(file)
+        else:
+            shape, _, dtype = np.lib.format.read_array_header_2_0(file)
+    if dtype.kind not in "biuf" or len(shape) < 2:
+        raise NotImplementedError(
+            f"an array of {dtype} with shape {shape} is not an image; "
+            "save real numbers with at least two axes"
+        )
+    channels = shape[-1] if _has_channels(shape) else 1
+    return Extent.of(math.prod(shape) // max(1, channels), channels, dtype.itemsize)
+
+
+def read(path: Path) -> Picture:
+    array = np.load(path, allow_pickle=False)
+    pixels = array if _has_channels(array.shape) else array[..., None]
+    *grid, height, width, channels = pixels.shape
+    is_mask = array.dtype == bool
+    stack = Stack.of_pixels(
+        pixels.reshape(-1, height, width, channels).astype(
+            np.uint8 if is_mask else array.dtype, copy=False
+        ),
+        _SPACES.get(channels, "other"),
+        white=1 if is_mask else None,
+        volumes=consecutive_volumes(math.prod(grid), grid[-1] if grid else 1),
+    )
+    return Picture("npy", (stack,), native=(array.shape, array.dtype))
+
+
+def write(picture: Picture, path: Path) -> None:
+    pixels = picture.stacks[0].pixels()
+    pages, height, width, samples = pixels.shape
+    plain_shape = (pages,) * (pages > 1) + (height, width) + (samples,) * (samples > 1)
+    shape, dtype = picture.native or (plain_shape, pixels.dtype)
+    array = pixels.reshape(shape).astype(dtype, copy=False)
+    with path.open("wb") as file:
+        # `np.save` would report a full disk without its error number.
+        np.lib.format.write_array_header_1_0(file, np.lib.format.header_data_from_array_1_0(array))
+        file.write(array.data)
+
+
+def consecutive_volumes(
+    pages: int, depth: int, spacing: tuple[float, ...] | None = None
+) -> tuple[Volume, ...]:
+    """Pages taken `depth` at a time."""
+    return tuple(Volume(tuple(range(at, at + depth)), spacing) for at in range(0, pages, depth))
+
+
+def _has_channels(shape: tuple[int, ...]) -> bool:
+    return len(shape) > 2 and shape[-1] <= _MOST_CHANNELS
+
+
+FORMAT = Format(
+    "NumPy",
+    (".npy",),
+    lambda head: head.startswith(b"\x93NUMPY"),
+    measure,
+    read,
+    write,
+    holds=frozenset({"alpha", "pages", "channels"}),
+)

@@ -1,0 +1,147 @@
+"""What every reader returns and every writer takes."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+Space = Literal["grey", "rgb", "cmyk", "other"]
+
+
+class Extent(NamedTuple):
+    """How large a file will be once decoded, going by its header."""
+
+    pixels: int
+    nbytes: int
+
+    @classmethod
+    def of(cls, pixels: int, channels: int, itemsize: int) -> "Extent":
+        # Channels beyond four count as further pixels, or they would be a way round the limit.
+        return cls(pixels * max(1, -(-channels // 4)), pixels * channels * itemsize)
+
+
+class Volume(NamedTuple):
+    """The pages of a stack that are the slices of one volume, and its (z, y, x) voxel size.
+
+    The size is in millimetres where the file names a unit.
+    """
+
+    pages: tuple[int, ...]
+    spacing: tuple[float, ...] | None = None
+
+
+@dataclass(frozen=True)
+class Stack:
+    """Pages of one shape and type.
+
+    `colour` is (pages, C, H, W). `alpha`, (pages, A, H, W), holds what is not to be denoised.
+    `white` is the largest level, where that is below the dtype's: 15 in a 4-bit file.
+    `volumes` is empty if the file does not say how its pages are arranged in space.
+    """
+
+    colour: np.ndarray
+    alpha: np.ndarray | None = None
+    space: Space = "grey"
+    white: int | None = None
+    premultiplied: bool = False
+    volumes: tuple[Volume, ...] = ()
+
+    @classmethod
+    def of_pixels(cls, pixels: np.ndarray, space: Space | None = None, **fields: Any) -> "Stack":
+        """Split (pages, H, W) or (pages, H, W, samples) into colour and alpha."""
+        planes = pixels[:, None] if pixels.ndim == 3 else np.moveaxis(pixels, -1, 1)
+        planes = planes.astype(planes.dtype.newbyteorder("="), copy=False)
+        samples = planes.shape[1]
+        space = space or ("grey" if samples < 3 else "rgb")
+        channels = {"grey": 1, "rgb": 3, "cmyk": 4, "other": samples}[space]
+        alpha = planes[:, channels:] if samples > channels else None
+        return cls(planes[:, :channels], alpha, space, **fields)
+
+    def pixels(self) -> np.ndarray:
+        """Colour and alpha together, as a contiguous (pages, H, W, samples) array."""
+        parts = [self.colour] if self.alpha is None else [self.colour, self.alpha]
+        planes = [part[:, index] for part in parts for index in range(part.shape[1])]
+        return np.stack(planes, axis=-1)
+
+    @property
+    def peak(self) -> float:
+        """The level of white: the largest that an integer file can hold, and 1 for floats."""
+        if self.colour.dtype.kind == "f":
+            return 1.0
+        return self.white or int(np.iinfo(self.colour.dtype).max)
+
+    def with_colour(self, colour: np.ndarray) -> "Stack":
+        """The stack with new colour planes, limited to the levels that the file can hold."""
+        if self.white is not None:
+            colour = np.minimum(colour, self.white)
+        if self.premultiplied and self.alpha is not None:
+            colour = np.minimum(colour, np.maximum(self.alpha[:, :1], self.colour))
+        return replace(self, colour=colour)
+
+    def rescaled(self, dtype: type[np.unsignedinteger]) -> "Stack":
+        """The stack with its levels stretched over the whole range of `dtype`."""
+        top = np.iinfo(dtype).max
+        return self.mapped(
+            lambda planes: np.rint(planes * np.float64(top / self.peak)).clip(0, top).astype(dtype),
+            white=None,
+        )
+
+    def mapped(self, change: Callable[[np.ndarray], np.ndarray], **fields: Any) -> "Stack":
+        """The stack with `change` applied to colour and alpha alike."""
+        alpha = None if self.alpha is None else change(self.alpha)
+        return replace(self, colour=change(self.colour), alpha=alpha, **fields)
+
+
+@dataclass(frozen=True)
+class Metadata:
+    """What can pass from one format to another. `exif` starts at its TIFF header."""
+
+    icc: bytes | None = None
+    exif: bytes | None = None
+    xmp: bytes | None = None
+    dpi: tuple[float, float] | None = None
+
+
+@dataclass(frozen=True)
+class Picture:
+    """A file's pixels, as stored (EXIF orientation is not applied), and all that surrounds them.
+
+    `native` is what only the writer of `format` understands, and `extras` names it for the
+    user, who loses it in another format. `notes` tell what is lost even in this one.
+    """
+
+    format: str
+    stacks: tuple[Stack, ...]
+    metadata: Metadata = field(default_factory=Metadata)
+    native: Any = None
+    extras: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+
+    @property
+    def colour(self) -> np.ndarray:
+        """The colour planes without alpha, as (pages, C, H, W) in the file's own levels."""
+        if len(self.stacks) > 1:
+            raise ValueError("the pages differ in size or type; save each as a file of its own")
+        return self.stacks[0].colour
+
+    @property
+    def peak(self) -> float:
+        """The level of white in `colour`."""
+        return self.stacks[0].peak
+
+
+@dataclass(frozen=True)
+class Format:
+    """A file format: how to recognise, read and write it, and what it can hold."""
+
+    name: str
+    suffixes: tuple[str, ...]
+    recognise: Callable[[bytes], bool]
+    measure: Callable[[Path], Extent]
+    read: Callable[[Path], Picture]
+    write: Callable[[Picture, Path], None]
+    bits: int | None = None  # None: any number type
+    # Fields of Metadata, and "alpha", "pages", "channels" (any number), "cmyk" and "spacing".
+    holds: frozenset[str] = frozenset()

@@ -1,0 +1,67 @@
+"""PBM, PGM, PPM and PAM, through netpbmfile, since Pillow narrows 48-bit colour."""
+
+import io
+import re
+from pathlib import Path
+
+import numpy as np
+from netpbmfile import NetpbmFile
+
+from torchmonte.files.picture import Extent, Format, Picture, Stack
+
+_BITMAPS, _TEXT = ("P1", "P4"), ("P1", "P2", "P3")
+_SIGNATURE = re.compile(rb"P[1-6]\s+[#\d]|P7\s+[#A-Z]")
+_LONGEST_COMMENT = 66  # that netpbmfile writes
+
+
+def measure(path: Path) -> Extent:
+    with NetpbmFile(path) as file:
+        return Extent.of(file.frames * file.height * file.width, file.depth, file.dtype.itemsize)
+
+
+def read(path: Path) -> Picture:
+    data = path.read_bytes()
+    file = NetpbmFile(io.BytesIO(data))
+    magic, notes = file.magicnumber, []
+    pixels = file.asarray().reshape(-1, file.height, file.width, file.depth)[:1]
+    if magic not in _TEXT:
+        row = -(-file.width // 8) if magic in _BITMAPS else pixels[0, 0].nbytes
+        if _SIGNATURE.match(data, file.dataoffset + file.height * row):
+            raise NotImplementedError("it is a stream of several images; split it with pnmsplit")
+    if magic in _BITMAPS:
+        pixels = (~pixels).astype(np.uint8)  # in a bitmap, 1 is black
+    white = None if file.maxval == np.iinfo(pixels.dtype).max else file.maxval
+    stack = Stack.of_pixels(pixels, "other" if file.depth > 4 else None, white=white)
+    if file.tupltype.startswith("CMYK"):
+        stack = Stack.of_pixels(pixels, "cmyk", white=white)
+    comment = " ".join(text.strip() for text in re.findall("#(.*)", file.header))
+    if len(comment) > _LONGEST_COMMENT or not comment.isascii():
+        comment = ""
+        notes.append("not kept: the comments in the header")
+    native = (magic, file.tupltype, comment)
+    extras = ("the comment in the header",) if comment else ()
+    return Picture("pnm", (stack,), native=native, extras=extras, notes=tuple(notes))
+
+
+def write(picture: Picture, path: Path) -> None:
+    (stack,) = picture.stacks
+    pixels = stack.pixels()
+    samples = pixels.shape[-1]
+    magic, kind, comment = picture.native or ("P5" if samples == 1 else "P6", None, "")
+    if magic in _BITMAPS:
+        pixels = pixels == 0
+    if magic != "P7" and samples == 1:
+        pixels = pixels[..., 0]
+    file = NetpbmFile.fromdata(pixels, magicnumber=magic, maxval=int(stack.peak), tupltype=kind)
+    file.write(path, comment=comment)
+
+
+FORMAT = Format(
+    "PNM",
+    (".pnm", ".pbm", ".pgm", ".ppm", ".pam"),
+    lambda head: bool(_SIGNATURE.match(head)),
+    measure,
+    read,
+    write,
+    bits=16,
+)

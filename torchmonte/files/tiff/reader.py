@@ -1,0 +1,219 @@
+"""Read a TIFF file into stacks of like pages."""
+
+import struct
+from dataclasses import replace
+from itertools import groupby
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, TIFF, TiffFile, TiffPage
+
+from torchmonte.files.picture import Extent, Picture, Space, Stack
+from torchmonte.files.tiff import tags
+from torchmonte.files.tiff.layout import Directory, Layout, recode
+from torchmonte.files.tiff.volumes import find_volumes
+
+_LOSSLESS = {
+    COMPRESSION.NONE,
+    COMPRESSION.LZW,
+    COMPRESSION.ADOBE_DEFLATE,
+    COMPRESSION.DEFLATE,
+    COMPRESSION.PACKBITS,
+    COMPRESSION.LZMA,
+    COMPRESSION.ZSTD,
+}
+_JPEG = {COMPRESSION.JPEG, COMPRESSION.OJPEG, COMPRESSION.ALT_JPEG, COMPRESSION.JPEG_LOSSY}
+_SPACES: dict[int, tuple[Space, int]] = {
+    PHOTOMETRIC.MINISWHITE: ("grey", 1),
+    PHOTOMETRIC.MINISBLACK: ("grey", 1),
+    PHOTOMETRIC.PALETTE: ("grey", 1),
+    PHOTOMETRIC.RGB: ("rgb", 3),
+    PHOTOMETRIC.MASK: ("other", 0),
+    PHOTOMETRIC.SEPARATED: ("cmyk", 4),
+    PHOTOMETRIC.YCBCR: ("other", 3),
+    PHOTOMETRIC.CIELAB: ("other", 3),
+    PHOTOMETRIC.ICCLAB: ("other", 3),
+}
+
+
+def measure(path: Path) -> Extent:
+    with _open(path) as tiff:
+        repeats = _repeats(tiff)
+        extents = [
+            Extent.of(
+                repeats * page.imagedepth * page.imagelength * page.imagewidth,
+                page.samplesperpixel,
+                page.dtype.itemsize if page.dtype else 1,
+            )
+            for page in _pages(tiff)
+        ]
+    return Extent(sum(extent.pixels for extent in extents), sum(e.nbytes for e in extents))
+
+
+def read(path: Path) -> Picture:
+    notes: list[str] = []
+    stacks, directories = [], []
+    with _open(path) as tiff:
+        pages = _pages(tiff)
+        _check_complete(tiff, pages)
+        for _, like_pages in groupby(pages, _kind):
+            stack, stack_directories = _read_stack(list(like_pages), notes)
+            stacks.append(stack)
+            directories.append(stack_directories)
+        metadata, extras = tags.metadata_of(pages[0])
+        stacks = _with_volumes(stacks, tiff)
+        layout = Layout({"byteorder": tiff.byteorder, "bigtiff": tiff.is_bigtiff}, directories)
+    return Picture("tif", tuple(stacks), metadata, layout, extras, tuple(dict.fromkeys(notes)))
+
+
+def _open(path: Path) -> TiffFile:
+    # Read as plain pages: tifffile would treat these makers' files specially, or open other files.
+    return TiffFile(path, is_lsm=False, is_ndpi=False, is_scanimage=False, is_mmstack=False)
+
+
+def _pages(tiff: TiffFile) -> list[TiffPage]:
+    return [page.aspage() for page in tiff.pages]
+
+
+def _repeats(tiff: TiffFile) -> int:
+    """How many pages follow each directory: ImageJ, above 4 GB, writes only the first of them."""
+    if len(tiff.pages) == 1 and not tiff.is_ome and tiff.series[0].is_truncated:
+        return tiff.series[0].size // tiff.pages.first.size
+    return 1
+
+
+def _check_complete(tiff: TiffFile, pages: list[TiffPage]) -> None:
+    """Where a file is cut short, tifffile returns what there is, and zeros for the rest."""
+    file = tiff.filehandle
+    file.seek(tiff.pages.next_page_offset)
+    (next_page,) = struct.unpack(tiff.tiff.offsetformat, file.read(tiff.tiff.offsetsize))
+    declared = (tiff.imagej_metadata or {}).get("images", 0)
+    if next_page or declared > len(pages) * _repeats(tiff):
+        raise ValueError("pages are missing")
+    for page in pages:
+        segments = zip(page.dataoffsets, page.databytecounts, strict=True)
+        if max(map(sum, segments)) > file.size:
+            raise ValueError("it ends too early")
+
+
+def _kind(page: TiffPage) -> tuple[Any, ...]:
+    palette = page.colormap.tobytes() if page.colormap is not None else None
+    return page.shaped, page.dtype, page.bitspersample, page.photometric, page.extrasamples, palette
+
+
+def _read_stack(pages: list[TiffPage], notes: list[str]) -> tuple[Stack, list[Directory]]:
+    first = pages[0]
+    if first.photometric not in _SPACES or first.dtype is None or first.dtype.kind == "c":
+        raise NotImplementedError(
+            "it holds raw sensor data or complex numbers; export it as a grey or colour image"
+        )
+    planes = _read_planes(pages)
+    photometric, bits = first.photometric, first.bitspersample
+    is_packed = planes.dtype.kind == "u" and isinstance(bits, int) and bits < 8 * planes.itemsize
+    white = 2**bits - 1 if is_packed else None
+    if photometric == PHOTOMETRIC.YCBCR and first.compression in _JPEG:
+        photometric = PHOTOMETRIC.RGB  # the decoder has converted it
+    # In microscopy a palette is a lookup table for display, and the indices are the measurement.
+    if photometric == PHOTOMETRIC.PALETTE and not (first.parent.is_imagej or first.parent.is_ome):
+        planes, photometric, white = _expand_palette(planes, first), PHOTOMETRIC.RGB, None
+        notes.append(f"the palette is expanded to {8 * planes.itemsize}-bit RGB")
+    stack = _split_alpha(planes, photometric, first.extrasamples, white, notes)
+    stack = replace(stack, colour=recode(stack.colour, photometric, stack.peak))
+    each = len(planes) // len(pages)
+    return stack, [_directory(page, each, photometric, white, notes) for page in pages]
+
+
+def _read_planes(pages: list[TiffPage]) -> np.ndarray:
+    """The stored samples, as (pages, samples, H, W)."""
+    first = pages[0]
+    separate, _, height, width, interleaved = first.shaped
+    if _repeats(first.parent) > 1:
+        data = first.parent.series[0].asarray().reshape(-1, *first.shaped)
+    else:
+        data = np.empty((len(pages), *first.shaped), first.dtype)
+        for index, page in enumerate(pages):
+            data[index] = page.asarray(squeeze=False, maxworkers=1)
+    planes = data.transpose(0, 2, 1, 5, 3, 4).reshape(-1, separate * interleaved, height, width)
+    return planes.astype(np.uint8) if planes.dtype == bool else planes
+
+
+def _expand_palette(planes: np.ndarray, page: TiffPage) -> np.ndarray:
+    table = np.asarray(page.colormap)
+    if planes.dtype == np.uint8:  # 8-bit colours are stored times 257, times 256, or as they are
+        if table.max() < 256:
+            table = table.astype(np.uint8)
+        elif not (table % 257).any() or not (table % 256).any():
+            table = (table >> 8).astype(np.uint8)
+    colour = np.moveaxis(table[:, planes[:, 0]], 0, 1)
+    extra = planes[:, 1:] * (np.iinfo(table.dtype).max / (2**page.bitspersample - 1))
+    return np.concatenate([colour, np.rint(extra).astype(table.dtype)], axis=1)
+
+
+def _split_alpha(
+    planes: np.ndarray,
+    photometric: int,
+    extras: tuple[int, ...],
+    white: int | None,
+    notes: list[str],
+) -> Stack:
+    space, channels = _SPACES[photometric]
+    samples = planes.shape[1]
+    if photometric == PHOTOMETRIC.MINISBLACK and (extras or samples > 2):
+        # The bands of a multispectral image are extra samples of no stated kind.
+        alphas = [index for index, kind in enumerate(extras) if kind != EXTRASAMPLE.UNSPECIFIED]
+        channels = samples - len(extras) + alphas[0] if alphas else samples
+        space = "grey" if channels == 1 else "other"
+    elif photometric == PHOTOMETRIC.SEPARATED and samples - len(extras) != channels:
+        space, channels = "other", samples - len(extras)
+    if samples > channels and EXTRASAMPLE.UNSPECIFIED in extras[channels - samples :]:
+        notes.append("extra channels are copied, not denoised")
+    alpha = planes[:, channels:] if samples > channels else None
+    return Stack(planes[:, :channels], alpha, space, white, EXTRASAMPLE.ASSOCALPHA in extras)
+
+
+def _directory(
+    page: TiffPage, planes: int, photometric: int, white: int | None, notes: list[str]
+) -> Directory:
+    compression = page.compression
+    if compression not in _LOSSLESS or compression not in TIFF.COMPRESSORS:
+        notes.append(f"{COMPRESSION(compression).name} compression is replaced by lossless Deflate")
+        compression = COMPRESSION.ADOBE_DEFLATE
+    if white and white > 1 and compression != COMPRESSION.NONE:
+        notes.append(f"{page.bitspersample}-bit pages are written without compression")
+        compression = COMPRESSION.NONE
+    if page.subifds:
+        notes.append("not kept: the reduced copies of a pyramid, or other sub-images")
+    if "GDAL_NODATA" in page.tags:
+        notes.append("pixels marked as having no data are denoised like any others")
+    options = {
+        "photometric": photometric,
+        "planarconfig": page.planarconfig,
+        "extrasamples": page.extrasamples or None,
+        "compression": compression,
+        "predictor": page.predictor != 1 and compression != COMPRESSION.NONE and not white,
+        "tile": (page.tilelength, page.tilewidth) if page.is_tiled else None,
+        "colormap": page.colormap if photometric != PHOTOMETRIC.RGB else None,
+        "truncate": _repeats(page.parent) > 1 and not page.is_stk,
+        **tags.resolution_options(page),
+    }
+    copied = tags.copy_tags(page, photometric == PHOTOMETRIC.YCBCR, notes)
+    if page.is_shaped and page.photometric == PHOTOMETRIC.PALETTE:  # it states the old shape
+        copied = [tag for tag in copied if tag[0] != tags.DESCRIPTION]
+    return Directory(planes, copied, options, tags.read_exif(page))
+
+
+def _with_volumes(stacks: list[Stack], tiff: TiffFile) -> list[Stack]:
+    volumes = find_volumes(tiff, sum(len(stack.colour) for stack in stacks))
+    arranged, start = [], 0
+    for stack in stacks:
+        count = len(stack.colour)
+        own = [
+            volume._replace(pages=tuple(page - start for page in volume.pages))
+            for volume in volumes
+            if all(start <= page < start + count for page in volume.pages)
+        ]
+        is_covered = sum(len(volume.pages) for volume in own) == count
+        arranged.append(replace(stack, volumes=tuple(own)) if is_covered else stack)
+        start += count
+    return arranged

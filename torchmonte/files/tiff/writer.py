@@ -1,0 +1,110 @@
+"""Write stacks as a TIFF file, laid out as their source was if that was one."""
+
+import uuid
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, PLANARCONFIG, OmeXml, TiffWriter
+
+from torchmonte.files.picture import Picture, Stack
+from torchmonte.files.tiff import tags
+from torchmonte.files.tiff.layout import Directory, Layout, recode
+
+# Compression can enlarge noise by half, and classic TIFF ends at 4 GiB.
+_BIGTIFF_FROM = 2**31
+
+
+def write(picture: Picture, path: Path) -> None:
+    layout = picture.native or _new_layout(picture)
+    nbytes = sum(s.colour.nbytes + getattr(s.alpha, "nbytes", 0) for s in picture.stacks)
+    options = {"ome": False, "shaped": False, **layout.options}
+    # ImageJ reads no BigTIFF; it gets round the limit by leaving directories out.
+    if nbytes > _BIGTIFF_FROM and not _is_one_raw_block(layout, nbytes):
+        options["bigtiff"] = True
+    with TiffWriter(path, **options) as tiff:
+        for stack, directories in zip(picture.stacks, layout.directories, strict=True):
+            stored = recode(stack.colour, directories[0].options["photometric"], stack.peak)
+            pixels, start = replace(stack, colour=stored).pixels(), 0
+            for directory, shared in _merged(directories):
+                pages = pixels[start : start + directory.planes]
+                _write_pages(tiff, pages, stack.white, directory, shared)
+                start += directory.planes
+
+
+def _is_one_raw_block(layout: Layout, nbytes: int) -> bool:
+    options = layout.directories[0][0].options
+    fits = options["compression"] == COMPRESSION.NONE and nbytes < 2**32 - 2**26
+    return fits or bool(options.get("truncate"))
+
+
+def _merged(directories: list[Directory]) -> list[tuple[Directory, set[int]]]:
+    """The directories to write, each with the codes of the tags that its later pages repeat.
+
+    Pages that add nothing to the first are written in one piece, as ImageJ and memory maps need.
+    """
+    first, *rest = directories
+    if rest and all(
+        not later.exif
+        and later.tags == rest[0].tags
+        and all(tag in first.tags for tag in later.tags)
+        and all(_same(value, first.options.get(name)) for name, value in later.options.items())
+        for later in rest
+    ):
+        planes = sum(directory.planes for directory in directories)
+        return [(replace(first, planes=planes), {tag[0] for tag in rest[0].tags})]
+    return [(directory, set()) for directory in directories]
+
+
+def _same(a: Any, b: Any) -> bool:
+    return np.array_equal(a, b) if isinstance(a, np.ndarray) else a == b
+
+
+def _write_pages(
+    tiff: TiffWriter, pixels: np.ndarray, white: int | None, directory: Directory, shared: set[int]
+) -> None:
+    options = {"software": False, "metadata": None, "maxworkers": 1, **directory.options}
+    if pixels.shape[-1] == 1:
+        pixels, options["planarconfig"] = pixels[..., 0], None
+    elif options["planarconfig"] == PLANARCONFIG.SEPARATE:
+        pixels = np.moveaxis(pixels, -1, 1)
+    if white == 1:
+        pixels = pixels.astype(bool)
+    elif white:
+        options["bitspersample"] = white.bit_length()
+    extratags = [(*tag, tag[0] not in shared) for tag in directory.tags]
+    tiff.write(pixels, extratags=extratags + tags.write_exif(tiff, directory.exif), **options)
+
+
+def _new_layout(picture: Picture) -> Layout:
+    (stack,) = picture.stacks
+    photometric = {"rgb": PHOTOMETRIC.RGB, "cmyk": PHOTOMETRIC.SEPARATED}
+    options: dict[str, Any] = {
+        "photometric": photometric.get(stack.space, PHOTOMETRIC.MINISBLACK),
+        "planarconfig": PLANARCONFIG.CONTIG,
+        "compression": COMPRESSION.ADOBE_DEFLATE,
+    }
+    if stack.alpha is not None:
+        options["extrasamples"] = [EXTRASAMPLE.UNASSALPHA]
+    if picture.metadata.dpi:
+        options |= {"resolution": picture.metadata.dpi, "resolutionunit": "inch"}
+    if description := _ome_description(stack):
+        options["description"] = description
+    copied, exif = tags.tags_of(picture.metadata)
+    return Layout({}, [[Directory(len(stack.colour), copied, options, exif)]])
+
+
+def _ome_description(stack: Stack) -> bytes | None:
+    """OME-XML that states the voxel size, if there is one."""
+    if not stack.volumes or not (spacing := stack.volumes[0].spacing):
+        return None
+    pages, channels, height, width = stack.colour.shape
+    samples = channels + (stack.alpha is not None)
+    sizes: dict[str, Any] = {}
+    for axis, size in zip("ZYX", spacing, strict=True):
+        sizes |= {f"PhysicalSize{axis}": size, f"PhysicalSize{axis}Unit": "mm"}
+    ome = OmeXml(UUID=str(uuid.UUID(int=0)))  # a fresh one would make equal runs differ
+    shape = (pages, height, width, samples)
+    ome.addimage(stack.colour.dtype, shape, (pages, 1, 1, *shape[1:]), axes="ZYXS", **sizes)
+    return ome.tostring(declaration=True).encode()
