@@ -1,10 +1,11 @@
 """Write a file so that it appears whole or not at all."""
 
 import errno
+import hashlib
 import os
 import secrets
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -21,8 +22,7 @@ def atomic_write(path: str | os.PathLike[str], *, overwrite: bool = True) -> Ite
         raise _exists(target)
     if target.is_dir():
         raise IsADirectoryError(errno.EISDIR, os.strerror(errno.EISDIR), str(target))
-    # The name does not grow with the target's, which may already be as long as names can be.
-    temporary = target.with_name(f".torchmonte-{secrets.token_hex(8)}.part")
+    temporary = target.with_name(f"{_stem(target.name)}-{secrets.token_hex(4)}.part")
     try:
         temporary.touch(exist_ok=False)
     except OSError as error:
@@ -39,6 +39,28 @@ def atomic_write(path: str | os.PathLike[str], *, overwrite: bool = True) -> Ite
             _move_if_absent(temporary, target)
     finally:
         temporary.unlink(missing_ok=True)
+
+
+def find_leftovers(folder: Path) -> list[Path]:
+    """The temporary files in `folder`."""
+    return list(folder.glob(".torchmonte-*.part"))
+
+
+def remove_leftovers(folder: Path, names: Iterable[str]) -> None:
+    """Remove the temporary files that killed processes left on their way to these names.
+
+    Those of other names stay, as another process may be writing them.
+    """
+    if leftovers := find_leftovers(folder):
+        stems = {_stem(name) for name in names}
+        for leftover in leftovers:
+            if leftover.name.rpartition("-")[0] in stems:
+                leftover.unlink(missing_ok=True)
+
+
+def _stem(name: str) -> str:
+    # A digest, because the name may already be as long as names can be.
+    return ".torchmonte-" + hashlib.blake2s(os.fsencode(name), digest_size=8).hexdigest()
 
 
 def _move_if_absent(temporary: Path, target: Path) -> None:

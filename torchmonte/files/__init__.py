@@ -2,10 +2,11 @@
 
 from torchmonte.files.access import MAX_PIXELS, measure, read, write
 from torchmonte.files.folders import find_images, scan
-from torchmonte.files.formats import format_named, format_of_name
+from torchmonte.files.formats import KNOWN, format_named, format_of_name
 from torchmonte.files.picture import Extent, Format, Picture, Stack, Volume
 
 __all__ = [
+    "KNOWN",
     "MAX_PIXELS",
     "Extent",
     "Format",

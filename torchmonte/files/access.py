@@ -72,7 +72,8 @@ def _decoding(path: Path, format: Format) -> Iterator[None]:
     except NotImplementedError as error:
         raise ValueError(f"{path}: {error}") from error
     except Exception as error:
+        cause = str(error) or type(error).__name__
         raise ValueError(
-            f"{path}: damaged or incomplete {format.name} file ({str(error) or type(error).__name__}); "
+            f"{path}: damaged or incomplete {format.name} file ({cause}); "
             "restore it or save it again"
         ) from error

@@ -12,7 +12,7 @@ import numpy as np
 from torchmonte.files.picture import Extent, Format, Picture, Space, Stack, Volume
 
 _MOST_CHANNELS = 4
-_SPACES: dict[int, Space] = {1: "grey", 3: "rgb"}
+SPACES: dict[int, Space] = {1: "grey", 3: "rgb"}
 
 
 def measure(path: Path) -> Extent:
@@ -21,17 +21,17 @@ def measure(path: Path) -> Extent:
             shape, _, dtype = np.lib.format.read_array_header_1_0(file)
         else:
             shape, _, dtype = np.lib.format.read_array_header_2_0(file)
-    if dtype.kind not in "biuf" or len(shape) < 2:
-        raise NotImplementedError(
-            f"an array of {dtype} with shape {shape} is not an image; "
-            "save real numbers with at least two axes"
-        )
+    _check(shape, dtype)
     channels = shape[-1] if _has_channels(shape) else 1
     return Extent.of(math.prod(shape) // max(1, channels), channels, dtype.itemsize)
 
 
 def read(path: Path) -> Picture:
-    array = np.load(path, allow_pickle=False)
+    return picture_of(np.load(path, allow_pickle=False))
+
+
+def picture_of(array: np.ndarray) -> Picture:
+    _check(array.shape, array.dtype)
     pixels = array if _has_channels(array.shape) else array[..., None]
     *grid, height, width, channels = pixels.shape
     is_mask = array.dtype == bool
@@ -39,19 +39,23 @@ def read(path: Path) -> Picture:
         pixels.reshape(-1, height, width, channels).astype(
             np.uint8 if is_mask else array.dtype, copy=False
         ),
-        _SPACES.get(channels, "other"),
+        SPACES.get(channels, "other"),
         white=1 if is_mask else None,
         volumes=consecutive_volumes(math.prod(grid), grid[-1] if grid else 1),
     )
     return Picture("npy", (stack,), native=(array.shape, array.dtype))
 
 
+def array_of(picture: Picture) -> np.ndarray:
+    """The pixels in the shape they came in, or else as ([pages,] H, W[, samples])."""
+    if picture.format != "npy" or picture.native is None:
+        return picture.stacks[0].squeezed()
+    shape, dtype = picture.native
+    return picture.stacks[0].pixels().reshape(shape).astype(dtype, copy=False)
+
+
 def write(picture: Picture, path: Path) -> None:
-    pixels = picture.stacks[0].pixels()
-    pages, height, width, samples = pixels.shape
-    plain_shape = (pages,) * (pages > 1) + (height, width) + (samples,) * (samples > 1)
-    shape, dtype = picture.native or (plain_shape, pixels.dtype)
-    array = pixels.reshape(shape).astype(dtype, copy=False)
+    array = array_of(picture)
     with path.open("wb") as file:
         # `np.save` would report a full disk without its error number.
         np.lib.format.write_array_header_1_0(file, np.lib.format.header_data_from_array_1_0(array))
@@ -63,6 +67,14 @@ def consecutive_volumes(
 ) -> tuple[Volume, ...]:
     """Pages taken `depth` at a time."""
     return tuple(Volume(tuple(range(at, at + depth)), spacing) for at in range(0, pages, depth))
+
+
+def _check(shape: tuple[int, ...], dtype: np.dtype) -> None:
+    if dtype.kind not in "biuf" or len(shape) < 2:
+        raise NotImplementedError(
+            f"an array of {dtype} with shape {shape} is not an image; "
+            "give real numbers with at least two axes"
+        )
 
 
 def _has_channels(shape: tuple[int, ...]) -> bool:

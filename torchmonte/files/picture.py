@@ -63,7 +63,13 @@ class Stack:
         """Colour and alpha together, as a contiguous (pages, H, W, samples) array."""
         parts = [self.colour] if self.alpha is None else [self.colour, self.alpha]
         planes = [part[:, index] for part in parts for index in range(part.shape[1])]
-        return np.stack(planes, axis=-1)
+        pixels = np.empty((*planes[0].shape, len(planes)), self.colour.dtype)
+        return np.stack(planes, axis=-1, out=pixels)
+
+    def squeezed(self) -> np.ndarray:
+        """`pixels` without the axis of a single page or a single sample, as `imread` gives them."""
+        pixels = self.pixels()
+        return pixels.squeeze(tuple(axis for axis in (0, 3) if pixels.shape[axis] == 1))
 
     @property
     def peak(self) -> float:

@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+from PIL.Image import DecompressionBombError
 from PIL.WebPImagePlugin import WebPImageFile
 
 from torchmonte.files import pillow
@@ -10,8 +11,11 @@ from torchmonte.files.picture import Extent, Format, Picture
 
 
 def measure(path: Path) -> Extent:
-    with WebPImageFile(path) as image:
-        return pillow.extent_of(image)
+    try:
+        with WebPImageFile(path) as image:
+            return pillow.extent_of(image)
+    except DecompressionBombError as error:  # this plugin checks Pillow's own limit itself
+        raise NotImplementedError("it is too large for Pillow; save it as PNG or TIFF") from error
 
 
 def read(path: Path) -> Picture:

@@ -19,7 +19,7 @@ _BIGTIFF_FROM = 2**31
 def write(picture: Picture, path: Path) -> None:
     layout = picture.native or _new_layout(picture)
     nbytes = sum(s.colour.nbytes + getattr(s.alpha, "nbytes", 0) for s in picture.stacks)
-    options = {"ome": False, "shaped": False, **layout.options}
+    options = {"ome": False, **layout.options}
     # ImageJ reads no BigTIFF; it gets round the limit by leaving directories out.
     if nbytes > _BIGTIFF_FROM and not _is_one_raw_block(layout, nbytes):
         options["bigtiff"] = True
