@@ -1,0 +1,1 @@
+"""Fused kernels. They know arrays and numbers, nothing of modules or files."""

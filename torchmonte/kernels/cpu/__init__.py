@@ -1,0 +1,1 @@
+"""Numba kernels. Importing one loads Numba, so callers import them on first use."""

@@ -1,0 +1,53 @@
+"""How kernels are compiled, and the pointers that they address memory with."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numba
+from numba import types
+from numba.extending import intrinsic as _intrinsic
+
+Pointer = Any
+
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile a function that Python calls, and cache it on disk if anywhere is writable."""
+    try:
+        return numba.njit(cache=True, **_OPTIONS)(function)
+    except RuntimeError:
+        return numba.njit(**_OPTIONS)(function)
+
+
+def inline(function: Callable[..., Any]) -> Any:
+    """Compile a piece of a kernel."""
+    wrappers = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return numba.njit(forceinline=True, **wrappers, **_OPTIONS)(function)
+
+
+def intrinsic(function: Callable[..., Any]) -> Any:
+    """Declare an operation that emits its own LLVM code."""
+    return _intrinsic(function)
+
+
+@intrinsic
+def at(_: Any, base: Any, offset: Any) -> Any:
+    """A pointer `offset` elements into a contiguous array, or past another pointer.
+
+    Unlike a slice, it costs no reference count and no test for negative indices.
+    """
+
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        start = args[0]
+        if isinstance(base, types.Array):
+            start = context.make_array(base)(context, builder, start).data
+        return builder.gep(start, [args[1]])
+
+    return types.CPointer(base.dtype)(base, types.intp), emit
+
+
+@intrinsic
+def keep_alive(_: Any, array: Any) -> Any:
+    """Mark an array's last use. Numba frees it there, whatever pointers still lead into it."""
+    return types.void(array), lambda context, *_: context.get_dummy_value()

@@ -1,0 +1,151 @@
+"""Moving vectors to and from memory.
+
+`load` and `store` move a whole vector, and are for scratch that has `LANES` elements to spare.
+The others take a count, touch nothing beyond it and read the missing lanes as 0.
+"""
+
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+
+from .jit import intrinsic
+from .vector import LANES, VectorType, broadcast, call, shuffle, suffix
+
+_ALIGN = ir.IntType(32)(4)
+_HALF = LANES // 2
+
+
+def _mask(builder: Any, count: Any, lanes: int) -> Any:
+    short = builder.trunc(count, ir.IntType(32))
+    lane = ir.VectorType(short.type, lanes)(list(range(lanes)))
+    return builder.icmp_signed("<", lane, broadcast(builder, short, lanes))
+
+
+def _is_whole(builder: Any, count: Any, lanes: int) -> Any:
+    # Masked moves are slow without AVX-512, so only the end of a row pays for one.
+    return builder.if_else(builder.icmp_signed(">=", count, count.type(lanes)), likely=True)
+
+
+def _load(builder: Any, pointer: Any, vector: Any, count: Any = None) -> Any:
+    address = builder.bitcast(pointer, vector.as_pointer())
+    if count is None:
+        return builder.load(address, align=4)
+    with _is_whole(builder, count, vector.count) as (whole, part):
+        with whole:
+            full = builder.load(address, align=4), builder.block
+        with part:
+            name, mask = f"llvm.masked.load.{suffix(vector)}.p0", _mask(builder, count, vector.count)
+            some = call(builder, name, vector, address, _ALIGN, mask, vector(None)), builder.block
+    value = builder.phi(vector)
+    value.add_incoming(*full)
+    value.add_incoming(*some)
+    return value
+
+
+def _store(builder: Any, pointer: Any, value: Any, count: Any = None) -> None:
+    address, lanes = builder.bitcast(pointer, value.type.as_pointer()), value.type.count
+    if count is None:
+        builder.store(value, address, align=4)
+        return
+    with _is_whole(builder, count, lanes) as (whole, part):
+        with whole:
+            builder.store(value, address, align=4)
+        with part:
+            name, mask = f"llvm.masked.store.{suffix(value.type)}.p0", _mask(builder, count, lanes)
+            call(builder, name, ir.VoidType(), value, address, _ALIGN, mask)
+
+
+def _reader(pointer: Any, *counts: Any) -> Any:
+    vector = VectorType(pointer.dtype)
+
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        address = builder.gep(args[0], [args[1]])
+        return _load(builder, address, context.get_value_type(vector), *args[2:])
+
+    return vector(pointer, types.intp, *counts), emit
+
+
+def _writer(pointer: Any, *counts: Any) -> Any:
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        _store(builder, builder.gep(args[0], [args[1]]), *args[2:])
+        return context.get_dummy_value()
+
+    return types.void(pointer, types.intp, VectorType(pointer.dtype), *counts), emit
+
+
+@intrinsic
+def load(_: Any, pointer: Any, offset: Any) -> Any:
+    return _reader(pointer)
+
+
+@intrinsic
+def load_some(_: Any, pointer: Any, offset: Any, count: Any) -> Any:
+    return _reader(pointer, types.intp)
+
+
+@intrinsic
+def store(_: Any, pointer: Any, offset: Any, value: Any) -> Any:
+    return _writer(pointer)
+
+
+@intrinsic
+def store_some(_: Any, pointer: Any, offset: Any, value: Any, count: Any) -> Any:
+    return _writer(pointer, types.intp)
+
+
+@intrinsic
+def first_lanes(_: Any, vector: Any, count: Any) -> Any:
+    """`vector` with 0 from lane `count` on."""
+
+    def emit(_: Any, builder: Any, __: Any, args: Any) -> Any:
+        return builder.select(_mask(builder, args[1], LANES), args[0], args[0].type(None))
+
+    return vector(vector, types.intp), emit
+
+
+def _interleave(builder: Any, a: Any, b: Any, first: int) -> Any:
+    return shuffle(builder, a, b, [first + k // 2 + a.type.count * (k % 2) for k in range(LANES)])
+
+
+@intrinsic
+def load_pairs(_: Any, even: Any, odd: Any, pairs: Any) -> Any:
+    """A vector whose even and odd lanes come from two places."""
+
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        half = ir.VectorType(context.get_value_type(even.dtype), _HALF)
+        a, b = (_load(builder, pointer, half, args[2]) for pointer in args[:2])
+        return _interleave(builder, a, b, 0)
+
+    return VectorType(even.dtype)(even, odd, types.intp), emit
+
+
+@intrinsic
+def store_pairs(_: Any, even: Any, odd: Any, vector: Any, pairs: Any) -> Any:
+    """The reverse of `load_pairs`."""
+
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        for parity in (0, 1):
+            half = shuffle(builder, args[2], args[2], list(range(parity, LANES, 2)))
+            _store(builder, args[parity], half, args[3])
+        return context.get_dummy_value()
+
+    return types.void(even, odd, vector, types.intp), emit
+
+
+@intrinsic
+def transpose(_: Any, tile: Any) -> Any:
+    """Transpose `LANES` consecutive vectors in place."""
+
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        vector = context.get_value_type(VectorType(tile.dtype))
+        places = [builder.gep(args[0], [ir.IntType(64)(k * LANES)]) for k in range(LANES)]
+        rows = [_load(builder, place, vector) for place in places]
+        for _round in range(LANES.bit_length() - 1):
+            pairs = zip(rows[:_HALF], rows[_HALF:], strict=True)
+            rows = [_interleave(builder, a, b, first) for a, b in pairs for first in (0, _HALF)]
+        for place, row in zip(places, rows, strict=True):
+            _store(builder, place, row)
+        return context.get_dummy_value()
+
+    return types.void(tile), emit

@@ -1,0 +1,186 @@
+"""The CCAD operator along one row of pixels: the code that every scheme's kernel shares.
+
+A channel of an image is a stack of *slabs*: rows in 2D, planes in 3D. Kernels see all data as
+(channels, slabs, rows, width), with one row to a slab in 2D, and sweep down the slabs. They keep
+the three slabs around the current one in a *ring*, with replicated borders, and the last *keys*
+across each axis, so that every face is computed once. A face's key is `d = √(D² + ε²)` if q = 1,
+and `log₂(D² + ε²)` otherwise.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .jit import Pointer, at, inline
+from .memory import load, load_some, store
+from .vector import LANES, Vector, exp2, log2, splat, sqrt
+
+
+class Grid(NamedTuple):
+    """The layout of a padded slab, and `1/h²` along the width, across slabs and across rows."""
+
+    slabs: int
+    rows: int
+    width: int
+    volume: bool
+    pitch: int
+    origin: int
+    size: int
+    metric: tuple[float, float, float]
+
+
+def make_grid(shape: tuple[int, ...], spacing: tuple[float, ...]) -> Grid:
+    """The grid for a (B, C, H, W) or (B, C, D, H, W) shape."""
+    volume = len(spacing) == 3
+    rows, width = shape[3] if volume else 1, shape[-1]
+    pitch = (width // LANES + 2) * LANES
+    metric = spacing[-1] ** -2, spacing[0] ** -2, spacing[1] ** -2 if volume else 0.0
+    origin, size = LANES + pitch * volume, pitch * (rows + 2 * volume)
+    return Grid(shape[2], rows, width, volume, pitch, origin, size, metric)
+
+
+def as_slabs(array: NDArray, grid: Grid) -> NDArray:
+    return array.reshape(-1, grid.slabs, grid.rows, grid.width)
+
+
+@inline
+def aligned_zeros(length: int, like: NDArray) -> NDArray:
+    """Scratch that starts on a cache line, and can be read a vector past its end."""
+    scratch = np.zeros(length + 3 * LANES, like.dtype)
+    return scratch[np.int64(-np.int64(scratch.ctypes.data) % 64) // scratch.itemsize :]
+
+
+@inline
+def replicate_borders(slab: Pointer, grid: Grid) -> None:
+    for y in range(grid.rows):
+        row = at(slab, grid.origin + y * grid.pitch - 1)
+        row[0], row[grid.width + 1] = row[1], row[grid.width]
+    if grid.volume:
+        for x in range(0, grid.pitch, LANES):
+            last = grid.rows * grid.pitch + x
+            store(slab, x, load(slab, grid.pitch + x))
+            store(slab, last + grid.pitch, load(slab, last))
+
+
+@inline
+def pad_slab(slab: Pointer, source: Pointer, grid: Grid) -> None:
+    for y in range(grid.rows):
+        for x in range(0, grid.width, LANES):
+            values = load_some(source, y * grid.width + x, grid.width - x)
+            store(slab, grid.origin + y * grid.pitch + x, values)
+    replicate_borders(slab, grid)
+
+
+@inline
+def ring_size(grid: Grid) -> int:
+    """Three slabs of pixels, one of keys across slabs, and two rows of other keys."""
+    return 4 * grid.size + 2 * grid.pitch + LANES
+
+
+@inline
+def ring_slab(ring: Pointer, index: int, grid: Grid) -> Pointer:
+    return at(ring, index % 3 * grid.size)
+
+
+@inline
+def ring_axes(index: int, grid: Grid) -> tuple:
+    """From slab `index` of a ring, `(offset back, offset ahead, 1/h²)` along each axis."""
+    back = (max(index - 1, 0) % 3 - index % 3) * grid.size
+    ahead = (min(index + 1, grid.slabs - 1) % 3 - index % 3) * grid.size
+    metric = grid.metric
+    return (-1, 1, metric[0]), (back, ahead, metric[1]), (-grid.pitch, grid.pitch, metric[2])
+
+
+@inline
+def tangent(p: Pointer, step: int, axis: tuple) -> Vector:
+    """Four times the difference along `axis`, on the face between `p[0]` and `p[step]`."""
+    back, ahead, _ = axis
+    return (load(p, ahead) + load(p, step + ahead)) - (load(p, back) + load(p, step + back))
+
+
+@inline
+def face_squared(p: Pointer, step: int, axes: tuple, eps: float, volume: bool) -> Vector:
+    """`D² + ε²` between `p[0]` and `p[step]`, across `axes[0]` and along the others."""
+    normal, first = load(p, step) - load(p, 0), tangent(p, step, axes[1])
+    squared = normal * axes[0][2] * normal + eps * eps + first * (axes[1][2] / 16) * first
+    if volume:
+        second = tangent(p, step, axes[2])
+        squared += second * (axes[2][2] / 16) * second
+    return squared
+
+
+@inline
+def face_key(p: Pointer, step: int, axes: tuple, operator: tuple, volume: bool) -> Vector:
+    q, eps = operator
+    squared = face_squared(p, step, axes, eps, volume)
+    return sqrt(squared) if q == 1 else log2(squared)
+
+
+@inline
+def west_weight(west: Vector, east: Vector, q: float) -> Vector:
+    """`s_W = 2·d_E/(d_W + d_E)`, from the keys of a pixel's two faces."""
+    if q == 1:
+        return (east + east) / (west + east)
+    return 2 / (1 + exp2((west - east) * (q / 2)))
+
+
+@inline
+def begin_row(ring: Pointer, place: tuple, first: bool, operator: tuple, grid: Grid) -> tuple:
+    """Prepare row `place = (slab, y)` for `diffusion`. `first` marks the first slab of a sweep."""
+    index, y = place
+    along, across, down = ring_axes(index, grid)
+    p = at(ring_slab(ring, index, grid), grid.origin + y * grid.pitch)
+    keys_across = at(ring, 3 * grid.size + y * grid.pitch)
+    keys_along, keys_down = at(ring, 4 * grid.size), at(ring, 4 * grid.size + grid.pitch)
+    for x in range(0, grid.width + 1, LANES):
+        key = face_key(at(p, x), -1, (along, across, down), operator, grid.volume)
+        store(keys_along, x, key)
+    if first:
+        for x in range(0, grid.width, LANES):
+            key = face_key(at(p, x), across[0], (across, along, down), operator, grid.volume)
+            store(keys_across, x, key)
+    if grid.volume and y == 0:
+        for x in range(0, grid.width, LANES):
+            store(keys_down, x, face_key(at(p, x), down[0], (down, along, across), operator, True))
+    return p, (keys_along, keys_across, keys_down), (along, across, down)
+
+
+@inline
+def _direction(p: Pointer, axis: tuple, weight: Vector) -> tuple[Vector, Vector]:
+    """One axis's terms of `S u` and of `|∇u|²`."""
+    u, west, east = load(p, 0), load(p, axis[0]), load(p, axis[1])
+    span = east - west
+    return (weight * span + 2 * (u - east)) * axis[2], span * span * (axis[2] / 4)
+
+
+@inline
+def _next_weight(p: Pointer, keys: Pointer, axes: tuple, operator: tuple, volume: bool) -> Vector:
+    """`s_W` along `axes[0]`, leaving the far face's key for the next slab or row."""
+    west, east = load(keys, 0), face_key(p, axes[0][1], axes, operator, volume)
+    store(keys, 0, east)
+    return west_weight(west, east, operator[0])
+
+
+@inline
+def diffusion(row: tuple, x: int, operator: tuple, volume: bool) -> tuple:
+    """`u`, `S u`, `|∇u|²` and the three `s_W` at the vector `x` of a row. Call once for each."""
+    start, keys, (along, across, down) = row
+    p = at(start, x)
+    s_along = west_weight(load(keys[0], x), load(keys[0], x + 1), operator[0])
+    s_across = _next_weight(p, at(keys[1], x), (across, along, down), operator, volume)
+    first, second = _direction(p, along, s_along), _direction(p, across, s_across)
+    Su, gradient2, s_down = first[0] + second[0], first[1] + second[1], s_along
+    if volume:
+        s_down = _next_weight(p, at(keys[2], x), (down, along, across), operator, True)
+        third = _direction(p, down, s_down)
+        Su, gradient2 = Su + third[0], gradient2 + third[1]
+    return load(p, 0), Su, gradient2, (s_along, s_across, s_down)
+
+
+@inline
+def noise_gain(gain: NDArray, channel: int, offset: int, count: int) -> Vector:
+    """`1/σ²` at a vector of pixels, from a (channels, 1) array or a (channels, pixels) map."""
+    if gain.shape[1] == 1:
+        return splat(gain, at(gain, channel)[0])
+    return load_some(at(gain, 0), channel * gain.shape[1] + offset, count)

@@ -1,0 +1,121 @@
+"""Thomas's algorithm for many tridiagonal systems, one to a vector lane.
+
+Arrays are (outer, n, inner), solved along the middle axis. With `inner = 1` the systems lie along
+memory, and are transposed a tile at a time. The result may overwrite any input.
+
+A `weight` of 0 means that the inputs are `(lower, diagonal, upper, rhs)`. Otherwise they are
+`(s_W, a, b, rhs)` and stand for `b + weight·a·S`, where S has the CCAD weights `s_W` and `2 − s_W`.
+"""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from . import pool
+from .jit import Pointer, at, inline, keep_alive, kernel
+from .memory import load, load_some, store, store_some, transpose
+from .vector import LANES, Vector, splat
+
+TILE = LANES * LANES
+# Systems swept side by side: runs long enough to prefetch, with factors that stay in cache.
+CHUNK = 256
+
+
+@inline
+def _eliminate(row: tuple, previous: tuple, i: int, n: int, weight: float) -> tuple[Vector, Vector]:
+    """Row i's upper entry and right side, once its lower entry is gone and its pivot is 1."""
+    lower, diagonal, upper, rhs = row
+    if weight != 0:
+        a = row[1] * -weight
+        lower, upper = a * row[0], a * (2 - row[0])
+    if i == 0:
+        lower = splat(rhs, 0)
+    if i == n - 1:
+        upper = splat(rhs, 0)
+    if weight != 0:
+        diagonal = row[2] - lower - upper
+    scale = 1 / (diagonal - lower * previous[0])
+    return upper * scale, (rhs - lower * previous[1]) * scale
+
+
+@kernel
+def _across(start: int, stop: int, out: NDArray, system: tuple, weight: float) -> None:
+    _, n, inner = out.shape
+    chunks = -(-inner // CHUNK)
+    pitch = min(CHUNK, -(-inner // LANES) * LANES)
+    scratch = np.empty(n * pitch, out.dtype)
+    factors, x = at(scratch, 0), at(out, 0)
+    a, b, c, d = at(system[0], 0), at(system[1], 0), at(system[2], 0), at(system[3], 0)
+    for unit in range(start, stop):
+        outer, chunk = divmod(unit, chunks)
+        base, lanes = outer * n * inner + chunk * CHUNK, min(CHUNK, inner - chunk * CHUNK)
+        for i in range(n):
+            for lane in range(0, lanes, LANES):
+                k, m = base + i * inner + lane, lanes - lane
+                row = load_some(a, k, m), load_some(b, k, m), load_some(c, k, m), load_some(d, k, m)
+                previous = splat(x, 0), splat(x, 0)
+                if i > 0:
+                    previous = load(factors, (i - 1) * pitch + lane), load_some(x, k - inner, m)
+                factor, value = _eliminate(row, previous, i, n, weight)
+                store(factors, i * pitch + lane, factor)
+                store_some(x, k, value, m)
+        for i in range(n - 2, -1, -1):
+            for lane in range(0, lanes, LANES):
+                k, m = base + i * inner + lane, lanes - lane
+                pull = load(factors, i * pitch + lane) * load_some(x, k + inner, m)
+                store_some(x, k, load_some(x, k, m) - pull, m)
+    keep_alive(scratch)
+
+
+@inline
+def _gather(tile: Pointer, source: Pointer, n: int, systems: int, count: int) -> None:
+    for lane in range(LANES):
+        store(tile, lane * LANES, load_some(source, min(lane, systems - 1) * n, count))
+    transpose(tile)
+
+
+@kernel
+def _along(start: int, stop: int, out: NDArray, system: tuple, weight: float) -> None:
+    outer, n, _ = out.shape
+    length = -(-n // LANES) * TILE
+    scratch = np.empty(4 * TILE + 2 * length, out.dtype)
+    tiles, factors, values = at(scratch, 0), at(scratch, 4 * TILE), at(scratch, 4 * TILE + length)
+    for first in range(start * LANES, stop * LANES, LANES):
+        systems = min(LANES, outer - first)
+        previous = splat(tiles, 0), splat(tiles, 0)
+        for block in range(0, n, LANES):
+            for k in range(4):
+                _gather(at(tiles, k * TILE), at(system[k], first * n + block), n, systems, n - block)
+            for i in range(block, min(block + LANES, n)):
+                p = at(tiles, (i - block) * LANES)
+                row = load(p, 0), load(p, TILE), load(p, 2 * TILE), load(p, 3 * TILE)
+                previous = _eliminate(row, previous, i, n, weight)
+                store(factors, i * LANES, previous[0])
+                store(values, i * LANES, previous[1])
+        x = splat(tiles, 0)
+        for block in range((n - 1) // LANES * LANES, -1, -LANES):
+            for i in range(min(block + LANES, n) - 1, block - 1, -1):
+                x = load(values, i * LANES) - load(factors, i * LANES) * x
+                store(tiles, (i - block) * LANES, x)
+            transpose(tiles)
+            for lane in range(systems):
+                target = at(out, (first + lane) * n + block)
+                store_some(target, 0, load(tiles, lane * LANES), n - block)
+    keep_alive(scratch)
+
+
+def solve_into(out: NDArray, system: tuple[NDArray, ...], dim: int, weight: float = 0.0) -> None:
+    """Solve along `dim`. All arrays are contiguous and of one shape."""
+    outer, inner = math.prod(out.shape[:dim]), math.prod(out.shape[dim + 1 :])
+    shape = outer, out.shape[dim], inner
+    system = tuple(array.reshape(shape) for array in system)
+    work, units = (_along, -(-outer // LANES)) if inner == 1 else (_across, outer * -(-inner // CHUNK))
+    pool.run(work, units, out.size, out.reshape(shape), system, weight)
+
+
+def solve(system: tuple[NDArray, ...], dim: int) -> NDArray:
+    """Solve `(lower, diagonal, upper, rhs)` along `dim`."""
+    out = np.empty(system[3].shape, system[3].dtype)
+    solve_into(out, system, dim)
+    return out
