@@ -1,5 +1,6 @@
 """Files are made and checked by other codecs than the ones that torchmonte uses for them."""
 
+import errno
 import io
 import os
 import struct
@@ -11,6 +12,7 @@ import nibabel
 import numpy as np
 import png
 import pytest
+import tifffile
 from PIL import Image, ImageCms, ImageOps
 
 from torchmonte import files
@@ -52,8 +54,11 @@ def write_png(path, pixels, **options):
 
 def shown_png(path):
     """RGBA from 0 to 1."""
-    _, _, rows, info = png.Reader(bytes=path.read_bytes()).asRGBA()
-    return np.array([list(row) for row in rows]) / (2 ** info["bitdepth"] - 1)
+    _, _, rows, info = png.Reader(bytes=path.read_bytes()).asDirect()
+    pixels = np.array([list(row) for row in rows]) / (2 ** info["bitdepth"] - 1)
+    pixels = pixels.reshape(len(pixels), -1, info["planes"])
+    alpha = pixels[..., -1:] if info["alpha"] else np.ones_like(pixels[..., :1])
+    return np.dstack([pixels[..., [0, 0, 0] if info["greyscale"] else [0, 1, 2]], alpha])
 
 
 @pytest.mark.parametrize("interlace", [False, True])
@@ -383,3 +388,37 @@ def test_pixel_limit_is_ours_and_adjustable(tmp_path, monkeypatch, suffix):
     assert files.read(source, max_pixels=960).colour.shape == (1, 3, 24, 40)
     with pytest.raises(ValueError, match="limit of 959"):
         files.read(source, max_pixels=959)
+
+
+@pytest.mark.filterwarnings("ignore:.*(EXIF|Truncated)")
+@pytest.mark.parametrize("exif", [b"Exif\0\0garbage!", camera_exif()[:40]], ids=["garbage", "cut"])
+@pytest.mark.parametrize("format", [None, "png", "tif"])
+def test_damaged_exif_does_not_fail_a_photograph(tmp_path, exif, format):
+    Image.fromarray(ramp()).save(tmp_path / "a.jpg", exif=exif)
+    output, _ = rewrite(tmp_path / "a.jpg", format)
+    assert cv2.imread(str(output)).size == ramp().size
+
+
+def test_second_image_of_a_phone_photograph_is_named(tmp_path):
+    image = Image.fromarray(ramp())
+    image.save(tmp_path / "a.jpg", "MPO", save_all=True, append_images=[image.convert("L")])
+    output, notes = rewrite(tmp_path / "a.jpg")
+    with Image.open(output) as after:
+        assert after.format == "JPEG" and "gain map" in notes
+
+
+@pytest.mark.parametrize("suffix", ["tif", "png", "jpg", "webp", "bmp", "ppm", "npy", "nii.gz"])
+def test_write_that_runs_out_of_room_in_its_last_bytes_fails(tmp_path, suffix):
+    resource = pytest.importorskip("resource")
+    tifffile.imwrite(tmp_path / "a.tif", noise(70, 70, 3))
+    output, _ = rewrite(tmp_path / "a.tif", suffix)
+    room, limits = output.stat().st_size - 10, resource.getrlimit(resource.RLIMIT_FSIZE)
+    output.unlink()
+    with pytest.raises(OSError) as raised:
+        resource.setrlimit(resource.RLIMIT_FSIZE, (room, limits[1]))
+        try:
+            rewrite(tmp_path / "a.tif", suffix)
+        finally:
+            resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert raised.value.errno == errno.EFBIG
+    assert os.listdir(tmp_path) == ["a.tif"]

@@ -173,7 +173,9 @@ def test_lost_pyramid_is_named(source):
     assert np.array_equal(tifffile.imread(output), noise(32, 32))
 
 
-@pytest.mark.parametrize("options", [{}, {"imagej": True}, {"compression": "zlib"}])
+@pytest.mark.parametrize(
+    "options", [{}, {"imagej": True}, {"imagej": True, "truncate": True}, {"compression": "zlib"}]
+)
 def test_stack_cut_short_is_refused_wherever_the_cut_is(source, options):
     tifffile.imwrite(source, noise(5, 20, 20), **options)
     data = source.read_bytes()
@@ -190,3 +192,21 @@ def test_new_colours_stay_within_what_the_file_can_hold(source):
     tifffile.imwrite(source, np.uint8([[3, 15]]), bitspersample=4)
     (stack,) = files.read(source).stacks
     assert stack.with_colour(stack.colour + 1).colour.ravel().tolist() == [4, 15]
+
+
+def test_file_cut_within_its_tags_is_refused_or_the_loss_is_named(source):
+    Image.fromarray(ramp()).save(source, compression="tiff_lzw", icc_profile=ICC)
+    data = source.read_bytes()
+    source.write_bytes(data[:-10])
+    assert "unreadable TIFF tag InterColorProfile" in rewrite(source)[1]
+    source.write_bytes(data[: -len(ICC) - 3])
+    with pytest.raises(ValueError, match="damaged"):
+        files.read(source)
+
+
+@pytest.mark.parametrize("compression", ["raw", "tiff_lzw"])
+def test_page_taken_from_an_imagej_stack_is_no_damaged_stack(source, compression):
+    description = "ImageJ=1.54f\nimages=9\nslices=9\n"
+    Image.fromarray(noise(20, 20)).save(source, description=description, compression=compression)
+    with Image.open(rewrite(source)[0]) as image:
+        assert np.array_equal(image, noise(20, 20))

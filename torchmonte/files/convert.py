@@ -2,6 +2,7 @@
 
 import io
 import re
+import struct
 from dataclasses import replace
 from functools import partial
 
@@ -39,7 +40,7 @@ def convert(picture: Picture, format: Format) -> Picture:
         raise ValueError(f"{format.name} cannot hold pages of different sizes; keep the format")
     (stack,) = picture.stacks
     notes = [*picture.notes, *(f"not kept: {extra}" for extra in picture.extras)]
-    stack, metadata = _upright(stack, picture.metadata)
+    stack, metadata = _upright(stack, picture.metadata, notes)
     stack = _fit_pages(stack, format, notes)
     stack = _fit_alpha(stack, format, notes)
     stack = _fit_levels(stack, format, notes)
@@ -51,13 +52,14 @@ def convert(picture: Picture, format: Format) -> Picture:
     return Picture(format.suffixes[0], (stack,), metadata, notes=tuple(notes))
 
 
-def _upright(stack: Stack, metadata: Metadata) -> tuple[Stack, Metadata]:
+def _upright(stack: Stack, metadata: Metadata, notes: list[str]) -> tuple[Stack, Metadata]:
     """Turn the pixels themselves, as few formats can say how, and fewer viewers listen."""
     exif = Image.Exif()
     try:
         exif.load(metadata.exif or b"")
-    except SyntaxError:  # viewers, too, show a file with unreadable EXIF as it is stored
-        return stack, metadata
+    except (SyntaxError, struct.error):
+        notes.append("not kept: the unreadable EXIF")
+        return stack, replace(metadata, exif=None)
     if exif.get(ExifTags.Base.Orientation) not in _UPRIGHT:
         return stack, metadata
     swap, reversed_axes = _UPRIGHT[exif[ExifTags.Base.Orientation]]

@@ -57,7 +57,7 @@ def array_of(picture: Picture) -> np.ndarray:
 def write(picture: Picture, path: Path) -> None:
     array = array_of(picture)
     with path.open("wb") as file:
-        # `np.save` would report a full disk without its error number.
+        # Not `np.save`, which on a full disk can lose the end of the file unnoticed.
         np.lib.format.write_array_header_1_0(file, np.lib.format.header_data_from_array_1_0(array))
         file.write(array.data)
 

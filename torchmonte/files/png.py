@@ -57,7 +57,8 @@ def read(path: Path) -> Picture:
     chunks = _split(data)
     by_name = dict(chunks)
     _, _, bits, kind, *_ = _HEADER.unpack(by_name[b"IHDR"])
-    notes, animation = [], {}
+    notes = []
+    animation: dict[str, Any] = {}
     if b"acTL" in by_name:
         stack, animation = _read_animation(data, kind, b"tRNS" in by_name)
         if bits != 8 and kind != _PALETTE:
@@ -101,7 +102,9 @@ def write(picture: Picture, path: Path) -> None:
 def encode(pixels: np.ndarray) -> bytes:
     """A PNG file of nothing but (H, W) or (H, W, samples) pixels."""
     # Reshaping resets the strides of axes of length one, about which the encoder is particular.
-    return bytes(imagecodecs.png_encode(pixels.ravel().reshape(pixels.shape)))
+    pixels = pixels.ravel().reshape(pixels.shape)
+    # Filtered photographs have no long repeats: searching for runs alone is as small, and faster.
+    return bytes(imagecodecs.png_encode(pixels, strategy=zlib.Z_RLE))
 
 
 def _encode_packed(levels: np.ndarray, bits: int) -> list[Chunk]:

@@ -3,6 +3,7 @@
 import io
 import re
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from netpbmfile import NetpbmFile
@@ -47,7 +48,8 @@ def write(picture: Picture, path: Path) -> None:
     (stack,) = picture.stacks
     pixels = stack.pixels()
     samples = pixels.shape[-1]
-    magic, kind, comment = picture.native or ("P5" if samples == 1 else "P6", None, "")
+    plain: Any = ("P5" if samples == 1 else "P6", None, "")
+    magic, kind, comment = picture.native or plain
     if magic in _BITMAPS:
         pixels = pixels == 0
     if magic != "P7" and samples == 1:

@@ -14,6 +14,7 @@ from torchmonte.files.tiff import tags
 from torchmonte.files.tiff.layout import Directory, Layout, recode
 from torchmonte.files.tiff.volumes import find_volumes
 
+_PADDING = 16
 _LOSSLESS = {
     COMPRESSION.NONE,
     COMPRESSION.LZW,
@@ -61,6 +62,8 @@ def read(path: Path) -> Picture:
             stack, stack_directories = _read_stack(list(like_pages), notes)
             stacks.append(stack)
             directories.append(stack_directories)
+        if tiff.is_micromanager:
+            notes.append("not kept: Micro-Manager's index, summary and display settings")
         metadata, extras = tags.metadata_of(pages[0])
         stacks = _with_volumes(stacks, tiff)
         layout = Layout({"byteorder": tiff.byteorder, "bigtiff": tiff.is_bigtiff}, directories)
@@ -78,6 +81,8 @@ def _pages(tiff: TiffFile) -> list[TiffPage]:
 
 def _repeats(tiff: TiffFile) -> int:
     """How many pages follow each directory: ImageJ, above 4 GB, writes only the first of them."""
+    if not tiff.pages:
+        raise ValueError("its first page is missing")
     if len(tiff.pages) == 1 and not tiff.is_ome and tiff.series[0].is_truncated:
         return tiff.series[0].size // tiff.pages.first.size
     return 1
@@ -86,10 +91,12 @@ def _repeats(tiff: TiffFile) -> int:
 def _check_complete(tiff: TiffFile, pages: list[TiffPage]) -> None:
     """Where a file is cut short, tifffile returns what there is, and zeros for the rest."""
     file = tiff.filehandle
-    file.seek(tiff.pages.next_page_offset)
+    file.seek(tiff.pages.next_page_offset or 0)
     (next_page,) = struct.unpack(tiff.tiff.offsetformat, file.read(tiff.tiff.offsetsize))
-    declared = (tiff.imagej_metadata or {}).get("images", 0)
-    if next_page or declared > len(pages) * _repeats(tiff):
+    first, declared = pages[0], (tiff.imagej_metadata or {}).get("images", 0)
+    # A page that another program took from a stack may still carry the stack's description.
+    goes_on = first.offset < first.dataoffsets[0] < file.size - first.nbytes - _PADDING
+    if next_page or (len(pages) == 1 and goes_on and declared > _repeats(tiff)):
         raise ValueError("pages are missing")
     for page in pages:
         segments = zip(page.dataoffsets, page.databytecounts, strict=True)

@@ -21,15 +21,18 @@ _DESCRIPTIVE = (DESCRIPTION, 271, 272, 274, 305, 306, 315, 33432)
 # Set anew by the writer, or about the old compression: resolution, free space, fax options,
 # colour map, JPEG tables and chroma subsampling.
 _CODING = {*_RESOLUTIONS, _RESOLUTION_UNIT, 288, 289, 292, 293, 320, 347, *range(512, 522), 530}
+# Bits per sample, strips, colour map, tiles, extra samples, sample format and JPEG tables.
+_DECODING = {258, 273, 279, 320, 324, 325, 338, 339, 347}
 _YCBCR = {529, 531, 532}
 # These point at places in the old file: MetaMorph, Zeiss LSM, FluoView and Olympus SIS.
 _WITH_OFFSETS = {33560, 33628, 33629, 33630, 33631, 34361, 34412}
-_DOTS_PER_INCH = {RESUNIT.INCH: 1.0, RESUNIT.CENTIMETER: 2.54}
+_DOTS_PER_INCH: dict[int, float] = {RESUNIT.INCH: 1.0, RESUNIT.CENTIMETER: 2.54}
 
 
 def copy_tags(page: TiffPage, keeps_ycbcr: bool, notes: list[str]) -> list[Tag]:
     """The tags of a page that hold for new pixels of the same kind."""
     skipped = TIFF.TAG_FILTERED | _CODING | (set() if keeps_ycbcr else _YCBCR)
+    _check_all_were_read(page, notes)
     tags = []
     for tag in page.tags:
         if tag.code in skipped:
@@ -95,7 +98,7 @@ def metadata_of(page: TiffPage) -> tuple[Metadata, tuple[str, ...]]:
     packed = exif.tobytes().removeprefix(EXIF_PREFIX) if exif else None
     known = TIFF.TAG_FILTERED | _CODING | _YCBCR | {*_DESCRIPTIVE, _ICC, _XMP, 254, 297}
     names = [tag.name for tag in page.tags if tag.code not in known]
-    extras = (f"the TIFF tags {', '.join(names)}",) if names else ()
+    extras: tuple[str, ...] = (f"the TIFF tags {', '.join(names)}",) if names else ()
     extras += ("the ImageJ or OME description",) if describes_stack else ()
     return Metadata(icc, packed, xmp, dpi), extras
 
@@ -117,13 +120,25 @@ def tags_of(metadata: Metadata) -> tuple[list[Tag], dict[int, dict[int, Any]]]:
     return tags, {int(code): exif.get_ifd(code) for code in _EXIF_POINTERS if code in exif}
 
 
+def _check_all_were_read(page: TiffPage, notes: list[str]) -> None:
+    """tifffile passes over a damaged tag, and then decodes with that tag's default."""
+    file, form = page.parent.filehandle, page.parent.tiff
+    file.seek(page.offset)
+    (count,) = struct.unpack(form.tagnoformat, file.read(form.tagnosize))
+    entries = struct.iter_unpack(form.tagheaderformat, file.read(count * form.tagsize))
+    for code in sorted({code for code, *_ in entries if code not in page.tags}):
+        if code in _DECODING:
+            raise ValueError(f"the tag {TIFF.TAGS[code]} is unreadable")
+        notes.append(f"not kept: the unreadable TIFF tag {TIFF.TAGS.get(code, code)}")
+
+
 def _stored_value(tag: TiffTag) -> Any:
     """A tag's bytes as the file has them, since tifffile interprets the values of many."""
     tiff = tag.parent
     tiff.filehandle.seek(tag.valueoffset)
     data = tiff.filehandle.read(tag.valuebytecount)
     if tag.dtype in (DATATYPE.RATIONAL, DATATYPE.SRATIONAL):  # as bytes they would be miscounted
-        return struct.unpack(f"{tiff.byteorder}{2 * tag.count}{tag.dataformat[-1]}", data)
+        return struct.unpack(f"{tiff.tiff.byteorder}{2 * tag.count}{tag.dataformat[-1]}", data)
     return data
 
 

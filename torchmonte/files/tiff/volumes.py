@@ -71,7 +71,7 @@ def _spacings(tiff: TiffFile) -> list[tuple[float, ...] | None]:
             )
     elif imagej := tiff.imagej_metadata:
         x, y = tiff.pages.first.resolution
-        unit = imagej.get("unit")
+        unit = imagej.get("unit", "")
         # ImageJ leaves out a spacing of 1.
         lengths = {"z": imagej.get("spacing", 1 if unit else 0), "y": y and 1 / y, "x": x and 1 / x}
         sizes.append(

@@ -1,5 +1,6 @@
 """Write stacks as a TIFF file, laid out as their source was if that was one."""
 
+import io
 import uuid
 from dataclasses import replace
 from pathlib import Path
@@ -16,6 +17,13 @@ from torchmonte.files.tiff.layout import Directory, Layout, recode
 _BIGTIFF_FROM = 2**31
 
 
+class _CheckedFile(io.BufferedWriter):
+    """Keeps tifffile from `ndarray.tofile`, which on a full disk can lose the end unnoticed."""
+
+    def fileno(self) -> int:
+        raise io.UnsupportedOperation("fileno")
+
+
 def write(picture: Picture, path: Path) -> None:
     layout = picture.native or _new_layout(picture)
     nbytes = sum(s.colour.nbytes + getattr(s.alpha, "nbytes", 0) for s in picture.stacks)
@@ -23,7 +31,7 @@ def write(picture: Picture, path: Path) -> None:
     # ImageJ reads no BigTIFF; it gets round the limit by leaving directories out.
     if nbytes > _BIGTIFF_FROM and not _is_one_raw_block(layout, nbytes):
         options["bigtiff"] = True
-    with TiffWriter(path, **options) as tiff:
+    with _CheckedFile(io.FileIO(path, "w")) as file, TiffWriter(file, **options) as tiff:
         for stack, directories in zip(picture.stacks, layout.directories, strict=True):
             stored = recode(stack.colour, directories[0].options["photometric"], stack.peak)
             pixels, start = replace(stack, colour=stored).pixels(), 0
