@@ -3,7 +3,7 @@ import os
 
 import pytest
 
-from torchmonte.atomic import atomic_write, remove_leftovers
+from torchmonte.atomic import atomic_write, find_leftovers, remove_leftovers
 
 
 def test_failure_leaves_the_old_file_and_nothing_else(tmp_path):
@@ -39,5 +39,5 @@ def test_file_that_appears_meanwhile_is_not_overwritten(tmp_path, monkeypatch, h
 def test_only_the_leftovers_of_the_given_names_are_removed(tmp_path):
     unfinished = [atomic_write(tmp_path / name) for name in ("mine", "theirs")]
     mine, theirs = (writer.__enter__() for writer in unfinished)
-    remove_leftovers(tmp_path, ["mine"])
+    remove_leftovers(find_leftovers(tmp_path), ["mine"])
     assert not mine.exists() and theirs.exists()

@@ -46,16 +46,15 @@ def find_leftovers(folder: Path) -> list[Path]:
     return list(folder.glob(".torchmonte-*.part"))
 
 
-def remove_leftovers(folder: Path, names: Iterable[str]) -> None:
-    """Remove the temporary files that killed processes left on their way to these names.
+def remove_leftovers(leftovers: list[Path], names: Iterable[str]) -> None:
+    """Remove those of a folder's `leftovers` that a killed process was writing for these names.
 
-    Those of other names stay, as another process may be writing them.
+    Those for other names stay, as another process may be writing them.
     """
-    if leftovers := find_leftovers(folder):
-        stems = {_stem(name) for name in names}
-        for leftover in leftovers:
-            if leftover.name.rpartition("-")[0] in stems:
-                leftover.unlink(missing_ok=True)
+    stems = {_stem(name) for name in names} if leftovers else set()
+    for leftover in leftovers:
+        if leftover.name.rpartition("-")[0] in stems:
+            leftover.unlink(missing_ok=True)
 
 
 def _stem(name: str) -> str:

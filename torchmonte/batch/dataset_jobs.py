@@ -1,0 +1,111 @@
+"""Jobs for the items of a torch `Dataset`, which are fetched in order, in the caller's thread."""
+
+from collections.abc import Callable, Iterator, Mapping, Sized
+from functools import partial
+from itertools import islice
+from operator import getitem
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from PIL import Image
+from torch.utils.data import Dataset, IterableDataset
+
+from torchmonte.atomic import find_leftovers, remove_leftovers
+from torchmonte.batch.jobs import Job, Options, Plan, save
+from torchmonte.batch.results import Result
+from torchmonte.files import Picture, Stack, npy, pillow
+
+Restore = Callable[[Picture], Any]
+Fetch = Callable[[], Any]
+
+
+def plan_dataset(dataset: Dataset, options: Options) -> Plan:
+    number, size = options.rank
+    indices = range(number, len(dataset), size) if isinstance(dataset, Sized) else None
+    fetchers: Iterator[tuple[int, Fetch]]
+    if isinstance(dataset, IterableDataset):
+        own = islice(enumerate(dataset), number, None, size)
+        fetchers = ((index, partial(_itself, sample)) for index, sample in own)
+    elif indices is not None:
+        fetchers = ((index, partial(getitem, dataset, index)) for index in indices)
+    else:
+        raise TypeError("the dataset has no length; give it __len__, or make it an IterableDataset")
+    return Plan(_jobs(fetchers, options), None if indices is None else len(indices))
+
+
+def _jobs(fetchers: Iterator[tuple[int, Fetch]], options: Options) -> Iterator[Job | Result]:
+    output = options.output
+    leftovers = find_leftovers(output) if output else []
+    for index, fetch in fetchers:
+        target = output and output / f"{index:06d}{options.suffix or '.npy'}"
+        if target:
+            remove_leftovers(leftovers, [target.name])
+        try:
+            job = options.settled(index, target) or _job(index, fetch(), target, options)
+        except Exception as error:  # the dataset's own code can raise anything
+            job = Result.failure(index, target, error)
+        yield job
+
+
+def _job(index: int, sample: Any, target: Path | None, options: Options) -> Job:
+    image = _image_of(sample)
+    picture, restore = _picture_of(image)
+
+    def deliver(denoised: Picture) -> dict[str, Any]:
+        if target is None:
+            return {"image": restore(denoised), "sample": sample}
+        if target.suffix == ".npy" and isinstance(image, torch.Tensor):  # channels stay first
+            denoised = npy.picture_of(_to_numpy(restore(denoised)))
+        return save(denoised, target, options.format, options.overwrite)
+
+    volume = options.volume or (isinstance(image, torch.Tensor) and image.ndim == 4)
+    return Job(index, target, picture.colour.nbytes, volume, partial(_itself, picture), deliver)
+
+
+def _image_of(sample: Any) -> Any:
+    if isinstance(sample, Mapping):
+        if "image" not in sample:
+            raise ValueError(f"the item has the keys {list(sample)}; call its image 'image'")
+        return sample["image"]
+    return sample[0] if isinstance(sample, tuple | list) else sample
+
+
+def _picture_of(image: Any) -> tuple[Picture, Restore]:
+    """The image as a picture, and the way back to an image of its own kind."""
+    if isinstance(image, torch.Tensor):
+        return _picture_of_tensor(image)
+    if isinstance(image, np.ndarray):
+        return npy.picture_of(image.copy()), npy.array_of  # datasets may reuse their buffers
+    if not isinstance(image, Image.Image):
+        raise ValueError(f"got {type(image).__name__}; give a tensor, an array or a PIL image")
+    if image.mode in ("I", "I;16", "I;16B", "F"):
+        return npy.picture_of(np.asarray(image)), lambda p: Image.fromarray(npy.array_of(p))
+    if image.mode not in ("L", "LA", "RGB", "RGBA"):
+        image = image.convert("RGBA" if image.has_transparency_data else "RGB")
+    picture = Picture("npy", (Stack.of_pixels(np.asarray(image)[None]),))
+    return picture, lambda denoised: pillow.images_of(denoised.stacks[0])[0]
+
+
+def _picture_of_tensor(image: torch.Tensor) -> tuple[Picture, Restore]:
+    if not 2 <= image.ndim <= 4 or (image.ndim > 2 and image.shape[-1] <= 4 < image.shape[0]):
+        raise ValueError(
+            f"a tensor of shape {tuple(image.shape)} is not (H, W), (C, H, W) or (C, D, H, W); "
+            "move its channels to the front"
+        )
+    channels = len(image) if image.ndim > 2 else 1
+    colour = _to_numpy(image).reshape(channels, -1, *image.shape[-2:]).swapaxes(0, 1).copy()
+
+    def restore(denoised: Picture) -> torch.Tensor:
+        return torch.from_numpy(denoised.colour).transpose(0, 1).reshape(image.shape).to(image)
+
+    return Picture("npy", (Stack(colour, space=npy.SPACES.get(channels, "other")),)), restore
+
+
+def _to_numpy(image: torch.Tensor) -> np.ndarray:
+    return (image.float() if image.dtype == torch.bfloat16 else image).numpy(force=True)
+
+
+def _itself(value: Any) -> Any:
+    return value

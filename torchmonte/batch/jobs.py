@@ -1,0 +1,64 @@
+"""The units of work, which files and datasets both turn into."""
+
+import os
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from torchmonte import files
+from torchmonte.batch.ranks import Rank
+from torchmonte.batch.results import Result
+from torchmonte.files import Format, Picture
+
+
+@dataclass(frozen=True)
+class Options:
+    """The choices that decide which jobs there are."""
+
+    output: Path | None
+    suffix: str | None  # of the format asked for
+    overwrite: bool
+    volume: bool
+    max_pixels: int
+    rank: Rank
+
+    @property
+    def format(self) -> Format | None:
+        return files.format_named(self.suffix) if self.suffix else None
+
+    def settled(self, source: Path | int, target: Path | None) -> Result | None:
+        """The result of a job that need not or cannot run, going by what is at `target`."""
+        if target is None or not os.path.lexists(target):
+            return None
+        if target.exists() and not target.is_file():
+            return Result(
+                source, target, "failed", error=f"{target} is not a file; choose another output"
+            )
+        return None if self.overwrite else Result(source, target, "skipped")
+
+
+@dataclass(frozen=True)
+class Job:
+    """One picture to load, denoise and deliver. `deliver` returns fields of its `Result`."""
+
+    source: Path | int
+    target: Path | None
+    nbytes: int
+    volume: bool
+    load: Callable[[], Picture]
+    deliver: Callable[[Picture], dict[str, Any]]
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A rank's jobs, made on demand. A `Result` stands for a job that is already settled."""
+
+    jobs: Iterable[Job | Result]
+    total: int | None
+    ignored: list[str] = field(default_factory=list)
+
+
+def save(picture: Picture, target: Path, format: Format | None, overwrite: bool) -> dict[str, Any]:
+    target.parent.mkdir(parents=True, exist_ok=True)
+    return {"notes": files.write(picture, target, format, overwrite=overwrite)}

@@ -1,0 +1,103 @@
+"""Run jobs in windows: while one is computed, the next is decoded and the last is encoded."""
+
+import errno
+from collections.abc import Callable, Generator, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+
+import torch
+
+from torchmonte.batch.compute import Denoise, Task, denoise_tasks
+from torchmonte.batch.jobs import Job
+from torchmonte.batch.results import Result
+
+_WINDOW_JOBS = 32
+# Three windows are under way at once, each with its input, its output and a codec's buffers.
+_WINDOW_COPIES = 8
+_DISK_FULL = (errno.ENOSPC, errno.EDQUOT)
+
+_Loaded = tuple[Job, Task] | Result
+
+
+class Pipeline:
+    """Turns jobs into results, in order. `record` gets each result as soon as it is certain."""
+
+    def __init__(self, denoise: Denoise, memory: int, record: Callable[[Result], None]) -> None:
+        self._denoise, self._memory, self._record = denoise, memory, record
+        self._loading: list[Future[_Loaded]] = []
+        self._delivering: list[Future[Result]] = []
+        # One more than there are cores, for the time that a thread waits for the disk.
+        self._pool = ThreadPoolExecutor(torch.get_num_threads() + 1, "torchmonte-files")
+
+    def run(self, jobs: Iterable[Job | Result]) -> Generator[Result, None, None]:
+        capacity = self._memory // _WINDOW_COPIES
+        try:
+            for window, nbytes in _windows(jobs, capacity):
+                if nbytes > capacity:  # a picture beyond the budget has the memory to itself
+                    yield from self._drain()
+                yield from self._advance(window)
+                if nbytes > capacity:
+                    yield from self._drain()
+            yield from self._drain()
+        finally:
+            self._pool.shutdown(cancel_futures=True)
+
+    def _drain(self) -> Iterator[Result]:
+        yield from self._advance([])
+        yield from self._advance([])
+
+    def _advance(self, window: list[Job | Result]) -> Iterator[Result]:
+        """Move each window on by one stage, and yield the results of the oldest."""
+        loading, self._loading = self._loading, [self._pool.submit(_load, job) for job in window]
+        delivering, self._delivering = self._delivering, self._compute(loading)
+        del loading
+        return (future.result() for future in delivering)
+
+    def _compute(self, loading: list[Future[_Loaded]]) -> list[Future[Result]]:
+        window = [future.result() for future in loading]
+        tasks = [loaded[1] for loaded in window if not isinstance(loaded, Result)]
+        denoise_tasks(tasks, self._denoise, self._memory)
+        return [self._pool.submit(self._finish, loaded) for loaded in window]
+
+    def _finish(self, loaded: _Loaded) -> Result:
+        result = loaded if isinstance(loaded, Result) else _deliver(*loaded)
+        self._record(result)
+        return result
+
+
+def _windows(
+    jobs: Iterable[Job | Result], capacity: int
+) -> Iterator[tuple[list[Job | Result], int]]:
+    """Runs of jobs that together decode to at most `capacity` bytes, or are one job alone."""
+    window: list[Job | Result] = []
+    nbytes = 0
+    for job in jobs:
+        size = job.nbytes if isinstance(job, Job) else 0
+        if window and (nbytes + size > capacity or len(window) == _WINDOW_JOBS):
+            yield window, nbytes
+            window, nbytes = [], 0
+        window.append(job)
+        nbytes += size
+    yield window, nbytes
+
+
+def _load(job: Job | Result) -> _Loaded:
+    if isinstance(job, Result):
+        return job
+    try:
+        return job, Task(job.load(), job.volume)
+    except Exception as error:
+        return Result.failure(job.source, job.target, error)
+
+
+def _deliver(job: Job, task: Task) -> Result:
+    try:
+        fields = job.deliver(task.denoised())
+    except Exception as error:
+        if isinstance(error, OSError) and error.errno in _DISK_FULL:
+            raise OSError(
+                f"the disk is full, at {job.target}. What is written is whole: "
+                "make room and run again to do the rest",
+            ) from error
+        return Result.failure(job.source, job.target, error)
+    sigma, steps = (tuple(getattr(p, name) for p in task.parts) for name in ("sigma", "steps"))
+    return Result(job.source, job.target, "denoised", sigma, steps, **fields)

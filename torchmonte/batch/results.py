@@ -1,0 +1,89 @@
+"""What became of each image, and of all of them."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Literal
+
+_NAMES_SHOWN = 3
+
+
+@dataclass(frozen=True)
+class Result:
+    """What became of one file, or of one item of a dataset.
+
+    Attributes:
+        source: The file, or the item's index.
+        output: Where the denoised image is, or was to go.
+        status: "skipped" means that the output was already there.
+        sigma: The noise level of each page or volume, in the data's own units.
+        steps: The number of steps that each page or volume took.
+        notes: What could not be kept.
+        error: Why it failed.
+        image: The denoised image, if there is no output to write it to.
+        sample: The dataset's item as it came, with its labels, if there is no output.
+    """
+
+    source: Path | int
+    output: Path | None
+    status: Literal["denoised", "skipped", "failed"]
+    sigma: tuple[float, ...] = ()
+    steps: tuple[int, ...] = ()
+    notes: tuple[str, ...] = ()
+    error: str | None = None
+    image: Any = field(default=None, repr=False, compare=False)
+    sample: Any = field(default=None, repr=False, compare=False)
+
+    @classmethod
+    def failure(cls, source: Path | int, output: Path | None, error: Exception) -> "Result":
+        if isinstance(error, MemoryError):
+            reason = "not enough memory; split the image, or use a machine with more"
+        elif isinstance(error, OSError) and error.strerror:
+            other = error.filename not in (None, str(source))
+            reason = f"{error.strerror}: {error.filename}" if other else error.strerror
+        elif isinstance(error, ValueError | ImportError | NotImplementedError):
+            reason = str(error).removeprefix(f"{source}: ")
+        else:
+            reason = f"{type(error).__name__}: {error}"
+        return cls(source, output, "failed", error=reason)
+
+    @property
+    def name(self) -> str:
+        return f"item {self.source}" if isinstance(self.source, int) else str(self.source)
+
+
+@dataclass
+class Summary:
+    """The counts of a run so far. `ignored` names the files that are not images."""
+
+    denoised: int = 0
+    skipped: int = 0
+    failed: int = 0
+    ignored: list[str] = field(default_factory=list, repr=False)
+    notes: Counter[str] = field(default_factory=Counter, repr=False)
+
+    def count(self, result: Result) -> None:
+        setattr(self, result.status, getattr(self, result.status) + 1)
+        self.notes.update(result.notes)
+
+    def __add__(self, other: "Summary") -> "Summary":
+        return Summary(
+            self.denoised + other.denoised,
+            self.skipped + other.skipped,
+            self.failed + other.failed,
+            self.ignored + other.ignored,
+            self.notes + other.notes,
+        )
+
+    def __str__(self) -> str:
+        lines = [f"{self.denoised:,} denoised, {self.skipped:,} skipped, {self.failed:,} failed"]
+        if self.skipped:
+            lines.append("Skipped: the output already exists. Use --overwrite to make it again.")
+        if self.ignored:
+            names = ", ".join(self.ignored[:_NAMES_SHOWN])
+            more = len(self.ignored) - _NAMES_SHOWN
+            names += f" and {more:,} more" if more > 0 else ""
+            lines.append(f"Ignored, as not in a known image format: {names}")
+        # A note on a single file was logged with that file's name.
+        lines += [f"{count:,} files: {note}" for note, count in self.notes.items() if count > 1]
+        return "\n".join(lines)

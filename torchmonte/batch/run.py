@@ -1,0 +1,159 @@
+"""`denoise_all`, and the lazy run that it returns."""
+
+import logging
+import math
+import os
+import threading
+import warnings
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+
+import torch
+from torch.utils.data import Dataset
+
+from torchmonte import files
+from torchmonte.arrays import denoise_batch
+from torchmonte.batch import report as reports
+from torchmonte.batch.compute import Denoise
+from torchmonte.batch.dataset_jobs import plan_dataset
+from torchmonte.batch.file_jobs import plan_file, plan_folder
+from torchmonte.batch.jobs import Options, Plan
+from torchmonte.batch.pipeline import Pipeline
+from torchmonte.batch.ranks import Rank, choose_device
+from torchmonte.batch.results import Result, Summary
+from torchmonte.methods import Method, resolve
+
+PathName = str | os.PathLike[str]
+
+logger = logging.getLogger("torchmonte")
+
+_NOT_STARTED = "nothing is denoised until you iterate over the run or call its finish()"
+
+
+def denoise_all(
+    source: PathName | Dataset,
+    output: PathName | None = None,
+    *,
+    sigma: float | None = None,
+    method: Method = "fast",
+    device: str | torch.device | None = None,
+    volume: bool = False,
+    format: str | None = None,
+    overwrite: bool = False,
+    report: PathName | None = None,
+    memory: int = 2**31,
+    max_pixels: int = files.MAX_PIXELS,
+    share: bool = True,
+) -> "Run":
+    """Denoise a file, every image in and below a folder, or every item of a `Dataset`.
+
+    The work is done as the returned run is iterated, which yields a `Result` for each image in
+    order. `denoise_all(...).finish()` does it all at once. An image that fails is logged and
+    yields a failed result, and the rest goes on; only a full disk ends the run, with `OSError`.
+
+    Args:
+        source: A dataset's item is a tensor, an array or a PIL image; or a tuple that starts
+            with one; or a dict that has one under "image".
+        output: The file or folder to write. Without it, each result carries its image.
+        sigma: The noise's standard deviation in the data's own levels. None estimates it for
+            each page or volume.
+        method: A method's name, a saved model's file or a layer.
+        device: By default a CUDA GPU if there is one, and otherwise the CPU.
+        volume: Denoise the pages of a file as a volume, with its voxel spacing.
+        format: The format to write, such as "png". By default, that of each input.
+        overwrite: Replace outputs that exist. By default, their inputs are skipped.
+        report: A JSON Lines file, to which a line is added for each image done or failed.
+        memory: About how many bytes the images under way may take. A larger image runs alone.
+        max_pixels: A file that declares more pixels, over all its pages, is refused.
+        share: Under torchrun, do only this rank's share. False if only one rank makes the call.
+    """
+    if sigma is not None and not 0 <= sigma < math.inf:
+        raise ValueError(f"sigma must be 0 or more, not {sigma}; leave it out to estimate it")
+    if memory <= 0:
+        raise ValueError(f"the memory budget must be above 0, not {memory}")
+    if format is not None:
+        files.format_named(format)
+    denoise = partial(
+        denoise_batch, sigma=sigma, layer=resolve(method), device=choose_device(device)
+    )
+    options = Options(
+        output=None if output is None else Path(output),
+        suffix=format and "." + format.lower().lstrip("."),
+        overwrite=overwrite,
+        volume=volume,
+        max_pixels=max_pixels,
+        rank=Rank.current() if share else Rank(),
+    )
+    plan = _plan(source, options, into_folder=str(output).endswith(("/", os.sep)))
+    return Run(plan, denoise, memory, None if report is None else Path(report))
+
+
+def _plan(source: PathName | Dataset, options: Options, into_folder: bool) -> Plan:
+    if isinstance(source, Dataset):
+        return plan_dataset(source, options)
+    if not isinstance(source, str | os.PathLike):
+        raise TypeError(
+            f"source must be a path or a torch Dataset, not {type(source).__name__}; "
+            "for one array or tensor, call denoise"
+        )
+    path = Path(source)
+    if not path.exists():
+        raise FileNotFoundError(f"{path} does not exist; name an image or a folder of images")
+    if not path.is_dir() and not path.is_file():
+        raise ValueError(f"{path} is a pipe or a device; save the image as a file first")
+    return plan_folder(path, options) if path.is_dir() else plan_file(path, options, into_folder)
+
+
+class Run(Iterator[Result]):
+    """The results of `denoise_all`, computed as they are asked for.
+
+    Attributes:
+        total: How many results there will be, if that is known.
+        summary: The counts so far. They run ahead of the results that have been yielded.
+    """
+
+    _is_started = True  # so that a run whose arguments were refused does not warn as well
+
+    def __init__(self, plan: Plan, denoise: Denoise, memory: int, report: Path | None) -> None:
+        if report is not None:
+            reports.prepare(report)
+        self.total = plan.total
+        self.summary = Summary(ignored=plan.ignored)
+        record = partial(_record, summary=self.summary, report=report, lock=threading.Lock())
+        self._results = Pipeline(denoise, memory, record).run(plan.jobs)
+        self._is_started = False
+
+    def __next__(self) -> Result:
+        self._is_started = True
+        return next(self._results)
+
+    def finish(self) -> Summary:
+        """Do all that is left, and return the counts."""
+        for _ in self:
+            pass
+        return self.summary
+
+    def close(self) -> None:
+        """Stop early, once the files that are being written are whole."""
+        self._is_started = True
+        self._results.close()
+
+    def __repr__(self) -> str:
+        return f"<Run: {self.summary!r}>" if self._is_started else f"<Run: {_NOT_STARTED}>"
+
+    def __del__(self) -> None:
+        if not self._is_started:
+            warnings.warn(f"denoise_all: {_NOT_STARTED}", RuntimeWarning, stacklevel=2)
+
+
+def _record(result: Result, summary: Summary, report: Path | None, lock: threading.Lock) -> None:
+    with lock:
+        if result.error:
+            logger.error("error: %s: %s", result.name, result.error)
+        for note in result.notes:
+            if note not in summary.notes:  # the summary counts the files that repeat it
+                logger.warning("note: %s: %s", result.name, note)
+        summary.count(result)
+        if report is not None and result.status != "skipped":
+            reports.append(report, result)
