@@ -1,0 +1,185 @@
+"""Compare methods on a folder of clean images: PSNR, SSIM and time."""
+
+import logging
+import math
+import os
+import time
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from statistics import fmean
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import conv2d
+
+from torchmonte import files
+from torchmonte.metrics import psnr
+
+Method = Callable[[Tensor, float | None], Tensor]  # (noisy batch, sigma) -> denoised batch
+
+NOISY = "noisy input"
+DEFAULT_NOISE = 25 / 255
+
+_WINDOW_RADIUS, _WINDOW_SIGMA = 5, 1.5
+
+logger = logging.getLogger("torchmonte")
+
+
+class Score(NamedTuple):
+    psnr: float
+    ssim: float
+    seconds: float
+
+
+class Case(NamedTuple):
+    """A file's pages, (pages, C, H, W), with black at 0 and white at 1, and their noise level."""
+
+    clean: Tensor
+    noisy: Tensor
+    sigma: float | None
+
+
+@dataclass(frozen=True)
+class Noise:
+    """Where the noisy images come from: Gaussian noise, or the files of the same name in `folder`.
+
+    `sigma` is in each file's own levels. If `blind`, the methods have to estimate it.
+    """
+
+    sigma: float | None = None
+    folder: Path | None = None
+    blind: bool = False
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        if self.sigma is not None and not 0 < self.sigma < math.inf:
+            raise ValueError(f"sigma must be above 0, not {self.sigma}")
+        if self.folder is not None and not self.folder.exists():
+            raise ValueError(f"{self.folder} does not exist; name the folder of noisy images")
+
+
+@dataclass
+class Evaluation:
+    """Each method's score on each file, and the files that could not be scored."""
+
+    scores: dict[str, list[Score]] = field(default_factory=lambda: defaultdict(list))
+    failed: list[Path] = field(default_factory=list)
+
+    def mean(self, method: str) -> Score:
+        return Score(*map(fmean, zip(*self.scores[method], strict=True)))
+
+    def __str__(self) -> str:
+        width = max(map(len, self.scores))
+        lines = [f"{'method':<{width}}  PSNR (dB)    SSIM  ms/image"]
+        for method in self.scores:
+            score = self.mean(method)
+            duration = "" if method == NOISY else f"{1000 * score.seconds:10.1f}"
+            lines.append(f"{method:<{width}}{score.psnr:11.2f}{score.ssim:8.4f}{duration}")
+        return "\n".join(lines)
+
+
+def evaluate(
+    clean: str | os.PathLike[str],
+    methods: Mapping[str, Method],
+    noise: Noise,
+    *,
+    max_pixels: int = files.MAX_PIXELS,
+    progress: Callable[[list[Path]], Iterable[Path]] = iter,
+) -> Evaluation:
+    """Score `methods` on an image or a folder of them. A bad file is logged and left out.
+
+    Added noise is not clipped, and is the same for every method. Results are clipped to the range
+    from black to white before they are scored.
+    """
+    root = Path(clean)
+    if not root.exists():
+        raise FileNotFoundError(f"{root} does not exist; name a folder of clean images")
+    paths = [root] if root.is_file() else files.find_images(root)
+    evaluation, warmed_up = Evaluation(), set()
+    for path in progress(paths):
+        try:
+            case = _read_case(path, root, noise, max_pixels)
+            scores = {NOISY: _score(case.noisy, case.clean, 0.0)}
+            for name, method in methods.items():
+                if (name, case.noisy.shape[1]) not in warmed_up:  # compiling is not to be timed
+                    method(case.noisy[:1], case.sigma)
+                    warmed_up.add((name, case.noisy.shape[1]))
+                start = time.perf_counter()
+                denoised = method(case.noisy, case.sigma)
+                seconds = time.perf_counter() - start
+                scores[name] = _score(denoised.clamp(0, 1), case.clean, seconds)
+        except (ValueError, OSError, ImportError) as error:
+            logger.error("error: %s: %s", path, str(error).removeprefix(f"{path}: "))
+            evaluation.failed.append(path)
+            continue
+        for name, score in scores.items():
+            evaluation.scores[name].append(score)
+    if not evaluation.scores:
+        raise ValueError(f"no readable images in {root}; the formats read are {files.KNOWN}")
+    return evaluation
+
+
+def ssim(a: Tensor, b: Tensor) -> Tensor:
+    """Structural similarity (Wang et al., 2004) of (B, C, H, W) images in [0, 1], as (B,).
+
+    The window is the paper's 11×11 Gaussian, cut down for images smaller than that.
+    """
+    kernels = []
+    for size in a.shape[2:]:
+        radius = min(_WINDOW_RADIUS, (size - 1) // 2)
+        offsets = torch.arange(-radius, radius + 1, dtype=a.dtype, device=a.device)
+        kernels.append((-0.5 * (offsets / _WINDOW_SIGMA) ** 2).softmax(0))
+
+    def local_mean(images: Tensor) -> Tensor:
+        planes = conv2d(images.flatten(0, 1)[:, None], kernels[0].view(1, 1, -1, 1))
+        return conv2d(planes, kernels[1].view(1, 1, 1, -1)).view(len(images), -1)
+
+    mean_a, mean_b = local_mean(a), local_mean(b)
+    product, squares = mean_a * mean_b, mean_a**2 + mean_b**2
+    luminance = (2 * product + 0.01**2) / (squares + 0.01**2)
+    covariance, variances = local_mean(a * b) - product, local_mean(a * a + b * b) - squares
+    return (luminance * (2 * covariance + 0.03**2) / (variances + 0.03**2)).mean(1)
+
+
+def _score(image: Tensor, clean: Tensor, seconds: float) -> Score:
+    return Score(psnr(image, clean).mean().item(), ssim(image, clean).mean().item(), seconds)
+
+
+def _read_case(path: Path, root: Path, noise: Noise, max_pixels: int) -> Case:
+    picture = files.read(path, max_pixels=max_pixels)
+    black, white = _black_and_white(picture)
+    clean = _normalised(picture.colour, black, white)
+    sigma = noise.sigma and noise.sigma / (white - black)
+    name = Path(path.name) if path == root else path.relative_to(root)
+    if noise.folder is None:
+        sigma = sigma or DEFAULT_NOISE
+        # Seeded by name, so that a file's noise does not depend on the files beside it.
+        random = np.random.default_rng([noise.seed, *os.fsencode(name.as_posix())])
+        noisy = clean + sigma * torch.from_numpy(random.standard_normal(clean.shape, np.float32))
+    else:
+        twin_path = noise.folder / name if noise.folder.is_dir() else noise.folder
+        twin = files.read(twin_path, max_pixels=max_pixels)
+        if twin.colour.shape != clean.shape:
+            raise ValueError(f"{twin_path} differs from it in size, channels or pages")
+        levels = (black, white) if twin.peak == picture.peak else _black_and_white(twin)
+        noisy = _normalised(twin.colour, *levels)
+    return Case(clean, noisy, None if noise.blind else sigma)
+
+
+def _black_and_white(picture: files.Picture) -> tuple[float, float]:
+    """The range of the file's type, or of its values where these are measurements, as in CT."""
+    low, high = float(picture.colour.min()), float(picture.colour.max())
+    kind = picture.colour.dtype.kind
+    is_nominal = kind == "u" or (kind == "f" and low >= -0.5 and high <= 1.5)
+    return (0.0, picture.peak) if is_nominal or low == high else (low, high)
+
+
+def _normalised(colour: np.ndarray, black: float, white: float) -> Tensor:
+    if not np.isfinite(colour).all():
+        raise ValueError("the image holds NaN or infinity; replace those values")
+    scaled = (colour.astype(np.float64) - black) / (white - black)
+    return torch.from_numpy(np.ascontiguousarray(scaled, np.float32))
