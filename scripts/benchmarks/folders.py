@@ -1,0 +1,91 @@
+"""What denoising a folder costs beyond its codecs, and whether its memory grows with the folder."""
+
+import subprocess
+import sys
+import tempfile
+import time
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import imagecodecs
+import numpy as np
+import torch
+from skimage import data
+
+from torchmonte.batch import denoise_all
+from torchmonte.files import png
+
+FILES = 1000
+TIMED_SIDE, MEMORY_SIDE = 256, 64
+DISTINCT_IMAGES = 50
+
+# On Linux, `getrusage` would include the peak of the parent process, which VmHWM does not.
+PEAK_MEMORY = """
+import pathlib, resource, sys
+from torchmonte.batch import denoise_all
+
+assert not denoise_all(*sys.argv[1:], method="monte", device="cpu").finish().failed
+if sys.platform == "linux":
+    print(int(pathlib.Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024)
+else:
+    print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
+"""
+
+
+def run() -> None:
+    with tempfile.TemporaryDirectory() as scratch:
+        _print_times(Path(scratch))
+        _print_memory(Path(scratch))
+
+
+def _print_times(scratch: Path) -> None:
+    source, output = _make_folder(scratch / "timed", FILES, TIMED_SIDE), scratch / "denoised"
+    denoise_all(source / "0.png", method="monte", device="cpu").finish()  # loads the kernel
+    start = time.perf_counter()
+    summary = denoise_all(source, output, method="monte", device="cpu").finish()
+    seconds = time.perf_counter() - start
+    assert summary.denoised == FILES, summary
+
+    print(f"{FILES:,} PNGs, {TIMED_SIDE}×{TIMED_SIDE} RGB, {torch.get_num_threads()} threads")
+    print(f"  denoising with monte, sigma estimated: {seconds:.2f} s")
+    # Deflate takes longer over smooth images than over noise, whoever made them smooth.
+    for name, folder in [("inputs", source), ("denoised outputs", output)]:
+        baseline = _recoding_seconds(folder, scratch / f"recoded {name}")
+        print(
+            f"  only decoding and re-encoding the {name}: {baseline:.2f} s, "
+            f"so denoising takes {seconds / baseline:.2f}×"
+        )
+
+
+def _recoding_seconds(source: Path, output: Path) -> float:
+    def recode(path: Path) -> None:
+        (output / path.name).write_bytes(png.encode(imagecodecs.png_decode(path.read_bytes())))
+
+    output.mkdir()
+    start = time.perf_counter()
+    with ThreadPoolExecutor(torch.get_num_threads()) as pool:
+        list(pool.map(recode, source.iterdir()))
+    return time.perf_counter() - start
+
+
+def _print_memory(scratch: Path) -> None:
+    print(f"Peak memory of a process, on {MEMORY_SIDE}×{MEMORY_SIDE} RGB PNGs")
+    peaks = []
+    for count in (FILES, 10 * FILES):
+        source = _make_folder(scratch / f"{count}", count, MEMORY_SIDE)
+        command = [sys.executable, "-c", PEAK_MEMORY, str(source), str(scratch / f"{count} out")]
+        peaks.append(int(subprocess.check_output(command)))
+        print(f"  {count:,} files: {peaks[-1] / 2**20:.0f} MiB, {peaks[-1] / peaks[0]:.3f}×")
+
+
+def _make_folder(folder: Path, count: int, side: int) -> Path:
+    """Crops of a photograph, with noise of 25 levels."""
+    photograph, random = data.astronaut(), np.random.default_rng(0)
+    images = []
+    for top, left in random.integers(0, len(photograph) - side, (DISTINCT_IMAGES, 2)):
+        noisy = random.normal(photograph[top : top + side, left : left + side], 25)
+        images.append(png.encode(noisy.round().clip(0, 255).astype(np.uint8)))
+    folder.mkdir()
+    for index in range(count):
+        (folder / f"{index}.png").write_bytes(images[index % len(images)])
+    return folder
