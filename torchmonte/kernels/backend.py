@@ -1,5 +1,8 @@
 """The one place that decides between kernels and plain torch."""
 
+from functools import cache
+from importlib.util import find_spec
+
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
@@ -52,8 +55,9 @@ def pick(backend: str, *tensors: Tensor) -> str | None:
         return None
     if tensors[0].device.type == "cpu":
         return "cpu"
-    if tensors[0].device.type == "cuda":
-        from .gpu import self_check
+    return "triton" if tensors[0].device.type == "cuda" and _has_triton() else None
 
-        return "triton" if self_check.passes(tensors[0].device, tensors[0].dtype) else None
-    return None
+
+@cache
+def _has_triton() -> bool:
+    return find_spec("triton") is not None

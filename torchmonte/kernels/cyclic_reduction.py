@@ -19,7 +19,12 @@ def _reduce(a: Tensor, b: Tensor, c: Tensor, d: Tensor) -> Tensor:
     if n == 1:
         return d / b
     if n % 2 == 0:  # the equation x = 0 gives the last odd unknown its second neighbour
-        a, b, c, d = F.pad(a, (0, 1)), F.pad(b, (0, 1), value=1.0), F.pad(c, (0, 1)), F.pad(d, (0, 1))
+        a, b, c, d = (
+            F.pad(a, (0, 1)),
+            F.pad(b, (0, 1), value=1.0),
+            F.pad(c, (0, 1)),
+            F.pad(d, (0, 1)),
+        )
     ea, ec, ed = (tensor[..., ::2] / b[..., ::2] for tensor in (a, c, d))
     oa, ob, oc, od = (tensor[..., 1::2] for tensor in (a, b, c, d))
     odd = _reduce(

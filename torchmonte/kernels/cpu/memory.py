@@ -1,7 +1,7 @@
 """Moving vectors to and from memory.
 
 `load` and `store` move a whole vector, and are for scratch that has `LANES` elements to spare.
-The others take a count, touch nothing beyond it and read the missing lanes as 0.
+Those that take a count touch nothing beyond it and read the missing lanes as 0.
 """
 
 from typing import Any
@@ -9,7 +9,7 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 
-from .jit import intrinsic
+from .jit import Pointer, inline, intrinsic
 from .vector import LANES, VectorType, broadcast, call, shuffle, suffix
 
 _ALIGN = ir.IntType(32)(4)
@@ -35,7 +35,10 @@ def _load(builder: Any, pointer: Any, vector: Any, count: Any = None) -> Any:
         with whole:
             full = builder.load(address, align=4), builder.block
         with part:
-            name, mask = f"llvm.masked.load.{suffix(vector)}.p0", _mask(builder, count, vector.count)
+            name, mask = (
+                f"llvm.masked.load.{suffix(vector)}.p0",
+                _mask(builder, count, vector.count),
+            )
             some = call(builder, name, vector, address, _ALIGN, mask, vector(None)), builder.block
     value = builder.phi(vector)
     value.add_incoming(*full)
@@ -109,32 +112,31 @@ def _interleave(builder: Any, a: Any, b: Any, first: int) -> Any:
 
 
 @intrinsic
-def load_pairs(_: Any, even: Any, odd: Any, pairs: Any) -> Any:
+def load_pairs(_: Any, even: Any, odd: Any) -> Any:
     """A vector whose even and odd lanes come from two places."""
 
     def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
         half = ir.VectorType(context.get_value_type(even.dtype), _HALF)
-        a, b = (_load(builder, pointer, half, args[2]) for pointer in args[:2])
-        return _interleave(builder, a, b, 0)
+        return _interleave(builder, _load(builder, args[0], half), _load(builder, args[1], half), 0)
 
-    return VectorType(even.dtype)(even, odd, types.intp), emit
+    return VectorType(even.dtype)(even, odd), emit
 
 
 @intrinsic
-def store_pairs(_: Any, even: Any, odd: Any, vector: Any, pairs: Any) -> Any:
+def store_pairs(_: Any, even: Any, odd: Any, vector: Any) -> Any:
     """The reverse of `load_pairs`."""
 
     def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
         for parity in (0, 1):
             half = shuffle(builder, args[2], args[2], list(range(parity, LANES, 2)))
-            _store(builder, args[parity], half, args[3])
+            _store(builder, args[parity], half)
         return context.get_dummy_value()
 
-    return types.void(even, odd, vector, types.intp), emit
+    return types.void(even, odd, vector), emit
 
 
 @intrinsic
-def transpose(_: Any, tile: Any) -> Any:
+def _transpose(_: Any, tile: Any) -> Any:
     """Transpose `LANES` consecutive vectors in place."""
 
     def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
@@ -149,3 +151,19 @@ def transpose(_: Any, tile: Any) -> Any:
         return context.get_dummy_value()
 
     return types.void(tile), emit
+
+
+@inline
+def gather_tile(tile: Pointer, source: Pointer, pitch: int, rows: int, count: int) -> None:
+    """Fill `LANES` vectors with the columns of a matrix; its last row fills the spare lanes."""
+    for lane in range(LANES):
+        store(tile, lane * LANES, load_some(source, min(lane, rows - 1) * pitch, count))
+    _transpose(tile)
+
+
+@inline
+def scatter_tile(target: Pointer, tile: Pointer, pitch: int, rows: int, count: int) -> None:
+    """The reverse of `gather_tile`. It leaves the tile transposed."""
+    _transpose(tile)
+    for lane in range(min(rows, LANES)):
+        store_some(target, lane * pitch, load(tile, lane * LANES), count)

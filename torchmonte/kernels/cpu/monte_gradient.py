@@ -54,7 +54,10 @@ def _pixels(block: tuple, where: tuple, job: tuple, numbers: tuple, grid: Grid) 
         offset = (top * grid.rows + line) * grid.width
         k = channel * grid.slabs * grid.rows * grid.width + offset
         for x in range(0, grid.width, LANES):
-            p, m = at(base, (slab + 1) * grid.size + grid.origin + y * grid.pitch + x), grid.width - x
+            p, m = (
+                at(base, (slab + 1) * grid.size + grid.origin + y * grid.pitch + x),
+                grid.width - x,
+            )
             u, Su = load(p, 0), zero
             for axis in range(2 + grid.volume):
                 _, step, metric = _axes(axis, grid)[0]
@@ -161,7 +164,9 @@ def _blocks(
                 key = face_key(at(base, i), axes[0][1], axes, numbers[:2], grid.volume)
                 store(base, (_KEY + 3 * axis) * span + i, key)
         out = sums[channel, number]
-        out[0], out[2], out[3], out[4], out[5] = _pixels(block, (channel, top, count), job, numbers, grid)
+        out[0], out[2], out[3], out[4], out[5] = _pixels(
+            block, (channel, top, count), job, numbers, grid
+        )
         for axis in range(2 + grid.volume):
             out[1] += _faces(block, axis, numbers, grid)
         for slab in range(count + 2):
@@ -184,7 +189,9 @@ def backward(
         job = tuple(array.reshape(len(gain), -1) for array in arrays)
         for parity in (0, 1):
             units = len(gain) * ((blocks + 1 - parity) // 2)
-            pool.run(_blocks, units, 2 * u.size, (parity, thickness), sums, job, tuple(table[step]), grid)
+            pool.run(
+                _blocks, units, 2 * u.size, (parity, thickness), sums, job, tuple(table[step]), grid
+            )
         grad_table[step] = sums[..., :5].sum((0, 1))
         if gain.shape[1] == 1:
             grad_gain[:, 0] += sums[..., 5].sum(1)

@@ -73,7 +73,10 @@ def _abo_factor(gradient2: Vector, scheme: Scheme) -> Vector:
 def _pad_misfit(slab: Pointer, padded_u: Pointer, u0: Pointer, grid: Grid) -> None:
     for y in range(grid.rows):
         for x in range(0, grid.width, LANES):
-            k, noisy = grid.origin + y * grid.pitch + x, load_some(u0, y * grid.width + x, grid.width - x)
+            k, noisy = (
+                grid.origin + y * grid.pitch + x,
+                load_some(u0, y * grid.width + x, grid.width - x),
+            )
             store(slab, k, abs(noisy - load(padded_u, k)))
     replicate_borders(slab, grid)
 
@@ -99,7 +102,10 @@ def _measure(start: int, stop: int, sums: NDArray, job: tuple, scheme: Scheme, g
         position, index = divmod(unit, grid.slabs)
         first = unit == start or index == 0
         for slab in range(max(index - 1, 0) if first else index + 1, min(index + 2, grid.slabs)):
-            source, padded = (channels[position] * grid.slabs + slab) * area, ring_slab(ring, slab, grid)
+            source, padded = (
+                (channels[position] * grid.slabs + slab) * area,
+                ring_slab(ring, slab, grid),
+            )
             pad_slab(padded, at(u, source), grid)
             if scheme.adaptive != 0:
                 _pad_misfit(ring_slab(misfits, slab, grid), padded, at(u0, source), grid)
@@ -197,7 +203,9 @@ def _finish(
             if additive:
                 delta = splat(u, 0)
                 for axis in range(directions):
-                    delta += (load_some(p, (_WEIGHTS + axis) * field + x, m) - now) * (1 / directions)
+                    delta += (load_some(p, (_WEIGHTS + axis) * field + x, m) - now) * (
+                        1 / directions
+                    )
             else:
                 delta = load_some(p, _RHS * field + x, m)
             store_some(at(out, k), x, now + delta, m)

@@ -13,8 +13,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from . import pool
-from .jit import Pointer, at, inline, keep_alive, kernel
-from .memory import load, load_some, store, store_some, transpose
+from .jit import at, inline, keep_alive, kernel
+from .memory import gather_tile, load, load_some, scatter_tile, store, store_some
 from .vector import LANES, Vector, splat
 
 TILE = LANES * LANES
@@ -68,13 +68,6 @@ def _across(start: int, stop: int, out: NDArray, system: tuple, weight: float) -
     keep_alive(scratch)
 
 
-@inline
-def _gather(tile: Pointer, source: Pointer, n: int, systems: int, count: int) -> None:
-    for lane in range(LANES):
-        store(tile, lane * LANES, load_some(source, min(lane, systems - 1) * n, count))
-    transpose(tile)
-
-
 @kernel
 def _along(start: int, stop: int, out: NDArray, system: tuple, weight: float) -> None:
     outer, n, _ = out.shape
@@ -86,7 +79,9 @@ def _along(start: int, stop: int, out: NDArray, system: tuple, weight: float) ->
         previous = splat(tiles, 0), splat(tiles, 0)
         for block in range(0, n, LANES):
             for k in range(4):
-                _gather(at(tiles, k * TILE), at(system[k], first * n + block), n, systems, n - block)
+                gather_tile(
+                    at(tiles, k * TILE), at(system[k], first * n + block), n, systems, n - block
+                )
             for i in range(block, min(block + LANES, n)):
                 p = at(tiles, (i - block) * LANES)
                 row = load(p, 0), load(p, TILE), load(p, 2 * TILE), load(p, 3 * TILE)
@@ -98,10 +93,7 @@ def _along(start: int, stop: int, out: NDArray, system: tuple, weight: float) ->
             for i in range(min(block + LANES, n) - 1, block - 1, -1):
                 x = load(values, i * LANES) - load(factors, i * LANES) * x
                 store(tiles, (i - block) * LANES, x)
-            transpose(tiles)
-            for lane in range(systems):
-                target = at(out, (first + lane) * n + block)
-                store_some(target, 0, load(tiles, lane * LANES), n - block)
+            scatter_tile(at(out, first * n + block), tiles, n, systems, n - block)
     keep_alive(scratch)
 
 
@@ -110,7 +102,9 @@ def solve_into(out: NDArray, system: tuple[NDArray, ...], dim: int, weight: floa
     outer, inner = math.prod(out.shape[:dim]), math.prod(out.shape[dim + 1 :])
     shape = outer, out.shape[dim], inner
     system = tuple(array.reshape(shape) for array in system)
-    work, units = (_along, -(-outer // LANES)) if inner == 1 else (_across, outer * -(-inner // CHUNK))
+    work, units = (
+        (_along, -(-outer // LANES)) if inner == 1 else (_across, outer * -(-inner // CHUNK))
+    )
     pool.run(work, units, out.size, out.reshape(shape), system, weight)
 
 

@@ -187,7 +187,9 @@ def _across_lanes(combine: Callable[..., Any]) -> Any:
         def emit(_: Any, builder: Any, __: Any, args: Any) -> Any:
             x = args[0]
             for level in range(LANES.bit_length() - 1):
-                x = combine(builder, x, shuffle(builder, x, x, [k ^ 1 << level for k in range(LANES)]))
+                x = combine(
+                    builder, x, shuffle(builder, x, x, [k ^ 1 << level for k in range(LANES)])
+                )
             return builder.extract_element(x, _INDEX(0))
 
         return vector.dtype(vector), emit

@@ -1,8 +1,9 @@
-"""The learned step: `u ← Σ softmax(logits)ₖ · vₖ`, and its gradient.
+"""The learned step, `u ← Σ softmax(matrix·features + bias)ₖ · vₖ`, and its gradient.
 
-The ten candidates `v` are the 3×3 neighbours at a dilation, and `u0`. `u0` is (N, C, H, W) with H
-and W even; `padded` is `u` with a border as wide as the dilation. Logits are (N, 10·2·2, H/2, W/2),
-as they are before a pixel shuffle, and serve all C channels.
+The inputs are `(padded, u0, features, matrix, bias)`. The ten candidates `v` are the 3×3 neighbours
+at a dilation, and `u0`. `u0` is (N, C, H, W) with H and W even; `padded` is `u` with a border as
+wide as the dilation. `features` is (N, H/2, W/2, F), and gives each 2×2 block 10·2·2 logits, which
+serve all C channels. Work goes by tiles of `LANES` blocks, so the logits never leave the cache.
 """
 
 import numpy as np
@@ -10,30 +11,73 @@ from numpy.typing import NDArray
 
 from . import pool
 from .jit import Pointer, at, inline, keep_alive, kernel
-from .memory import load, load_pairs, load_some, store, store_pairs, store_some
+from .memory import (
+    gather_tile,
+    load,
+    load_pairs,
+    load_some,
+    scatter_tile,
+    store,
+    store_pairs,
+    store_some,
+)
 from .vector import LANES, LN2, Vector, exp2, maximum, splat
 
 CANDIDATES = 10
+LOGITS = 4 * CANDIDATES
 
 
 @inline
-def _logit_row(shape: tuple, image: int, y: int) -> tuple[int, int]:
-    """Where the first candidate's logits for the even pixels of row y start, and a plane's size."""
-    _, planes, height, width = shape
-    return ((image * planes + 2 * (y % 2)) * height + y // 2) * width, height * width
+def _product(out: Pointer, matrix: Pointer, vectors: Pointer, rows: int, columns: int) -> None:
+    """`out += matrix · vectors`, for a number of rows that 8 divides."""
+    for row in range(0, rows, 8):
+        m, o = at(matrix, row * columns), at(out, row * LANES)
+        # Eight running sums hide the latency of a multiply-add.
+        s0, s1, s2, s3 = load(o, 0), load(o, LANES), load(o, 2 * LANES), load(o, 3 * LANES)
+        s4, s5, s6, s7 = (
+            load(o, 4 * LANES),
+            load(o, 5 * LANES),
+            load(o, 6 * LANES),
+            load(o, 7 * LANES),
+        )
+        for k in range(columns):
+            v, w = load(vectors, k * LANES), at(m, k)
+            s0, s1 = s0 + v * w[0], s1 + v * w[columns]
+            s2, s3 = s2 + v * w[2 * columns], s3 + v * w[3 * columns]
+            s4, s5 = s4 + v * w[4 * columns], s5 + v * w[5 * columns]
+            s6, s7 = s6 + v * w[6 * columns], s7 + v * w[7 * columns]
+        for k, total in enumerate((s0, s1, s2, s3, s4, s5, s6, s7)):
+            store(o, k * LANES, total)
 
 
 @inline
-def _exponentials(out: Pointer, logits: Pointer, plane: int, pairs: int) -> Vector:
+def _tile_logits(logits: Pointer, tile: Pointer, inputs: tuple, unit: int, first: int) -> None:
+    """Gather the features of the blocks from `first` on in a row, and work out their logits."""
+    _, _, features, matrix, bias = inputs
+    _, _, blocks, depth = features.shape
+    for k in range(0, depth, LANES):
+        source = at(features, (unit * blocks + first) * depth + k)
+        gather_tile(at(tile, k * LANES), source, depth, blocks - first, depth - k)
+    for k in range(LOGITS):
+        store(logits, k * LANES, splat(logits, bias[k]))
+    _product(logits, at(matrix, 0), tile, LOGITS, depth)
+
+
+@inline
+def _quarter(logits: Pointer, k: int, quarter: int) -> tuple[Pointer, Pointer]:
+    """Candidate k's logits for the even and odd pixels of one of a tile's four vectors."""
+    even = at(logits, (4 * k + quarter // 2 * 2) * LANES + quarter % 2 * (LANES // 2))
+    return even, at(even, LANES)
+
+
+@inline
+def _exponentials(out: Pointer, logits: Pointer, quarter: int) -> Vector:
     """Store the softmax's ten numerators, and return one over their sum."""
-    top = splat(out, -np.inf)
+    top, total = splat(out, -np.inf), splat(out, 0)
     for k in range(CANDIDATES):
-        logit = load_pairs(at(logits, 4 * k * plane), at(logits, (4 * k + 1) * plane), pairs)
-        store(out, k * LANES, logit)
-        top = maximum(top, logit)
-    total = splat(out, 0)
+        top = maximum(top, load_pairs(*_quarter(logits, k, quarter)))
     for k in range(CANDIDATES):
-        numerator = exp2((load(out, k * LANES) - top) * (1 / LN2))
+        numerator = exp2((load_pairs(*_quarter(logits, k, quarter)) - top) * (1 / LN2))
         store(out, k * LANES, numerator)
         total += numerator
     return 1 / total
@@ -65,65 +109,100 @@ def _mean(weights: Pointer, scale: Vector, images: tuple, places: tuple, count: 
 
 @kernel
 def _forward(start: int, stop: int, out: NDArray, inputs: tuple) -> None:
-    padded, u0, logits = inputs
+    padded, u0, features = inputs[:3]
     _, channels, height, width = u0.shape
-    scratch = np.empty(CANDIDATES * LANES, u0.dtype)
-    weights, images, result = at(scratch, 0), (at(padded, 0), at(u0, 0)), at(out, 0)
+    scratch = np.empty((CANDIDATES + LOGITS + features.shape[3] + LANES) * LANES, u0.dtype)
+    weights, logits = at(scratch, 0), at(scratch, CANDIDATES * LANES)
+    tile, images = at(logits, LOGITS * LANES), (at(padded, 0), at(u0, 0))
     for unit in range(start, stop):
-        image, y = divmod(unit, height)
-        first, plane_size = _logit_row(logits.shape, image, y)
-        row = at(logits, first)
-        for x in range(0, width, LANES):
-            count = width - x
-            scale = _exponentials(weights, at(row, x // 2), plane_size, count // 2)
-            for plane in range(image * channels, (image + 1) * channels):
-                places = _places(padded.shape, u0.shape, plane, y, x)
-                store_some(result, places[0], _mean(weights, scale, images, places, count), count)
+        image, row = divmod(unit, height // 2)
+        for first in range(0, width // 2, LANES):
+            _tile_logits(logits, tile, inputs, unit, first)
+            for quarter in range(4):
+                y, x = 2 * row + quarter // 2, 2 * first + quarter % 2 * LANES
+                scale = _exponentials(weights, logits, quarter)
+                for plane in range(image * channels, (image + 1) * channels):
+                    places = _places(padded.shape, u0.shape, plane, y, x)
+                    mean = _mean(weights, scale, images, places, width - x)
+                    store_some(at(out, 0), places[0], mean, width - x)
     keep_alive(scratch)
 
 
+@inline
+def _pull_back(
+    pulls: Pointer, weights: Pointer, pixel: tuple, images: tuple, targets: tuple
+) -> None:
+    """Add one vector of one channel's gradient to those of its candidates and their logits."""
+    scale, upstream, places, count = pixel
+    mean = _mean(weights, scale, images, places, count)
+    for k in range(CANDIDATES):
+        share = upstream * scale * load(weights, k * LANES)
+        value = load_some(_candidate(k, images, places), 0, count)
+        store(pulls, k * LANES, load(pulls, k * LANES) + share * (value - mean))
+        target = _candidate(k, targets, places)
+        store_some(target, 0, load_some(target, 0, count) + share, count)
+
+
 @kernel
-def _backward(start: int, stop: int, grads: tuple, inputs: tuple, grad: NDArray) -> None:
-    padded, u0, logits = inputs
+def _backward(
+    start: int, stop: int, grads: tuple, inputs: tuple, transposed: NDArray, grad: NDArray
+) -> None:
+    """The last of `grads` holds, lane by lane, each image's gradient of `[matrix | bias]`."""
+    padded, u0, features = inputs[:3]
     _, channels, height, width = u0.shape
-    scratch = np.empty(2 * CANDIDATES * LANES, u0.dtype)
+    blocks, depth = features.shape[2:]
+    scratch = np.empty((2 * CANDIDATES + LOGITS + depth + LANES) * LANES, u0.dtype)
     weights, pulls = at(scratch, 0), at(scratch, CANDIDATES * LANES)
-    images, to_images = (at(padded, 0), at(u0, 0)), (at(grads[0], 0), at(grads[1], 0))
-    for unit in range(start * height, stop * height):
-        image, y = divmod(unit, height)
-        first, plane_size = _logit_row(logits.shape, image, y)
-        for x in range(0, width, LANES):
-            count = width - x
-            scale = _exponentials(weights, at(logits, first + x // 2), plane_size, count // 2)
-            for k in range(CANDIDATES):
-                store(pulls, k * LANES, splat(pulls, 0))
-            for plane in range(image * channels, (image + 1) * channels):
-                places = _places(padded.shape, u0.shape, plane, y, x)
-                mean = _mean(weights, scale, images, places, count)
-                upstream = scale * load_some(at(grad, 0), places[0], count)
+    logits, tile = at(pulls, CANDIDATES * LANES), at(pulls, (CANDIDATES + LOGITS) * LANES)
+    images, targets = (at(padded, 0), at(u0, 0)), (at(grads[0], 0), at(grads[1], 0))
+    for unit in range(start * height // 2, stop * height // 2):
+        image, row = divmod(unit, height // 2)
+        for first in range(0, blocks, LANES):
+            _tile_logits(logits, tile, inputs, unit, first)
+            for quarter in range(4):
+                y, x = 2 * row + quarter // 2, 2 * first + quarter % 2 * LANES
+                scale = _exponentials(weights, logits, quarter)
                 for k in range(CANDIDATES):
-                    share = upstream * load(weights, k * LANES)
-                    value = load_some(_candidate(k, images, places), 0, count)
-                    store(pulls, k * LANES, load(pulls, k * LANES) + share * (value - mean))
-                    target = _candidate(k, to_images, places)
-                    store_some(target, 0, load_some(target, 0, count) + share, count)
-            for k in range(CANDIDATES):
-                even = at(grads[2], first + x // 2 + 4 * k * plane_size)
-                store_pairs(even, at(even, plane_size), load(pulls, k * LANES), count // 2)
+                    store(pulls, k * LANES, splat(pulls, 0))
+                for plane in range(image * channels, (image + 1) * channels):
+                    places = _places(padded.shape, u0.shape, plane, y, x)
+                    upstream = load_some(at(grad, 0), places[0], width - x)
+                    _pull_back(
+                        pulls, weights, (scale, upstream, places, width - x), images, targets
+                    )
+                for k in range(CANDIDATES):  # the logits give way to their gradients
+                    store_pairs(*_quarter(logits, k, quarter), load(pulls, k * LANES))
+            store(tile, depth * LANES, splat(tile, 1))
+            for k in range(LOGITS):
+                sums, pull = (
+                    at(grads[3], (image * LOGITS + k) * (depth + 1) * LANES),
+                    load(logits, k * LANES),
+                )
+                for j in range(0, (depth + 1) * LANES, LANES):
+                    store(sums, j, load(sums, j) + pull * load(tile, j))
+            for k in range(0, depth, LANES):
+                for j in range(LANES):
+                    store(tile, j * LANES, splat(tile, 0))
+                _product(tile, at(transposed, k * LOGITS), logits, LANES, LOGITS)
+                target = at(grads[2], (unit * blocks + first) * depth + k)
+                scatter_tile(target, tile, depth, blocks - first, depth - k)
     keep_alive(scratch)
 
 
 def forward(inputs: tuple[NDArray, ...]) -> tuple[NDArray, ...]:
-    """The next iterate, from `inputs = (padded, u0, logits)`."""
-    _, u0, logits = inputs
+    """The next iterate."""
+    u0, features = inputs[1:3]
     out = np.empty_like(u0)
-    pool.run(_forward, len(u0) * u0.shape[2], logits.size, out, inputs)
+    pool.run(_forward, len(u0) * features.shape[1], features.size, out, inputs)
     return (out,)
 
 
 def backward(inputs: tuple[NDArray, ...], _: tuple[NDArray, ...], grad: NDArray) -> tuple:
     """The gradients of the inputs, given that of the result."""
-    padded, u0, logits = inputs
-    grads = np.zeros_like(padded), np.zeros_like(u0), np.empty_like(logits)
-    pool.run(_backward, len(u0), logits.size, grads, inputs, grad)
-    return grads
+    padded, u0, features, matrix, _bias = inputs
+    sums = np.zeros((len(u0), LOGITS, matrix.shape[1] + 1, LANES), u0.dtype)
+    grads = np.zeros_like(padded), np.zeros_like(u0), np.empty_like(features), sums
+    transposed = np.ascontiguousarray(np.pad(matrix.T, ((0, LANES), (0, 0))))
+    pool.run(_backward, len(u0), features.size, grads, inputs, transposed, grad)
+    head = sums.sum(0).sum(2)
+    return *grads[:3], head[:, :-1], head[:, -1]

@@ -1,0 +1,117 @@
+"""A number of a scheme, fixed or learnable, that cannot leave its valid range."""
+
+import math
+from collections.abc import Callable
+from numbers import Real
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from .state import State
+
+# A learnable value starts this far inside a bound, clear of the kink that reflection has there.
+_MARGIN = 5e-6
+
+
+class Range(NamedTuple):
+    """The values in `[low, high]`, learned linearly below `unit` and logarithmically above it."""
+
+    low: float
+    high: float
+    unit: float
+
+    def to_raw(self, value: float) -> float:
+        return math.asinh(value / self.unit)
+
+
+NON_NEGATIVE = Range(0.0, 1e6, 0.1)
+POSITIVE = Range(1e-6, 1e6, 1e-3)
+EXPONENT = Range(0.0, 1e4, 0.5)
+FRACTION = Range(0.0, 1.0, 0.5)
+POSITIVE_FRACTION = Range(1e-3, 1.0, 0.5)
+BELOW_ONE = Range(0.0, 0.9999, 0.5)
+
+
+def reflect(x: Tensor, low: float, high: Tensor | float) -> Tensor:
+    """Fold `x` into `[low, high]`. Unlike a clamp or a sigmoid, it never kills the gradient."""
+    width = high - low
+    turns = torch.floor((x - low) / (2 * width) + 0.5).detach()
+    offset = x - low - 2 * width * turns
+    return low + torch.where(offset < 0, -offset, offset)
+
+
+class Coefficient(nn.Module):
+    """Called with a `State`, it gives the value for the coming step.
+
+    The value is a plain number until `learn` is called, and `unit · sinh(reflect(raw))` from
+    then on. With `follows_sigma` it is a multiple of σ.
+    """
+
+    raw: nn.Parameter | None
+    fixed: float
+
+    def __init__(self, name: str, value: float, valid: Range, follows_sigma: bool = False) -> None:
+        super().__init__()
+        self.name, self.valid, self.follows_sigma = name, valid, follows_sigma
+        #: A further limit on a learnable value, which may depend on other coefficients.
+        self.confine: Callable[[Tensor], Tensor] | None = None
+        self.register_parameter("raw", None)
+        self.assign(value)
+
+    def assign(self, value: float) -> None:
+        if isinstance(value, Tensor) and value.numel() == 1 and not value.requires_grad:
+            value = value.item()
+        if not isinstance(value, Real):
+            raise TypeError(
+                f"{self.name} must be a number, not {type(value).__name__}; to fit it, pass "
+                f"learnable=[{self.name!r}]"
+            )
+        low, high, _ = self.valid
+        if not low <= value <= high:
+            raise ValueError(f"{self.name} must lie in [{low:g}, {high:g}], not {value:g}")
+        self.fixed = float(value)
+        if self.raw is not None:
+            low, high = self.valid.to_raw(low) + _MARGIN, self.valid.to_raw(high) - _MARGIN
+            nn.init.constant_(self.raw, min(max(self.valid.to_raw(self.fixed), low), high))
+
+    def learn(self, steps: int | None = None) -> None:
+        """Become learnable: one value, or one for each of `steps` steps."""
+        self.raw = nn.Parameter(torch.empty(() if steps is None else (steps,)))
+        self.assign(self.fixed)
+
+    def values(self, like: Tensor) -> Tensor:
+        """The value, or every step's, in the dtype and on the device of `like`."""
+        if self.raw is None:
+            return like.new_full((), self.fixed)
+        low, high, unit = self.valid
+        raw = self.raw.to(like.device, like.dtype)
+        value = unit * torch.sinh(reflect(raw, self.valid.to_raw(low), self.valid.to_raw(high)))
+        value = value + (value.clamp(low, high) - value).detach()  # rounding may overstep
+        return value if self.confine is None else self.confine(value)
+
+    @property
+    def value(self) -> Tensor | float:
+        """The value in the papers' units, for reading: a detached tensor if it is learnable."""
+        return self.fixed if self.raw is None else self.values(self.raw).detach()
+
+    def over(self, state: State, count: int) -> Tensor:
+        """The values for the next `count` steps."""
+        values = self.values(state.u)
+        if values.ndim == 0:
+            return values.expand(count)
+        if state.n + count > len(values):
+            raise ValueError(f"{self.name} has values for {len(values)} steps only; take no more")
+        return values[state.n : state.n + count]
+
+    def forward(self, state: State) -> Tensor | float:
+        value = self.fixed if self.raw is None else self.over(state, 1)[0]
+        return value * state.sigma if self.follows_sigma else value
+
+    def extra_repr(self) -> str:
+        values = torch.as_tensor(self.value).cpu()
+        text = ", ".join(f"{value:.4g}" for value in values.flatten().round(decimals=5).tolist())
+        if self.raw is None:
+            text = f"{self.fixed:g}"
+        text = f"[{text}]" if values.ndim else text
+        return f"{self.name}={text}{'·σ' if self.follows_sigma else ''}"

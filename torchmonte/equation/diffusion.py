@@ -1,0 +1,136 @@
+"""Diffusion operators `S`, as neighbour weights evaluated at the current iterate."""
+
+import torch
+from torch import Tensor
+
+from .. import stencil
+from ..coefficient import EXPONENT, POSITIVE, Coefficient, Range
+from ..part import Part
+from ..state import State
+from ..stencil import Weights
+
+
+class Diffusion(Part):
+    """The weights of `S` along each axis. A subclass defines `weights`.
+
+    With `coupled`, `D²` is averaged over the channels, so that they share their edges.
+    """
+
+    def __init__(self, coupled: bool = False) -> None:
+        super().__init__()
+        self.coupled = coupled
+
+    def weights(self, west: Tensor, east: Tensor, state: State) -> tuple[Tensor, Tensor]:
+        """`(s_W, s_E)`, non-negative, from `D²` on each pixel's two faces."""
+        raise NotImplementedError
+
+    def shared(self, squares: Tensor) -> Tensor:
+        return squares.mean(1, keepdim=True) if self.coupled else squares
+
+    def forward(self, state: State) -> list[Weights]:
+        directions = []
+        for axis in stencil.axes(state.u):
+            faces = self.shared(stencil.face_gradient_squared(state.u, axis, state.spacing))
+            weights = Weights(axis, *self.weights(*stencil.sides(faces, axis), state))
+            h = state.spacing[axis]
+            directions.append(weights if h == 1 else weights.scaled(1 / (h * h)))
+        return directions
+
+
+class CCAD(Diffusion):
+    """`d = (D² + ε²)^(q/2)`, `s_W = 2·d_E/(d_W + d_E)`, `s_E = 2 − s_W`, for any q ≥ 0.
+
+    Kim and Kwon, *Explicit nonflat time evolution for PDE-based image restoration*, (9)–(12).
+    """
+
+    def __init__(self, q: float = 1.0, eps: float = 0.01, coupled: bool = False) -> None:
+        super().__init__(coupled)
+        self.q = Coefficient("q", q, EXPONENT)
+        self.eps = Coefficient("eps", eps, POSITIVE)
+
+    def exponent(self, state: State) -> Tensor | float:
+        return self.q(state)
+
+    def weights(self, west: Tensor, east: Tensor, state: State) -> tuple[Tensor, Tensor]:
+        eps2 = self.eps(state) ** 2
+        # The same ratio, in a form that no q can overflow.
+        s_west = 2 * torch.sigmoid(self.exponent(state) / 2 * ((east + eps2) / (west + eps2)).log())
+        return s_west, 2 - s_west
+
+
+class ITV(CCAD):
+    """Improved total variation: CCAD with q = 1."""
+
+    def __init__(self, eps: float = 0.01, coupled: bool = False) -> None:
+        super().__init__(1.0, eps, coupled)
+
+
+class Heat(Diffusion):
+    """The negative Laplacian: every weight is 1."""
+
+    def __init__(self) -> None:
+        super().__init__()
+
+    def weights(self, west: Tensor, east: Tensor, state: State) -> tuple[Tensor, Tensor]:
+        return torch.ones_like(west), torch.ones_like(east)
+
+
+class ABO(CCAD):
+    """CCAD with q = 1 + ω, times `(|∇u|² + ε²)^((α − 1 − ω)/2)` at the pixel.
+
+    Reconstructed from the prose of Cha and Kim, *The method of nonflat time evolution (MONTE) in
+    PDE-based image restoration*, (3d).
+    """
+
+    def __init__(
+        self, alpha: float = 1.5, omega: float = 0.5, eps: float = 0.05, coupled: bool = False
+    ) -> None:
+        super().__init__(1.0, eps, coupled)
+        del self.q
+        self.alpha = Coefficient("alpha", alpha, Range(0.0, 4.0, 0.5))
+        self.omega = Coefficient("omega", omega, Range(-1.0, 3.0, 0.5))
+
+    def exponent(self, state: State) -> Tensor | float:
+        return 1 + self.omega(state)
+
+    def forward(self, state: State) -> list[Weights]:
+        squares = self.shared(stencil.gradient_squared(state.u, state.spacing))
+        power = (self.alpha(state) - self.exponent(state)) / 2
+        factor = (squares + self.eps(state) ** 2) ** power
+        return [weights.scaled(factor) for weights in super().forward(state)]
+
+
+class TotalVariation(Diffusion):
+    """`s = (D² + ε²)^(−1/2)`. Without `eps`, ε follows σ.
+
+    Rudin, Osher and Fatemi, *Nonlinear total variation based noise removal algorithms*.
+    """
+
+    def __init__(self, eps: float | None = None, coupled: bool = False) -> None:
+        super().__init__(coupled)
+        self.eps = Coefficient("eps", 0.1 if eps is None else eps, POSITIVE, eps is None)
+
+    def weights(self, west: Tensor, east: Tensor, state: State) -> tuple[Tensor, Tensor]:
+        eps2 = self.eps(state) ** 2
+        return (west + eps2).rsqrt(), (east + eps2).rsqrt()
+
+
+class EdgeStopping(Diffusion):
+    """`s = 1/(1 + D²/K²)`, or `exp(−D²/K²)`. Without `K`, it follows σ.
+
+    Perona and Malik, *Scale-space and edge detection using anisotropic diffusion*.
+    """
+
+    def __init__(
+        self, K: float | None = None, exponential: bool = False, coupled: bool = False
+    ) -> None:
+        super().__init__(coupled)
+        self.exponential = exponential
+        default = 1.6 if exponential else 0.8
+        self.K = Coefficient("K", default if K is None else K, POSITIVE, K is None)
+
+    def weights(self, west: Tensor, east: Tensor, state: State) -> tuple[Tensor, Tensor]:
+        K2 = self.K(state) ** 2
+        if self.exponential:
+            return torch.exp(-west / K2), torch.exp(-east / K2)
+        return K2 / (K2 + west), K2 / (K2 + east)

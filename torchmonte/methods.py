@@ -1,0 +1,43 @@
+"""From a method's name, or a saved file, to a layer."""
+
+import os
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+
+from . import presets
+from .denoiser import Denoiser
+from .learned import PRETRAINED, LearnedMONTE
+
+Method = str | os.PathLike[str] | Denoiser
+
+PRESETS: dict[str, Callable[..., Denoiser]] = {
+    "monte": presets.MONTE,
+    "end": presets.END,
+    "aos": presets.AOS,
+    "nonflat-adi": presets.NonflatADI,
+    "perona-malik": presets.PeronaMalik,
+    "tv": presets.TV,
+    "hyperbolic": presets.Hyperbolic,
+}
+NAMES = (*PRETRAINED, *PRESETS)
+
+
+@cache
+def _named(name: str) -> Denoiser:
+    return LearnedMONTE.pretrained(name, learnable=False) if name in PRETRAINED else PRESETS[name]()
+
+
+def resolve(method: Method) -> Denoiser:
+    """The layer for a method. Named ones are shared between callers: do not modify them."""
+    if isinstance(method, Denoiser):
+        return method
+    if isinstance(method, str) and method.lower() in NAMES:
+        return _named(method.lower())
+    if isinstance(method, str | os.PathLike) and Path(method).is_file():
+        from .saving import load
+
+        return load(method)
+    raise ValueError(
+        f"unknown method {method!r}; give one of {', '.join(NAMES)}, a model's file or a layer"
+    )

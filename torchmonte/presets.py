@@ -1,0 +1,237 @@
+"""The papers' methods by name. Each also takes the keywords of `Denoiser`."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from .denoiser import Denoiser, Options
+from .equation import (
+    ABO,
+    CCAD,
+    ITV,
+    Constant,
+    EdgeAdaptive,
+    EdgeStopping,
+    Equalizer,
+    Equation,
+    GradientNorm,
+    Heat,
+    Residual,
+    TotalVariation,
+)
+from .part import require_choice
+from .steps import (
+    AdditiveSplitting,
+    AlternatingDirections,
+    FlatExplicit,
+    Leapfrog,
+    NonflatAlternatingDirections,
+    NonflatExplicit,
+)
+
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
+
+
+class MONTE(Denoiser):
+    """`u += ω·(R·(u0 − u) − S u)/(s_C + R)`, with `R = (eta1/σ²)·|u0 − u|·|S u| + constant`.
+
+    S is CCAD(q). Each pixel becomes a weighted mean of its neighbours and its noisy value, so the
+    maximum principle holds. The constraint holds on to outliers, which stay as specks.
+
+    Kim and Kwon, *Explicit nonflat time evolution for PDE-based image restoration*.
+
+    >>> import torch
+    >>> MONTE(steps=8)(torch.rand(2, 3, 32, 32), 0.1).shape
+    torch.Size([2, 3, 32, 32])
+    """
+
+    def __init__(
+        self,
+        q: float = 1.0,
+        eps: float = 0.01,
+        eta1: float = 0.4,
+        steps: int | None = None,
+        *,
+        omega: float = 1.0,
+        constant: float = 0.0,
+        windowed: bool = False,
+        coupled: bool = False,
+        **options: Unpack[Options],
+    ) -> None:
+        equation = Equation(CCAD(q, eps, coupled), None, Residual(eta1, constant, windowed))
+        super().__init__(NonflatExplicit(equation, omega), steps, **options)
+
+
+class AOS(Denoiser):
+    """MONTE's equation under additive operator splitting; the maximum principle holds for any Δt.
+
+    Kim and Kwon, *Explicit nonflat time evolution for PDE-based image restoration*, (7).
+    """
+
+    def __init__(
+        self,
+        dt: float = 0.42,
+        steps: int | None = None,
+        *,
+        q: float = 1.0,
+        eps: float = 0.01,
+        eta1: float = 0.4,
+        constant: float = 0.0,
+        windowed: bool = False,
+        coupled: bool = False,
+        **options: Unpack[Options],
+    ) -> None:
+        equation = Equation(CCAD(q, eps, coupled), None, Residual(eta1, constant, windowed))
+        super().__init__(AdditiveSplitting(equation, dt), steps, **options)
+
+
+class END(Denoiser):
+    """`∂u/∂t + ψ·S u/(1 − χ + χ·|S u|/rms(S u)) = R·(u0 − u)` under θ-ADI.
+
+    S is CCAD(q), and R is edge-adaptive between R0 and R1. `speckle` selects the ψ for ultrasound.
+    It ignores sigma, except that 0 returns the input, and it can overshoot.
+
+    Kim, *Image denoising via diffusion modulation*.
+    """
+
+    def __init__(
+        self,
+        q: float = 1.8,
+        chi: float = 0.9,
+        dt: float = 1.0,
+        steps: int | None = 3,
+        *,
+        eps: float = 0.05,
+        theta: float = 0.5,
+        R0: float = 0.4,
+        R1: float = 4.0,
+        speckle: bool = False,
+        coupled: bool = False,
+        **options: Unpack[Options],
+    ) -> None:
+        equation = Equation(CCAD(q, eps, coupled), Equalizer(chi, speckle), EdgeAdaptive(R0, R1))
+        super().__init__(AlternatingDirections(equation, dt, theta), steps, **options)
+
+
+class NonflatADI(Denoiser):
+    """Crank–Nicolson ADI with a time step that shrinks where `|S u|` is large (reconstructed).
+
+    `model` is "itv" (M-ITV, with `eps` and `lam`), "abo" (M-ABO, with `eps`, `alpha`, `omega`, `R0`
+    and `R1`) or "heat" (M-Heat). χ = 0 gives the flat scheme. It ignores sigma, except that 0
+    returns the input, and it can overshoot.
+
+    Cha and Kim, *The method of nonflat time evolution (MONTE) in PDE-based image restoration*.
+    """
+
+    def __init__(
+        self,
+        model: str = "itv",
+        chi: float = 0.6,
+        dt: float = 0.6,
+        steps: int | None = 3,
+        *,
+        eps: float | None = None,
+        lam: float | None = None,
+        alpha: float | None = None,
+        omega: float | None = None,
+        R0: float | None = None,
+        R1: float | None = None,
+        coupled: bool = False,
+        **options: Unpack[Options],
+    ) -> None:
+        require_choice("model", model, ("itv", "abo", "heat"))
+        given = {"eps": eps, "lam": lam, "alpha": alpha, "omega": omega, "R0": R0, "R1": R1}
+        given = {name: value for name, value in given.items() if value is not None}
+
+        def take(*names: str) -> dict:
+            return {name: given.pop(name) for name in names if name in given}
+
+        if model == "itv":
+            equation = Equation(
+                ITV(**take("eps"), coupled=coupled), None, GradientNorm(**take("lam"))
+            )
+        elif model == "abo":
+            diffusion = ABO(**take("alpha", "omega", "eps"), coupled=coupled)
+            equation = Equation(diffusion, None, EdgeAdaptive(**take("R0", "R1")))
+        else:
+            equation = Equation(Heat())
+        if given:
+            raise ValueError(f"model={model!r} has no {', '.join(given)}; choose one that has")
+        super().__init__(NonflatAlternatingDirections(equation, dt, chi), steps, **options)
+
+
+class PeronaMalik(Denoiser):
+    """`∂u/∂t = div(s·∇u)`, with `s = 1/(1 + |∇u|²/K²)` or `exp(−|∇u|²/K²)`, in flat explicit steps.
+
+    Without `K`, it is a multiple of σ; with it, sigma is ignored, except that 0 returns the input.
+    Without `dt`, each step is the longest that keeps the maximum principle.
+
+    Perona and Malik, *Scale-space and edge detection using anisotropic diffusion*.
+    """
+
+    def __init__(
+        self,
+        K: float | None = None,
+        dt: float | None = None,
+        steps: int | None = 10,
+        *,
+        exponential: bool = False,
+        coupled: bool = False,
+        **options: Unpack[Options],
+    ) -> None:
+        equation = Equation(EdgeStopping(K, exponential, coupled))
+        super().__init__(FlatExplicit(equation, dt), steps, **options)
+
+
+class TV(Denoiser):
+    """`∂u/∂t = div(∇u/√(|∇u|² + ε²)) + λ·(u0 − u)`; the maximum principle holds.
+
+    Without `lam` and `eps`, they follow σ. Steps are nonflat, which reaches the same steady state
+    far sooner; a `dt` makes them flat.
+
+    Rudin, Osher and Fatemi, *Nonlinear total variation based noise removal algorithms*.
+    """
+
+    def __init__(
+        self,
+        lam: float | None = None,
+        eps: float | None = None,
+        steps: int | None = 20,
+        *,
+        dt: float | None = None,
+        coupled: bool = False,
+        **options: Unpack[Options],
+    ) -> None:
+        constraint = Constant(1.3, per_sigma=True) if lam is None else Constant(lam)
+        equation = Equation(TotalVariation(eps, coupled), None, constraint)
+        step = NonflatExplicit(equation) if dt is None else FlatExplicit(equation, dt)
+        super().__init__(step, steps, **options)
+
+
+class Hyperbolic(Denoiser):
+    """`α²·u_tt + β·u_t − (γ²/2)·Δu + E·∇u = 0`, or a nonlinear `form` of it: see `steps.Leapfrog`.
+
+    It ignores sigma, except that 0 returns the input, and it can overshoot. Volumes go slice by
+    slice.
+
+    Barbu, *A linear diffusion-based image restoration approach*.
+    """
+
+    def __init__(
+        self,
+        alpha: float = 0.8,
+        beta: float = 0.5,
+        gamma: float = 0.7,
+        eta: float = 2.0,
+        xi: float = 3.0,
+        steps: int | None = 15,
+        *,
+        form: str = "linear",
+        f0: float | None = None,
+        K: float = 0.5,
+        border: str = "no-flux",
+        **options: Unpack[Options],
+    ) -> None:
+        step = Leapfrog(alpha, beta, gamma, eta, xi, form=form, f0=f0, K=K, border=border)
+        super().__init__(step, steps, **options)

@@ -1,0 +1,127 @@
+"""What one step hands to the next."""
+
+import math
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .kernels.backend import is_readable
+from .stencil import Spacing
+
+Sigma = float | Sequence[float] | Tensor
+
+# Keeps 1/σ² and its derivatives finite in float32.
+SIGMA_FLOOR = 1e-9
+
+
+@dataclass(frozen=True)
+class State:
+    """The iterate `u` after `n` steps from the noisy image `u0`.
+
+    >>> import torch, torchmonte as tm
+    >>> step = tm.steps.NonflatExplicit(tm.equation.Equation(tm.equation.Heat()))
+    >>> step(tm.State.start(torch.rand(1, 1, 8, 8), sigma=0.1)).n
+    1
+    """
+
+    u: Tensor
+    u0: Tensor
+    sigma: Tensor  #: positive; broadcasts against `u`
+    spacing: Spacing
+    backend: str = "auto"
+    n: int = 0
+    dt: Tensor | float = 0.0  #: the last time step
+    R: Tensor | float = 0.0  #: the last constraint
+    carry: Any = None  #: whatever else the step keeps for itself
+
+    @staticmethod
+    def start(x: Tensor, sigma: Sigma = 1.0, spacing: Sequence[float] | None = None) -> "State":
+        """The state before the first step."""
+        check_images(x)
+        sigma = broadcast_sigma(sigma, x).clamp_min(SIGMA_FLOOR)
+        return State(x, x, sigma, check_spacing(spacing, x.ndim - 2))
+
+    def advanced(self, u: Tensor, count: int = 1, **changes: Any) -> "State":
+        """The state `count` steps on."""
+        return replace(self, u=u, n=self.n + count, **changes)
+
+
+def check_images(x: Tensor) -> None:
+    if not isinstance(x, Tensor) or not x.is_floating_point():
+        got = x.dtype if isinstance(x, Tensor) else type(x).__name__
+        raise TypeError(
+            f"expected a floating-point tensor, not {got}; torchmonte.denoise takes any dtype "
+            "and NumPy arrays"
+        )
+    if x.ndim not in (4, 5) or 0 in x.shape[1:]:
+        raise ValueError(
+            f"expected a (B, C, H, W) or (B, C, D, H, W) tensor with pixels in it, not shape "
+            f"{tuple(x.shape)}; torchmonte.denoise takes single images in any layout"
+        )
+
+
+@contextmanager
+def full_precision(x: Tensor) -> Iterator[Tensor]:
+    """`x` in float32 or wider, with autocast off: half precision cannot resolve faint noise."""
+    device = x.device.type
+    autocast = device != "meta" and torch.is_autocast_enabled(device)
+    with torch.autocast(device, enabled=False) if autocast else nullcontext():
+        yield x.to(torch.promote_types(x.dtype, torch.float32))
+
+
+def check_spacing(spacing: Sequence[float] | None, dimensions: int) -> Spacing:
+    if spacing is None:
+        return (1.0,) * dimensions
+    if len(spacing) != dimensions or not all(0 < h < math.inf for h in spacing):
+        raise ValueError(
+            f"spacing needs one positive number for each of the {dimensions} spatial axes, "
+            f"not {tuple(spacing)}"
+        )
+    return tuple(float(h) for h in spacing)
+
+
+def broadcast_sigma(sigma: Sigma, x: Tensor) -> Tensor:
+    """`sigma` as a tensor with as many axes as `x`. A vector holds one value for each image."""
+    if isinstance(sigma, Real):
+        if not 0 <= float(sigma) < math.inf:
+            raise ValueError(f"sigma is a standard deviation: give 0 or more, not {sigma}")
+        return x.new_full((1,) * x.ndim, float(sigma))
+    if isinstance(sigma, Tensor):
+        tensor = sigma.to(x.device, x.dtype)
+    else:
+        tensor = torch.tensor(sigma, dtype=x.dtype, device=x.device)
+    shape = tuple(tensor.shape)
+    if tensor.ndim <= 1:
+        tensor = tensor.reshape(tensor.numel(), *(1,) * (x.ndim - 1))
+    elif shape == x.shape[2:]:
+        tensor = tensor[None, None]
+    if tensor.ndim != x.ndim or any(
+        size != 1 and size != full for size, full in zip(tensor.shape, x.shape, strict=True)
+    ):
+        raise ValueError(
+            f"sigma of shape {shape} does not fit images of shape {tuple(x.shape)}; give a "
+            "number, one value for each image, or a map that broadcasts against them"
+        )
+    if is_readable(tensor) and (tensor < 0).any():
+        raise ValueError("sigma is a standard deviation: give 0 or more, not a negative value")
+    return tensor
+
+
+def warn_if_levels(sigma: Sigma | None, x: Tensor) -> None:
+    """Catch `sigma=25` beside a [0, 1] image."""
+    if not (isinstance(x, Tensor) and is_readable(x) and x.is_floating_point() and x.numel()):
+        return
+    if isinstance(sigma, Tensor) and is_readable(sigma) and sigma.numel():
+        sigma = float(sigma.detach().max())
+    if isinstance(sigma, Real) and float(sigma) >= 2 and x.detach().abs().max() <= 3:
+        warnings.warn(
+            f"sigma={sigma:g} is far beyond the range of this image, which looks like [0, 1]; "
+            f"sigma is in the data's own units: did you mean {sigma:g}/255?",
+            stacklevel=3,
+        )

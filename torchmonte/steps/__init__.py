@@ -1,0 +1,18 @@
+"""Time steps. Each maps a `State` to the next."""
+
+from .base import Step
+from .explicit import FlatExplicit, NonflatExplicit
+from .hyperbolic import Leapfrog
+from .implicit import AdditiveSplitting, AlternatingDirections, NonflatAlternatingDirections
+from .learned import LearnedMean
+
+__all__ = [
+    "AdditiveSplitting",
+    "AlternatingDirections",
+    "FlatExplicit",
+    "Leapfrog",
+    "LearnedMean",
+    "NonflatAlternatingDirections",
+    "NonflatExplicit",
+    "Step",
+]

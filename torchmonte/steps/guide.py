@@ -1,0 +1,103 @@
+"""The network that chooses the learned step's weights."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from .. import stencil
+from ..kernels.backend import is_eager, is_readable
+
+#: Ten weights for each pixel of a 2×2 block.
+LOGITS = 40
+# Contrast, in units of σ, is cut off here: far beyond any edge, and far from overflow.
+_MOST_CONTRAST = 1e6
+_HAS_ONEDNN = torch.backends.mkldnn.is_available()
+
+
+class _Conv(nn.Conv2d):
+    """A convolution that follows its input's dtype and device, as every layer here does."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        bias = None if self.bias is None else self.bias.to(x)
+        weight = self.weight.to(x)
+        if x.dtype == torch.float32 and is_readable(x) and len(x) and _HAS_ONEDNN:
+            # Left to choose, torch switches to other code for small batches, and rounds otherwise.
+            padding: Any = self.padding
+            return torch.mkldnn_convolution(x, weight, bias, padding, self.stride, (1, 1), 1)
+        return self._conv_forward(x, weight, bias)
+
+
+def _added(x: Tensor, fresh: Tensor) -> Tensor:
+    """`x + fresh`, in the memory of `fresh` unless autograd needs that."""
+    return fresh.add_(x) if is_eager(x) and not fresh.requires_grad else x + fresh
+
+
+class _Level(nn.Module):
+    """Residual 3×3 convolutions, before and after a visit to the coarser levels."""
+
+    def __init__(self, widths: Sequence[int], depths: Sequence[int]) -> None:
+        super().__init__()
+        width, has_coarser = widths[0], len(widths) > 1
+        self.before, self.after = (
+            nn.ModuleList(_Conv(width, width, 3, padding=1) for _ in range(count))
+            for count in (depths[0], depths[0] * has_coarser)
+        )
+        self.coarser = None
+        if has_coarser:
+            down, up = _Conv(width, widths[1], 2, stride=2), _Conv(widths[1], width, 1)
+            self.coarser = nn.Sequential(down, _Level(widths[1:], depths[1:]), up)
+
+    def forward(self, x: Tensor) -> Tensor:
+        for conv in self.before:
+            x = _added(x, conv(x).relu_())
+        if self.coarser is not None:
+            x = _added(x, F.interpolate(self.coarser(x), scale_factor=2))
+        for conv in self.after:
+            x = _added(x, conv(x).relu_())
+        return x
+
+
+class Guide(nn.Module):
+    """A small U-Net whose finest level has half the image's resolution.
+
+    It sees only differences between neighbours, divided by σ. Adding a constant to the image, or
+    scaling the image and σ together, therefore changes nothing.
+    """
+
+    def __init__(
+        self, channels: int, widths: Sequence[int], depths: Sequence[int], outputs: int
+    ) -> None:
+        super().__init__()
+        #: Shifting the image by a multiple of this shifts the features with it.
+        self.period = 2 ** len(widths)
+        convolutions = [2 * depth for depth in depths[:-1]] + [depths[-1]]
+        #: How far a feature sees, in pixels: the stem, the convolutions, and the coarsest block.
+        self.reach = 3 + sum(n * 2 ** (k + 1) for k, n in enumerate(convolutions)) + self.period - 1
+        self.stem = _Conv(8 * channels, widths[0], 3, padding=1)
+        self.levels = _Level(widths, depths)
+        self.heads = nn.ModuleList(nn.Linear(widths[0], LOGITS) for _ in range(outputs))
+        with torch.no_grad():  # start near a plain mean
+            for parameter in self.heads.parameters():
+                parameter.mul_(0.1)
+
+    def forward(self, u0: Tensor, sigma: Tensor) -> Tensor:
+        """Features of shape (N, ⌈H/2⌉, ⌈W/2⌉, width)."""
+        height, width = u0.shape[2:]
+        differences = [(stencil.neighbours(u0, axis)[1] - u0) / sigma for axis in (-1, -2)]
+        x = torch.cat(differences, 1).clamp(-_MOST_CONTRAST, _MOST_CONTRAST)
+        x = F.pixel_unshuffle(F.pad(x, (0, -width % self.period, 0, -height % self.period)), 2)
+        x = x.permute(0, 2, 3, 1).contiguous().permute(0, 3, 1, 2)  # channels-last is the fastest
+        x = self.levels(self.stem(x).abs())
+        return (
+            x.permute(0, 2, 3, 1)[:, : (height + 1) // 2, : (width + 1) // 2]
+            .to(u0.dtype)
+            .contiguous()
+        )
+
+    def head(self, output: int, like: Tensor) -> tuple[Tensor, Tensor]:
+        """The matrix and bias that turn a block's features into one step's logits."""
+        linear: Any = self.heads[output]
+        return linear.weight.to(like), linear.bias.to(like)

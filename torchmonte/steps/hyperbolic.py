@@ -1,0 +1,120 @@
+"""Barbu, *A linear diffusion-based image restoration approach*."""
+
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from .. import stencil
+from ..coefficient import POSITIVE, POSITIVE_FRACTION, Coefficient, reflect
+from ..part import require_choice
+from ..state import State
+from .base import Step
+
+# The scheme is stable for γ ≤ α, or for f0 ≤ α² times this.
+_F0_LIMITS = {"second-order": 1 / 2, "fourth-order": 1 / 16}
+
+
+class Leapfrog(Step):
+    """One step of `α²·u_tt + β·u_t + L u + E·∇u = 0`, with `u⁻¹ = u⁰`.
+
+    `L u` is `−(γ²/2)·Δu` (linear), `−f(Δu)·Δu` (second-order) or `Δ(f(Δu)·Δu)` (fourth-order), with
+    `f(s) = f0/(1 + s²/K²)`; f0 defaults to 3/4 of its limit. `E = (exp(−η·ρ²), exp(−ξ·ρ²))`, where
+    `ρ² = x² + y²` and pixels count from 1: the paper's line 0 is the border, and a pixel there
+    would blow up. The scheme is two-dimensional with unit spacing: volumes go slice by slice. It
+    can overshoot.
+    """
+
+    def __init__(
+        self,
+        alpha: float = 0.8,
+        beta: float = 0.5,
+        gamma: float = 0.7,
+        eta: float = 2.0,
+        xi: float = 3.0,
+        *,
+        form: str = "linear",
+        f0: float | None = None,
+        K: float = 0.5,
+        border: str = "no-flux",
+    ) -> None:
+        super().__init__()
+        require_choice("form", form, ("linear", *_F0_LIMITS))
+        require_choice("border", border, ("no-flux", "zero"))
+        self.form, self.border = form, border
+        self.alpha = Coefficient("alpha", alpha, POSITIVE_FRACTION)
+        self.beta = Coefficient("beta", beta, POSITIVE_FRACTION)
+        self.eta = Coefficient("eta", eta, POSITIVE)
+        self.xi = Coefficient("xi", xi, POSITIVE)
+        if form == "linear":
+            if f0 is not None:
+                raise ValueError("f0 belongs to the nonlinear forms; choose one, or set gamma")
+            self.strength = Coefficient("gamma", gamma, POSITIVE_FRACTION)
+        else:
+            f0 = 0.75 * self._limit(alpha) if f0 is None else f0
+            self.strength = Coefficient("f0", f0, POSITIVE)
+            self.K = Coefficient("K", K, POSITIVE)
+        self._check_stability()
+        self.alpha.confine, self.strength.confine = self._confine_alpha, self._confine_strength
+
+    def _limit(self, alpha: Any) -> Any:
+        return alpha if self.form == "linear" else alpha * alpha * _F0_LIMITS[self.form]
+
+    def _confine_strength(self, strength: Tensor) -> Tensor:
+        return reflect(strength, 0.0, self._limit(self.alpha.values(strength)))
+
+    def _confine_alpha(self, alpha: Tensor) -> Tensor:
+        if self.strength.raw is not None:
+            return alpha
+        fraction = self.strength.fixed / self._limit(1.0)
+        least = fraction if self.form == "linear" else fraction**0.5
+        return reflect(alpha, min(least, 1 - 1e-6), 1.0)
+
+    def _check_stability(self) -> None:
+        alpha, strength = self.alpha.fixed, self.strength
+        if strength.fixed > self._limit(alpha) * (1 + 1e-12):
+            raise ValueError(
+                f"{strength.name}={strength.fixed:g} is above the stability limit, "
+                f"{self._limit(alpha):.4g} for alpha={alpha:g}; lower it or raise alpha"
+            )
+
+    def _neighbours(self, u: Tensor, axis: int) -> tuple[Tensor, Tensor]:
+        if self.border == "no-flux":
+            return stencil.neighbours(u, axis)
+        return stencil.sides(F.pad(u, (1, 1) if axis == -1 else (0, 0, 1, 1)), axis, gap=2)
+
+    def _laplacian(self, u: Tensor) -> Tensor:
+        around = [*self._neighbours(u, -1), *self._neighbours(u, -2)]
+        return stencil.total([neighbour - u for neighbour in around])
+
+    def _diffusion(self, state: State) -> Tensor:
+        """`−L u`."""
+        laplacian, strength = self._laplacian(state.u), self.strength(state)
+        if self.form == "linear":
+            return strength**2 / 2 * laplacian
+        flux = strength / (1 + (laplacian / self.K(state)).square()) * laplacian
+        return flux if self.form == "second-order" else -self._laplacian(flux)
+
+    def _drift(self, state: State) -> Tensor:
+        """`E·∇u`."""
+        u = state.u
+        y, x = (torch.arange(1, size + 1, dtype=u.dtype, device=u.device) for size in u.shape[-2:])
+        distance2 = y[:, None].square() + x.square()
+        terms = []
+        for axis, decay in ((-1, self.eta), (-2, self.xi)):
+            west, east = self._neighbours(u, axis)
+            terms.append(torch.exp(-decay(state) * distance2) * (east - west) / 2)
+        return stencil.total(terms)
+
+    def forward(self, state: State) -> State:
+        if self.alpha.raw is None and self.strength.raw is None:
+            self._check_stability()  # either may have been assigned since
+        u = state.u
+        previous = u if state.n == 0 else state.carry
+        inertia, beta = 2 * self.alpha(state) ** 2, self.beta(state)
+        # (8), written as an increment so that constants stay exact.
+        change = (inertia - beta) * (u - previous) + 2 * (
+            self._diffusion(state) - self._drift(state)
+        )
+        return state.advanced(u + change / (inertia + beta), dt=1.0, carry=u)

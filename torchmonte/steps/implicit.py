@@ -1,0 +1,109 @@
+"""Splitting steps, which solve a tridiagonal system along each direction ℓ of m.
+
+Throughout, `A_ℓ = F·S_ℓ + R/m`.
+"""
+
+from torch import Tensor
+
+from .. import stencil
+from ..coefficient import BELOW_ONE, FRACTION, POSITIVE, Coefficient
+from ..equation import Equation
+from ..equation.model import Terms
+from ..state import State
+from ..stencil import Weights
+from ..tridiagonal import solve_tridiagonal
+from . import fusion
+from .base import EquationStep, Progress, Request
+
+
+class SplittingStep(EquationStep):
+    calls_kernels = True
+
+    def __init__(self, equation: Equation, dt: float) -> None:
+        super().__init__(equation)
+        self.dt = Coefficient("dt", dt, POSITIVE)
+
+    @staticmethod
+    def solve(terms: Terms, S: Weights, tau: Tensor | float, rhs: Tensor, state: State) -> Tensor:
+        """`v` such that `(1 + τ·A_ℓ) v = rhs`."""
+        lower, diagonal, upper = S.scaled(tau * terms.F).diagonals()
+        diagonal = 1 + diagonal + tau * terms.R / len(terms.S)
+        return solve_tridiagonal(lower, diagonal, upper, rhs, S.axis, backend=state.backend)
+
+
+class AdditiveSplitting(SplittingStep):
+    """AOS: `(1 + m·Δt·A_ℓ) v_ℓ = u + Δt·R·u0`, and `u` is the mean of the `v_ℓ`.
+
+    First order in time. The maximum principle holds for any Δt. Kim and Kwon, *Explicit nonflat
+    time evolution for PDE-based image restoration*, (7).
+    """
+
+    def __init__(self, equation: Equation, dt: float = 0.42) -> None:
+        super().__init__(equation, dt)
+
+    def forward(self, state: State) -> State:
+        terms, dt = self.equation(state), self.dt(state)
+        m = len(terms.S)
+        rhs = state.u + dt * terms.R * state.u0
+        u = stencil.total([self.solve(terms, S, m * dt, rhs, state) for S in terms.S]) / m
+        return state.advanced(u, dt=dt, R=terms.R)
+
+    def fused(self, state: State, request: Request) -> Progress | None:
+        if not fusion.is_stock(self, AdditiveSplitting):
+            return None
+        return fusion.splitting(self.equation, {"dt": self.dt}, state, request)
+
+
+class AlternatingDirections(SplittingStep):
+    """θ-ADI: `(1 + θ·Δt·A_1) w = Δt·r`, `(1 + θ·Δt·A_2) δ = w`, `u += δ`.
+
+    Second order in time for θ = ½. It can overshoot, and below θ = ½ it needs a short Δt. Kim,
+    *Image denoising via diffusion modulation*, (A.5).
+    """
+
+    def __init__(self, equation: Equation, dt: float = 1.0, theta: float = 0.5) -> None:
+        super().__init__(equation, dt)
+        self.theta = Coefficient("theta", theta, FRACTION)
+
+    def time_step(self, state: State, terms: Terms) -> Tensor | float:
+        return self.dt(state)
+
+    def forward(self, state: State) -> State:
+        terms = self.equation(state)
+        dt = self.time_step(state, terms)
+        delta = dt * terms.rate(state)
+        for S in terms.S:
+            delta = self.solve(terms, S, self.theta(state) * dt, delta, state)
+        return state.advanced(state.u + delta, dt=dt, R=terms.R)
+
+    def fused(self, state: State, request: Request) -> Progress | None:
+        if not fusion.is_stock(self, AlternatingDirections):
+            return None
+        numbers = {"dt": self.dt, "theta": self.theta}
+        return fusion.splitting(self.equation, numbers, state, request)
+
+
+class NonflatAlternatingDirections(AlternatingDirections):
+    """M-CN-ADI: θ-ADI with `Δt(x) = Δt·f/mean(f)`, `f = 1/(1 + η·|S u|)`.
+
+    `η = χ/((1 − χ)·mean |S u|)`. Unlike a modulator, this scales the constraint too. Reconstructed
+    from the prose of Cha and Kim, *The method of nonflat time evolution (MONTE) in PDE-based image
+    restoration*, (16)–(18).
+    """
+
+    def __init__(
+        self, equation: Equation, dt: float = 1.0, chi: float = 0.6, theta: float = 0.5
+    ) -> None:
+        super().__init__(equation, dt, theta)
+        self.chi = Coefficient("chi", chi, BELOW_ONE)
+
+    def time_step(self, state: State, terms: Terms) -> Tensor:
+        chi, magnitude = self.chi(state), terms.Su.abs()
+        f = 1 / (1 + chi / (1 - chi) * stencil.ratio(magnitude, stencil.mean(magnitude)))
+        return self.dt(state) * f / stencil.mean(f)
+
+    def fused(self, state: State, request: Request) -> Progress | None:
+        if not fusion.is_stock(self, NonflatAlternatingDirections):
+            return None
+        numbers = {"dt": self.dt, "theta": self.theta, "time_chi": self.chi}
+        return fusion.splitting(self.equation, numbers, state, request)

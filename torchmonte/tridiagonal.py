@@ -1,0 +1,108 @@
+"""The batched tridiagonal solver and its one derivative rule."""
+
+from functools import reduce
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .kernels import cyclic_reduction
+from .kernels.backend import check, is_eager, pick
+from .kernels.bridge import to_arrays
+from .kernels.gpu import self_check
+
+
+def solve_tridiagonal(
+    lower: Tensor,
+    diagonal: Tensor,
+    upper: Tensor,
+    rhs: Tensor,
+    dim: int = -1,
+    *,
+    backend: str = "auto",
+) -> Tensor:
+    """Solve `lower[i]·x[i−1] + diagonal[i]·x[i] + upper[i]·x[i+1] = rhs[i]` along `dim`.
+
+    The four tensors broadcast against each other, and `dim` is an axis of the broadcast shape.
+    `lower[0]` and `upper[-1]` are never read. The result is differentiable in all four, to any
+    order. Half precision is solved in float32.
+
+    There is **no pivoting**: the solve is stable for diagonally dominant and for symmetric positive
+    definite systems. A singular system, or any other that meets a zero pivot, raises nothing: its
+    solution holds infinities or NaN, or huge values if rounding hides the zero. The other systems
+    of the batch are unaffected.
+
+    >>> import torch
+    >>> one = torch.ones(3)
+    >>> solve_tridiagonal(-one, 2 * one, -one, torch.tensor([1.0, 0.0, 1.0]))
+    tensor([1., 1., 1.])
+    """
+    check(backend)
+    system = (lower, diagonal, upper, rhs)
+    if not all(isinstance(t, Tensor) and not t.is_complex() for t in system):
+        raise TypeError("solve_tridiagonal takes four real tensors; convert with torch.as_tensor")
+    dtype = reduce(torch.promote_types, [tensor.dtype for tensor in system])
+    dtype = dtype if dtype.is_floating_point else torch.get_default_dtype()
+    working = torch.promote_types(dtype, torch.float32)
+    try:
+        system = torch.broadcast_tensors(*(tensor.to(working) for tensor in system))
+    except RuntimeError as error:
+        raise ValueError(
+            f"shapes {[tuple(tensor.shape) for tensor in system]} do not broadcast; all three "
+            "diagonals have the full length n, with lower[0] and upper[-1] unused"
+        ) from error
+    shape = system[0].shape
+    if not -len(shape) <= dim < len(shape) or shape[dim] == 0:
+        raise ValueError(f"dim={dim} must name an axis of length 1 or more in {tuple(shape)}")
+    return _solve(system, dim % len(shape), backend).to(dtype)
+
+
+def _solve(system: tuple[Tensor, ...], dim: int, backend: str) -> Tensor:
+    if is_eager(*system):
+        return _Solve.apply(dim, backend, *system)
+    return cyclic_reduction.solve(system, dim)
+
+
+def _shifted(x: Tensor, dim: int, by: int) -> Tensor:
+    """`x[i − by]` for `by` = ±1, and 0 where there is none."""
+    zero, kept = torch.zeros_like(x.narrow(dim, 0, 1)), x.shape[dim] - 1
+    parts = [zero, x.narrow(dim, 0, kept)] if by == 1 else [x.narrow(dim, 1, kept), zero]
+    return torch.cat(parts, dim)
+
+
+def _triton(system: tuple[Tensor, ...], dim: int) -> Tensor:
+    from .kernels.gpu import thomas
+
+    return thomas.solve(system, dim)
+
+
+def _trial(x: Tensor) -> tuple[Tensor, Tensor]:
+    system = -x, 2 + x.flip(0), x.flip(-1), x.flip(-2)
+    return _triton(system, -1), cyclic_reduction.solve(system, -1)
+
+
+class _Solve(torch.autograd.Function):
+    """For `A x = b`: `b̄ = A⁻ᵀ x̄` and `Ā = −b̄ xᵀ`. The rule calls the solver, so it nests."""
+
+    @staticmethod
+    def forward(ctx: Any, dim: int, backend: str, *system: Tensor) -> Tensor:
+        kernels = pick(backend, *system)
+        if kernels == "cpu":
+            from .kernels.cpu import thomas
+
+            x = torch.from_numpy(thomas.solve(to_arrays(*system), dim))
+        else:
+            trusted = kernels == "triton" and self_check.passes("solver", system[3], _trial)
+            x = (_triton if trusted else cyclic_reduction.solve)(system, dim)
+            # A view made in here could not be modified in place later.
+            x = x.clone(memory_format=torch.contiguous_format)
+        ctx.dim, ctx.backend = dim, backend
+        ctx.save_for_backward(*system[:3], x)
+        return x
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        (lower, diagonal, upper, x), dim = ctx.saved_tensors, ctx.dim
+        transposed = (_shifted(upper, dim, 1), diagonal, _shifted(lower, dim, -1), grad)
+        b = _solve(transposed, dim, ctx.backend)
+        return None, None, -b * _shifted(x, dim, 1), -b * x, -b * _shifted(x, dim, -1), b
