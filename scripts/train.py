@@ -1,0 +1,54 @@
+"""Reproduce the shipped weights from a folder of colour photographs.
+
+    python scripts/train.py fast TRAIN_FOLDER --validation SET12_FOLDER
+
+Progress is saved every minute; run the same command again to resume.
+"""
+
+import argparse
+from pathlib import Path
+
+import torch
+from benchmarks.images import load_folder, mean_psnr
+from training.guide import start_colour_from_grey, train_guide
+
+import torchmonte as tm
+
+#: The architecture, then the iterations for grey and for colour.
+RECIPES = {
+    "fast": (((32, 48, 48), (1, 1, 2), (1, 2, 4, 2, 1)), 20_000, 8_000),
+    "best": (((48, 64, 48), (2, 2, 2), (1, 2, 4, 1, 2, 1)), 32_000, 8_000),
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
+    parser.add_argument("model", choices=RECIPES)
+    parser.add_argument("images", type=Path, help="the training photographs")
+    parser.add_argument("--validation", type=Path, help="images to report the grey PSNR on")
+    parser.add_argument("--output", type=Path, default=Path("runs"), help="default: runs")
+    parser.add_argument("--length", type=float, default=1.0, help="scales the iterations")
+    args = parser.parse_args()
+    architecture, *iterations = RECIPES[args.model]
+    grey_iterations, colour_iterations = (max(1, round(n * args.length)) for n in iterations)
+    torch.manual_seed(0)
+    torch.set_flush_denormal(True)
+    layer = tm.LearnedMONTE(*architecture)
+
+    def photographs(channels: int) -> list[torch.Tensor]:
+        return [(255 * image[0]).round().byte() for image in load_folder(args.images, channels)]
+
+    train_guide(layer, photographs(1), grey_iterations, args.output / f"{args.model}-grey.ckpt")
+    if args.validation:
+        for sigma in (15, 25, 50):
+            score = mean_psnr(layer, load_folder(args.validation, 1), sigma / 255)
+            print(f"validation, sigma {sigma}: {score:.2f} dB", flush=True)
+    start_colour_from_grey(layer)
+    train_guide(layer, photographs(3), colour_iterations, args.output / f"{args.model}-colour.ckpt")
+    target = args.output / f"{args.model}.safetensors"
+    tm.save(layer.half(), target)
+    print(f"wrote {target}")
+
+
+if __name__ == "__main__":
+    main()

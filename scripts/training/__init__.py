@@ -1,0 +1,1 @@
+"""What `train.py` needs to make the shipped weights."""

@@ -1,0 +1,27 @@
+"""The `torchmonte` command."""
+
+import sys
+
+import typer
+
+from .demo import demo
+from .denoise import denoise
+from .evaluate import evaluate
+from .fit import fit
+
+app = typer.Typer(
+    help="Differentiable PDE image denoising.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+)
+for command in (demo, denoise, fit, evaluate):
+    app.command()(command)
+
+
+def main() -> None:
+    try:
+        app(prog_name="torchmonte")
+    except (ValueError, OSError, ImportError) as error:
+        print(f"error: {error}", file=sys.stderr)
+        sys.exit(1)

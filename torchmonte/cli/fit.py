@@ -1,0 +1,91 @@
+"""`torchmonte fit`."""
+
+import copy
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from .denoise import DEVICE_HELP
+
+# Fitting needs a fixed number of steps to give each its own values.
+UNROLLED_STEPS = 8
+
+
+def _build(method: str, learn: list[str] | None, steps: int | None, per_step: bool) -> Any:
+    from ..learned import LearnedMONTE
+    from ..methods import PRESETS, resolve
+
+    names = [name.strip() for entry in learn or [] for name in entry.split(",")]
+    if (preset := PRESETS.get(method.lower())) is not None:
+        steps = steps or preset().steps or UNROLLED_STEPS
+        return preset(steps=steps, learnable=names or True, per_step=per_step)
+    if names or steps or per_step:
+        raise ValueError(
+            f"{method} has its own parameters; leave out --learn, --steps and --per-step"
+        )
+    layer = copy.deepcopy(resolve(method))
+    return layer.requires_grad_() if isinstance(layer, LearnedMONTE) else layer
+
+
+def fit(
+    output: Annotated[Path, typer.Argument(help="The model file to write, for --method later.")],
+    clean: Annotated[Path | None, typer.Option(help="A folder of clean images.")] = None,
+    noisy: Annotated[Path | None, typer.Option(help="A folder of noisy images.")] = None,
+    sigma: Annotated[
+        float | None,
+        typer.Option(help="The noise's standard deviation in the files' own levels, such as 25."),
+    ] = None,
+    method: Annotated[str, typer.Option(help="The method or saved model to start from.")] = "monte",
+    learn: Annotated[
+        list[str] | None, typer.Option(help="The coefficients to fit, such as chi. By default all.")
+    ] = None,
+    steps: Annotated[int | None, typer.Option(min=1, help="The scheme's number of steps.")] = None,
+    per_step: Annotated[bool, typer.Option("--per-step", help="Fit each step apart.")] = False,
+    iterations: Annotated[int, typer.Option(min=1, help="Optimiser steps.")] = 1000,
+    batch_size: Annotated[int, typer.Option(min=1, help="Patches in each of them.")] = 4,
+    patch_size: Annotated[int, typer.Option(min=1, help="The side of a patch.")] = 128,
+    lr: Annotated[float | None, typer.Option(help="The peak learning rate.")] = None,
+    validation: Annotated[float, typer.Option(help="The share of images to hold out.")] = 0.1,
+    grey: Annotated[bool, typer.Option("--grey", help="Convert colour images to grey.")] = False,
+    seed: Annotated[int, typer.Option(min=0, help="The seed of the patches and noise.")] = 0,
+    device: Annotated[str | None, typer.Option(help=DEVICE_HELP)] = None,
+    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace OUTPUT.")] = False,
+) -> None:
+    """Fit a method to clean images, to noisy ones, or to pairs. Rerun it to resume."""
+    from .. import fitting, saving
+    from ..batch.ranks import Rank, choose_device
+
+    if clean is None and noisy is None:
+        raise ValueError("there are no images to fit on; pass --clean, --noisy, or both")
+    if noisy is None and sigma is None:
+        raise ValueError("--clean alone needs --sigma, the level of the noise to add")
+    if output.is_dir() or (output.exists() and not overwrite):
+        raise ValueError(f"{output} exists; name another file, or pass --overwrite")
+    layer, leader = _build(method, learn, steps, per_step), Rank.current().number == 0
+    checkpoint = output.with_name(f"{output.name}.checkpoint")
+    if leader and checkpoint.exists():
+        typer.echo(f"resuming from {checkpoint}")
+    history = fitting.fit(
+        layer,
+        clean=clean,
+        noisy=noisy,
+        sigma=sigma,
+        iterations=iterations,
+        batch_size=batch_size,
+        patch_size=patch_size,
+        lr=lr,
+        validation=validation,
+        grey=grey,
+        seed=seed,
+        checkpoint=checkpoint,
+        device=choose_device(device),
+    )
+    if leader:
+        saving.save(layer, output)
+        checkpoint.unlink()
+        typer.echo(repr(layer))
+        if history.validation:
+            (_, before), (_, after) = history.validation[0], history.validation[-1]
+            typer.echo(f"mean squared error on held-out images: {before:.3g} -> {after:.3g}")
+        typer.echo(f"wrote {output}")

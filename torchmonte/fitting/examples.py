@@ -1,0 +1,143 @@
+"""Training images from tensors, datasets and folders, scaled as `denoise` scales them."""
+
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..arrays import full_scale, to_float, unit_of
+from ..noise import estimate_sigma
+
+Source = Any  # a (N, C, ...) tensor or array, a sequence, a Dataset, a folder or a file
+
+# Decoded files are kept in memory up to this many bytes.
+CACHE_BYTES = 1 << 30
+_LUMA = (0.299, 0.587, 0.114)
+
+
+class Example(NamedTuple):
+    """An image for the layer, or the clean one that noise is to be added to, and its target."""
+
+    image: Tensor
+    target: Tensor | None
+    unit: float  #: the value, in the source, that became 1
+    whole_numbers: bool
+    estimated_sigma: float = 0.0
+
+    def scaled(self, sigma: float) -> float:
+        """`sigma` in the layer's units. Integer data has no use for less than one level."""
+        return sigma if self.whole_numbers and sigma < 1 else sigma / self.unit
+
+
+class _Files:
+    def __init__(self, path: Path) -> None:
+        from .. import files
+
+        if not path.exists():
+            raise FileNotFoundError(f"{path} does not exist; give a folder of images")
+        self.paths = list(files.find_images(path)) if path.is_dir() else [path]
+        self.names = [str(file.relative_to(path).parent / file.stem) for file in self.paths]
+
+    def __len__(self) -> int:
+        return len(self.paths)
+
+    def __getitem__(self, index: int) -> Tensor:
+        from .. import files
+
+        try:
+            pages = files.read(self.paths[index]).colour
+        except ValueError as error:
+            raise ValueError(f"cannot fit on {self.paths[index]}: {error}") from error
+        return torch.from_numpy(np.array(pages[0] if len(pages) == 1 else pages.swapaxes(0, 1)))
+
+
+def _open(source: Source) -> Any:
+    if isinstance(source, str | os.PathLike):
+        source = _Files(Path(source))
+    elif isinstance(source, Tensor | np.ndarray) and source.ndim not in (4, 5):
+        raise ValueError(
+            f"images must be (N, C, H, W) or (N, C, D, H, W), not {tuple(source.shape)}; or give "
+            "a list of images"
+        )
+    if not (hasattr(source, "__len__") and hasattr(source, "__getitem__")):
+        raise TypeError(
+            f"cannot index a {type(source).__name__}; give tensors, a Dataset or a folder"
+        )
+    if len(source) == 0:
+        raise ValueError("found no images to fit on; check the folder or the dataset")
+    return source
+
+
+def _image_of(item: Any) -> Any:
+    """A dataset's item, label or not, as a channels-first array or tensor."""
+    if isinstance(item, tuple | list):
+        item = item[0]
+    elif isinstance(item, Mapping):
+        item = item["image"]
+    if hasattr(item, "getbands"):  # a PIL image
+        plain = item.mode in ("L", "RGB", "I", "I;16", "F")
+        item = np.array(item if plain else item.convert("L" if item.mode in ("1", "LA") else "RGB"))
+    if isinstance(item, np.ndarray) and item.ndim == 3 and item.shape[2] in (1, 3):
+        item = np.moveaxis(item, 2, 0)
+    return item[None] if item.ndim == 2 else item
+
+
+class Examples:
+    """The images of one source, or the pairs of a noisy and a clean one."""
+
+    def __init__(self, sources: Sequence[Source], grey: bool, estimate: bool) -> None:
+        self.sources = [_open(source) for source in sources]
+        self.grey, self.estimate = grey, estimate
+        self._cache: dict[int, Example] = {}
+        # A dataset may transform its items at random, so only files and tensors are kept.
+        fixed = all(isinstance(s, _Files | Tensor | np.ndarray | list) for s in self.sources)
+        self._room = CACHE_BYTES if fixed else 0
+        first, last = self.sources[0], self.sources[-1]
+        if len(first) != len(last):
+            raise ValueError(f"{len(first)} noisy and {len(last)} clean images; give them in pairs")
+        if isinstance(first, _Files) and isinstance(last, _Files):
+            # Names may differ throughout (a_real, a_mean); a partial match means gaps.
+            unmatched = set(first.names) ^ set(last.names)
+            if unmatched and set(first.names) & set(last.names):
+                raise ValueError(
+                    f"{min(unmatched)} is in only one folder; give each image its pair"
+                )
+
+    def __len__(self) -> int:
+        return len(self.sources[0])
+
+    def __getitem__(self, index: int) -> Example:
+        if index in self._cache:
+            return self._cache[index]
+        example = self._load(index)
+        if (size := example.image.nbytes * len(self.sources)) <= self._room:
+            self._cache[index], self._room = example, self._room - size
+        return example
+
+    def _scale(self, raw: Any, index: int, unit: float | None = None) -> tuple[Tensor, float]:
+        image = to_float(raw).detach()
+        if not image.isfinite().all():
+            raise ValueError(f"image {index} holds NaN or infinite values; replace them first")
+        unit = unit or unit_of(float(image.min()), float(image.max()), raw.dtype)
+        if self.grey and len(image) == 3:
+            image = torch.tensordot(image.new_tensor(_LUMA), image, 1)[None]
+        return image / unit, unit
+
+    def _load(self, index: int) -> Example:
+        raw, *others = (_image_of(source[index]) for source in self.sources)
+        image, unit = self._scale(raw, index)
+        target = None
+        if others:
+            ratio = full_scale(others[0].dtype) / full_scale(raw.dtype)
+            target, _ = self._scale(others[0], index, unit * ratio)
+            if target.shape != image.shape:
+                raise ValueError(
+                    f"pair {index} has shapes {tuple(image.shape)} and {tuple(target.shape)}; "
+                    "a noisy image and its clean one must match"
+                )
+        sigma = float(estimate_sigma(image[None])) if self.estimate else 0.0
+        return Example(image, target, unit, full_scale(raw.dtype) > 1, sigma)

@@ -1,0 +1,57 @@
+"""Saving a run in progress, and taking it up again."""
+
+import json
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from torch import nn
+from torch.optim import Optimizer
+
+from .. import archive
+from ..archive import FilePath
+
+
+class Checkpoint:
+    """A model, its optimisers and a JSON `progress`, tied to the settings of their run."""
+
+    def __init__(
+        self, path: FilePath, model: nn.Module, optimizers: Sequence[Optimizer], settings: dict
+    ) -> None:
+        self.path, self.model, self.optimizers = Path(path), model, optimizers
+        shapes = {name: tensor.shape for name, tensor in model.state_dict().items()}
+        self.settings = json.loads(json.dumps({**settings, "parameters": shapes}))
+
+    def save(self, progress: Any) -> None:
+        tensors = {f"model/{name}": value for name, value in self.model.state_dict().items()}
+        for k, optimizer in enumerate(self.optimizers):
+            for index, state in optimizer.state_dict()["state"].items():
+                tensors |= {f"{k}/{index}/{name}": value for name, value in state.items()}
+        record = {"settings": self.settings, "progress": progress}
+        archive.write(self.path, "checkpoint", record, tensors)
+
+    def restore(self) -> Any:
+        """Load the model and optimisers, and return the progress; None if there is no file yet."""
+        if not self.path.exists():
+            return None
+        record, tensors = archive.read(self.path, "checkpoint")
+        if changed := [
+            k for k, value in self.settings.items() if record["settings"].get(k) != value
+        ]:
+            raise ValueError(
+                f"{self.path} belongs to a run with other {', '.join(changed)}; repeat that run's "
+                "settings, or remove the file to start afresh"
+            )
+        weights: dict[str, Any] = {}
+        states: list[dict[int, dict]] = [{} for _ in self.optimizers]
+        for key, tensor in tensors.items():
+            owner, _, name = key.partition("/")
+            if owner == "model":
+                weights[name] = tensor
+            else:
+                index, _, name = name.partition("/")
+                states[int(owner)].setdefault(int(index), {})[name] = tensor
+        self.model.load_state_dict(weights)
+        for optimizer, state in zip(self.optimizers, states, strict=True):
+            optimizer.load_state_dict(optimizer.state_dict() | {"state": state})
+        return record["progress"]
