@@ -39,9 +39,12 @@ def _blocks(x: Tensor) -> Tensor:
 
 
 def _cosines(n: int, like: Tensor) -> tuple[Tensor, Tensor]:
-    """The orthonormal basis, a function to a row, and their frequencies from 0 to below `BLOCK`."""
+    """The unit basis, a function to a row, and their frequencies from 0 to below `BLOCK`."""
     k = torch.arange(n, dtype=like.dtype, device=like.device)
     basis = torch.cos(math.pi / n * k[:, None] * (k + 0.5))
+    # A ramp of shading would leak into every odd cosine; this keeps it to the first.
+    ramp = k - k.mean()
+    basis = basis - (k > 1)[:, None] * stencil.ratio(basis @ ramp, ramp @ ramp)[:, None] * ramp
     return basis / basis.square().sum(1, keepdim=True).sqrt(), k * (BLOCK / n)
 
 

@@ -1,6 +1,7 @@
 """What one step hands to the next."""
 
 import math
+import sys
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
@@ -113,6 +114,14 @@ def broadcast_sigma(sigma: Sigma, x: Tensor) -> Tensor:
     return tensor
 
 
+def _depth_of_caller() -> int:
+    """The `stacklevel` of the user's line, past torchmonte's frames and torch's."""
+    frame, depth = sys._getframe(1), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("torch"):
+        frame, depth = frame.f_back, depth + 1
+    return depth
+
+
 def warn_if_levels(sigma: Sigma | None, x: Tensor) -> None:
     """Catch `sigma=25` beside a [0, 1] image."""
     if not (isinstance(x, Tensor) and is_readable(x) and x.is_floating_point() and x.numel()):
@@ -123,5 +132,5 @@ def warn_if_levels(sigma: Sigma | None, x: Tensor) -> None:
         warnings.warn(
             f"sigma={sigma:g} is far beyond the range of this image, which looks like [0, 1]; "
             f"sigma is in the data's own units: did you mean {sigma:g}/255?",
-            stacklevel=3,
+            stacklevel=_depth_of_caller(),
         )

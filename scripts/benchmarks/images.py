@@ -13,6 +13,8 @@ from torchmonte.metrics import psnr
 
 Method = Callable[[Tensor, float], Tensor]
 
+SIGMA = 25 / 255
+
 
 def load(path: Path, channels: int) -> Tensor:
     """An 8-bit image as a (1, channels, H, W) tensor in [0, 1]."""
@@ -43,3 +45,18 @@ def score(result: Tensor, clean: Tensor) -> float:
 def mean_psnr(method: Method, images: Iterable[Tensor], sigma: float) -> float:
     scores = [score(method(add_noise(x, sigma, k), sigma), x) for k, x in enumerate(images)]
     return float(np.mean(scores))
+
+
+def timing_image(size: int = 512) -> Tensor:
+    """scikit-image's 512×512 cameraman, repeated to `size`, with noise of `SIGMA`."""
+    from skimage.data import camera
+
+    clean = torch.from_numpy(camera())[None, None] / 255
+    return add_noise(clean.repeat(1, 1, size // 512, size // 512), SIGMA)
+
+
+def yardstick(x: Tensor) -> np.ndarray:
+    """scikit-image's total variation, at its best weight for `SIGMA`."""
+    from skimage.restoration import denoise_tv_chambolle
+
+    return denoise_tv_chambolle(x[0, 0].numpy(), weight=0.07)

@@ -8,6 +8,9 @@ from ..coefficient import NON_NEGATIVE, Coefficient
 from ..part import Part
 from ..state import State
 
+# A `max G` this small beside rms(E) is 0 but for rounding, and must not be scaled up to 1.
+ROUNDING = 1e-5
+
 
 class Constraint(Part):
     """Maps a state and its `S u` to `R`."""
@@ -101,7 +104,9 @@ class EdgeAdaptive(Constraint):
         if state.n == 0:
             return self.R0(state)
         E = (state.u0 - state.u).abs()
-        G = torch.relu(stencil.box_mean(E) - stencil.rms(E))
-        edges = stencil.ratio(G, G.amax(stencil.axes(G), keepdim=True))
+        level = stencil.rms(E)
+        G = torch.relu(stencil.box_mean(E) - level)
+        peak = G.amax(stencil.axes(G), keepdim=True)
+        edges = stencil.ratio(G * (peak > ROUNDING * level), peak)
         # Only bounds that differ from step to step can take the sum below 0.
         return torch.relu(state.R + self.growth(state) * edges)

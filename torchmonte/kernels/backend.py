@@ -7,6 +7,10 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
+from . import forking
+
+forking.install()
+
 BACKENDS = ("auto", "torch", "fused")
 
 

@@ -23,6 +23,7 @@ from ..equation import (
     Heat,
     Residual,
 )
+from ..equation.constraints import ROUNDING
 from ..equation.modulators import SPECKLE_FLOOR
 from ..kernels.bridge import Rule, to_arrays
 from ..kernels.gpu import self_check
@@ -180,7 +181,7 @@ def _constraint_numbers(constraint: Any, state: State) -> dict[str, Any] | None:
     if is_stock(constraint, EdgeAdaptive):
         if state.n == 0:
             return {"constant": constraint.R0(state)}
-        return {"adaptive": 1.0, "growth": constraint.growth(state)}
+        return {"adaptive": ROUNDING, "growth": constraint.growth(state)}
     return None
 
 

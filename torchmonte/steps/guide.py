@@ -23,7 +23,7 @@ class _Conv(nn.Conv2d):
     def forward(self, x: Tensor) -> Tensor:
         bias = None if self.bias is None else self.bias.to(x)
         weight = self.weight.to(x)
-        if x.dtype == torch.float32 and is_readable(x) and len(x) and _HAS_ONEDNN:
+        if x.dtype == torch.float32 and is_readable(x) and _HAS_ONEDNN:
             # Left to choose, torch switches to other code for small batches, and rounds otherwise.
             padding: Any = self.padding
             return torch.mkldnn_convolution(x, weight, bias, padding, self.stride, (1, 1), 1)
@@ -88,8 +88,10 @@ class Guide(nn.Module):
         height, width = u0.shape[2:]
         differences = [(stencil.neighbours(u0, axis)[1] - u0) / sigma for axis in (-1, -2)]
         x = torch.cat(differences, 1).clamp(-_MOST_CONTRAST, _MOST_CONTRAST)
-        x = F.pixel_unshuffle(F.pad(x, (0, -width % self.period, 0, -height % self.period)), 2)
-        x = x.permute(0, 2, 3, 1).contiguous().permute(0, 3, 1, 2)  # channels-last is the fastest
+        x = F.pad(x, (0, -width % self.period, 0, -height % self.period))
+        # A pixel unshuffle, straight into channels-last, where convolutions are fastest.
+        x = x.unflatten(3, (x.shape[3] // 2, 2)).unflatten(2, (x.shape[2] // 2, 2))
+        x = x.permute(0, 2, 4, 1, 3, 5).flatten(3).permute(0, 3, 1, 2)
         x = self.levels(self.stem(x).abs())
         return (
             x.permute(0, 2, 3, 1)[:, : (height + 1) // 2, : (width + 1) // 2]

@@ -67,6 +67,8 @@ class LearnedMean(Step):
                 f"this step takes (B, 1 or 3, H, W) images through {len(self.dilations)} steps at "
                 f"most, not shape {tuple(u.shape)} through {n + 1}"
             )
+        if len(u) == 0:
+            return state.advanced(u.clone())
         guide = self.grey if u.shape[1] == 1 else self.colour
         features = guide(u0, state.sigma) if n == 0 else state.carry
         mean = partial(self._mean, dilation=self.dilations[n], backend=state.backend)

@@ -60,8 +60,8 @@ class Scheme(NamedTuple):
     constant: float = 0.0  #: R gains this,
     eta1: float = 0.0  #: and eta1·gain·|u0 − u|·|S u|,
     lam: float = 0.0  #: and λ·|∇u|,
-    adaptive: float = 0.0  #: if not 0, R is instead the last step's plus
-    growth: float = 0.0  #: this times G/max G
+    growth: float = 0.0  #: if `adaptive`, R is instead the last step's plus this times G/max G
+    adaptive: float = 0.0  #: a max G below this share of rms(E) counts as 0
 
 
 @inline
@@ -222,7 +222,8 @@ def _scales(sums: NDArray, Su: NDArray, scheme: Scheme) -> NDArray:
     pixels = Su[0].size
     magnitude, energy, misfit2 = (sums[..., k].sum(1) / pixels for k in range(3))
     threshold = np.sqrt(misfit2).astype(Su.dtype)
-    growth = over(scheme.growth, sums[..., 3].max(1) - threshold)
+    peak = sums[..., 3].max(1) - threshold
+    growth = over(scheme.growth, peak) * (peak > scheme.adaptive * threshold)
     eta, mean_factor = over(scheme.time_chi / (1 - scheme.time_chi), magnitude), np.ones(len(Su))
     if scheme.time_chi != 0:
         factors = np.empty(sums.shape[:2])

@@ -13,13 +13,13 @@ BLOCK = 256
 
 
 @triton.jit
-def _ends(index: tl.tensor, size: tl.tensor, stride: tl.tensor) -> tuple:
+def _ends(index: tl.tensor, size: tl.tensor, stride: tl.tensor) -> tl.tuple:
     """The offsets to a pixel's two neighbours along an axis: 0 at a border."""
     return tl.where(index > 0, -stride, 0), tl.where(index < size - 1, stride, 0)
 
 
 @triton.jit
-def _tangent(p: tl.tensor, step: tl.tensor, axis: tuple) -> tl.tensor:
+def _tangent(p: tl.tensor, step: tl.tensor, axis: tl.tuple) -> tl.tensor:
     back, ahead, metric = axis
     both = tl.load(p + ahead) + tl.load(p + step + ahead)
     difference = (both - tl.load(p + back) - tl.load(p + step + back)) / 4
@@ -28,7 +28,7 @@ def _tangent(p: tl.tensor, step: tl.tensor, axis: tuple) -> tl.tensor:
 
 @triton.jit
 def _direction(
-    p: tl.tensor, axes: tuple, q: tl.tensor, eps: tl.tensor, VOLUME: tl.constexpr
+    p: tl.tensor, axes: tl.tuple, q: tl.tensor, eps: tl.tensor, VOLUME: tl.constexpr
 ) -> tl.tensor:
     """The term of `S u` along `axes[0]`."""
     back, ahead, metric = axes[0]

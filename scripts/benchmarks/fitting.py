@@ -1,0 +1,32 @@
+"""What fitting gains: fitted on `train`, reported on `bsd68`, at σ = 25."""
+
+import time
+from pathlib import Path
+
+import torchmonte as tm
+
+from .images import SIGMA, add_noise, load_folder, mean_psnr
+from .measure import report
+
+
+def run(data: Path) -> None:
+    train = [image[0] for image in load_folder(data / "train", 1)]
+    test = load_folder(data / "bsd68", 1)
+
+    def fitted(name: str, layer: tm.Denoiser, **sources: list) -> tuple[float, float]:
+        before, start = mean_psnr(layer, test, SIGMA), time.perf_counter()
+        tm.fit(layer, **sources, sigma=SIGMA, progress=False)
+        seconds = time.perf_counter() - start
+        print(f"  {name}: {before:.2f} dB before, {seconds:.0f} s, {layer}")
+        return mean_psnr(layer, test, SIGMA), seconds
+
+    def unrolled() -> tm.MONTE:
+        return tm.MONTE(steps=8, learnable=True, per_step=True)
+
+    report("END, χ alone", fitted("END", tm.END(learnable=["chi"]), clean=train)[0], " dB", least=27)
+    supervised, seconds = fitted("MONTE", unrolled(), clean=train)
+    report("per-step MONTE", supervised, " dB", least=27.5)
+    report("its fitting time", seconds, " s", most=120)
+    noisy = [add_noise(image, SIGMA, 1000 + k) for k, image in enumerate(train)]
+    alone, _ = fitted("MONTE, noisy images alone", unrolled(), noisy=noisy)
+    report(f"from noisy images alone, {alone:.2f} dB, behind by", supervised - alone, " dB", most=0.2)

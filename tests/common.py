@@ -1,0 +1,59 @@
+"""Layers and images that many tests share."""
+
+import os
+import subprocess
+import sys
+from functools import partial
+
+import torch
+import torch.nn.functional as F
+
+import torchmonte as tm
+
+DEVICES = ["cpu", "cuda"] if torch.cuda.is_available() else ["cpu"]
+
+PRESETS = {
+    "monte": tm.MONTE,
+    "aos": tm.AOS,
+    "end": tm.END,
+    "m-itv": tm.NonflatADI,
+    "m-abo": partial(tm.NonflatADI, "abo"),
+    "m-heat": partial(tm.NonflatADI, "heat"),
+    "perona-malik": tm.PeronaMalik,
+    "tv": tm.TV,
+    "hyperbolic": tm.Hyperbolic,
+    "hyperbolic-2": partial(tm.Hyperbolic, form="second-order"),
+    "hyperbolic-4": partial(tm.Hyperbolic, form="fourth-order"),
+}
+LAYERS = {**PRESETS, "fast": partial(tm.LearnedMONTE.pretrained, "fast", learnable=False)}
+
+
+def picture(batch=1, channels=1, size=(32, 32), dtype=torch.float32):
+    """Smooth shading and sharp edges, within [0.15, 0.85]."""
+    mode = "bilinear" if len(size) == 2 else "trilinear"
+    coarse = torch.rand(2, batch, channels, *[4] * len(size), dtype=dtype)
+    shading, shapes = (F.interpolate(field, size, mode=mode) for field in coarse)
+    return 0.15 + 0.3 * shading + 0.4 * (shapes > 0.5)
+
+
+def noisy(*args, sigma=0.1, **kwargs):
+    clean = picture(*args, **kwargs)
+    return clean + sigma * torch.randn_like(clean)
+
+
+def mse(a, b):
+    return (a - b).square().mean().item()
+
+
+def python(*args, cwd=None, **env):
+    """Run a fresh interpreter, and return what it printed."""
+    done = subprocess.run(
+        [sys.executable, *map(str, args)],
+        env=os.environ | env,
+        cwd=cwd,
+        capture_output=True,
+        text=True,
+        timeout=240,
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout

@@ -1,0 +1,172 @@
+"""Layers and `denoise` on the inputs that people really have."""
+
+import numpy as np
+import pytest
+import torch
+from common import LAYERS, PRESETS, mse, noisy, picture
+from torch.testing import assert_close
+
+import torchmonte as tm
+from torchmonte.methods import NAMES
+
+every_layer = pytest.mark.parametrize("name", LAYERS)
+every_method = pytest.mark.parametrize("method", NAMES)
+
+
+def levels(**kwargs):
+    return (noisy(**kwargs)[0, 0].clamp(0, 1) * 255).round().byte().numpy()
+
+
+@every_method
+def test_dtypes_of_one_picture_agree(method):
+    image = levels()
+    expected = tm.denoise(image / 255, 25 / 255, method) * 255
+    for data, scale in ((image, 1), (image.astype(">u2") * 257, 257), (image.astype("f4"), 1)):
+        result = tm.denoise(data, 25 * scale, method)
+        assert result.dtype == data.dtype
+        np.testing.assert_allclose(result / scale, expected.clip(0, 255), atol=0.51)
+
+
+@pytest.mark.parametrize("method", ["fast", "monte", "end", "tv"])
+@pytest.mark.parametrize(
+    ("dtype", "low", "span"),
+    [("i2", -1000, 4000), ("f4", 0, 4095), ("u2", 400, 500), ("f8", 0, 1e-9), ("i8", 2**40, 999)],
+)
+def test_data_keeps_its_own_units(method, dtype, low, span):
+    clean = picture(size=(48, 48), dtype=torch.float64)[0, 0].numpy() * span + low
+    image = (clean + np.random.default_rng(0).normal(0, span / 12, clean.shape)).astype(dtype)
+    for sigma in (span / 12, None):
+        result = tm.denoise(image, sigma, method)
+        assert result.dtype == image.dtype
+        assert np.mean((result - clean) ** 2) < np.mean((image - clean) ** 2) / 3
+
+
+@every_method
+@pytest.mark.parametrize("dtype", ["u1", "i2", "u4", "f2", "f4", "f8", "?"])
+def test_sigma_zero_returns_the_input_exactly(method, dtype):
+    image = (np.random.default_rng(0).random((6, 7, 3)) * 200).astype(dtype)
+    result = tm.denoise(image, 0, method)
+    assert np.array_equal(result, image) and not np.shares_memory(result, image)
+
+
+@pytest.mark.parametrize("name", ["monte", "aos", "tv", "perona-malik", "fast"])
+def test_more_sigma_smooths_more_and_nothing_is_clamped(name):
+    x = noisy() * 2 - 0.5
+    results = [LAYERS[name]()(x, sigma) for sigma in (0, 0.05, 0.2)]
+    assert torch.equal(results[0], x)
+    assert 0 < mse(results[1], x) < mse(results[2], x)
+    assert results[1].max() > 1 and results[1].min() < 0
+
+
+def test_sigma_in_levels_is_questioned():
+    x = noisy()
+    with pytest.warns(UserWarning, match="25/255"):
+        tm.MONTE()(x, 25)
+    with pytest.warns(UserWarning, match="25/255") as caught:
+        tm.denoise(x[0, 0].numpy(), 25)
+    assert [warning.filename for warning in caught] == [__file__]
+
+
+@every_layer
+def test_a_sigma_for_each_image(name):
+    layer, x, sigma = LAYERS[name](), torch.rand(3, 3, 3, 3), torch.tensor([0.05, 0.0, 0.2])
+    run = layer.evolve(x, sigma)
+    assert_close(run.image, torch.cat([layer(x[k : k + 1], sigma[k].item()) for k in range(3)]))
+    assert run.steps[1] == 0 < run.steps[0]
+
+
+@every_layer
+def test_calls_keep_no_state_and_leave_the_input_alone(name):
+    layer, a, b = LAYERS[name](), noisy(), noisy(2, 3, (9, 5))
+    copy = a.clone()
+    first, _, again = layer(a, 0.1), layer(b), layer(a, 0.1)
+    assert torch.equal(first, again) and torch.equal(a, copy)
+
+
+@every_layer
+@pytest.mark.parametrize("sigma", [0.1, None])
+def test_awkward_shapes(name, sigma):
+    layer = LAYERS[name]()
+    shapes = [(1, channels, 6, 5) for channels in (1, 2, 3, 5, 31)]
+    shapes += [(1, 1, *size) for size in ((1, 7), (7, 1), (1, 1), (2, 2), (1, 4, 5), (3, 1, 1))]
+    for shape in [*shapes, (0, 1, 4, 4), (0, 3, 2, 4, 4), (2, 3, 2, 9, 9)]:
+        result = layer(torch.rand(shape), sigma)
+        assert result.shape == shape and result.isfinite().all()
+
+
+@every_layer
+def test_strides_do_not_matter(name):
+    layer, x = LAYERS[name](), noisy(2, 3, (10, 9))
+    for view in (x.mT, x[:, :, ::2], x.contiguous(memory_format=torch.channels_last)):
+        assert_close(layer(view, 0.1), layer(view.contiguous(), 0.1))
+    assert layer(view, 0.1).is_contiguous(memory_format=torch.channels_last)
+    array = x[0, 0].numpy()[::-1, ::2]
+    array.flags.writeable = False
+    assert np.array_equal(tm.denoise(array, 0.1, layer), tm.denoise(array.copy(), 0.1, layer))
+
+
+def test_layouts():
+    x, layer = noisy(1, 3, (8, 9)), tm.MONTE(steps=2)
+    expected = layer(x, 0.1)[0]
+    assert_close(tm.denoise(x[0], 0.1, layer), expected)
+    assert_close(tm.denoise(x, 0.1, layer)[0], expected)
+    last = x[0].permute(1, 2, 0).numpy()
+    assert_close(tm.denoise(last, 0.1, layer), expected.permute(1, 2, 0).numpy())
+    assert_close(tm.denoise(x[0].numpy(), 0.1, layer, channel_axis=0), expected.numpy())
+    volume = noisy(size=(6, 7, 8))
+    assert_close(tm.denoise(volume[0, 0], 0.1, layer), layer(volume, 0.1)[0, 0])
+    for shape in ((8, 8, 4), (3, 8, 8), (5, 6, 7, 8), (9,)):
+        with pytest.raises(ValueError, match="channel_axis"):
+            tm.denoise(np.zeros(shape), 0.1, layer)
+    with pytest.raises(ValueError, match="unknown method 'nlm'.*monte"):
+        tm.denoise(last, method="nlm")
+
+
+@every_layer
+@pytest.mark.parametrize("backend", ["torch", "auto"])
+@pytest.mark.parametrize("sigma", [0.1, None])
+def test_a_nan_stays_in_its_image(name, backend, sigma):
+    layer, x = LAYERS[name](backend=backend), noisy(2, 1, (18, 19))
+    x[0, 0, 3, 18] = torch.nan
+    run = layer.evolve(x, sigma)
+    assert_close(run.image[1:], layer(x[1:], sigma))
+    assert run.image[0].isnan().any() and not run.converged[0] and run.steps[0] <= 20
+
+
+def test_denoise_names_a_nan():
+    with pytest.raises(ValueError, match="1 NaN or infinite"):
+        tm.denoise(np.array([[0.0, np.nan], [1.0, 0.5]]))
+
+
+@every_method
+def test_a_constant_image_needs_no_sigma(method):
+    image = np.full((20, 20), 0.3, np.float32)
+    assert_close(tm.denoise(image, method=method), image, atol=1e-7, rtol=0)
+
+
+@pytest.mark.parametrize("backend", ["torch", "fused"])
+def test_evolve_reports_what_happened(backend):
+    layer, x = tm.MONTE(backend=backend), noisy(2)
+    x[0] *= 0.1
+    run = layer.evolve(x, 0.1, iterates=True)
+    changes = run.iterates.diff(dim=0).abs().flatten(2).amax(2)
+    assert run.converged.all() and run.steps[0] != run.steps[1]
+    for k, steps in enumerate(run.steps):
+        assert (changes[: steps - 1, k] > 0.01).all() and 0 < changes[steps - 1, k] <= 0.01
+        assert not changes[steps:, k].any()
+    assert torch.equal(run.iterates[0], x) and torch.equal(run.iterates[-1], layer(x, 0.1))
+    capped = tm.MONTE(max_steps=2, backend=backend).evolve(x, 0.1)
+    assert capped.steps.tolist() == [2, 2] and not capped.converged.any()
+
+
+def test_time_surface():
+    x = noisy()
+    surface = tm.MONTE(steps=3).evolve(x, 0.1, time_surface=True).time_surface
+    assert 0.25 < surface.min() < surface.max() <= 0.75
+    surface = tm.NonflatADI(dt=0.5).evolve(x, time_surface=True).time_surface
+    assert surface.mean().item() == pytest.approx(1.5) and surface.std() > 0.05
+
+
+def test_fused_warns_where_there_is_no_kernel():
+    with pytest.warns(UserWarning, match="no fused kernel"):
+        PRESETS["tv"](backend="fused")(noisy(), 0.1)

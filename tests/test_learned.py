@@ -1,0 +1,124 @@
+from pathlib import Path
+
+import pytest
+import torch
+from common import mse, noisy, picture
+from hypothesis import given
+from hypothesis import strategies as st
+from torch.testing import assert_close
+
+import torchmonte as tm
+from torchmonte.learned import to_opponent
+from torchmonte.metrics import psnr
+from torchmonte.scene import landscape
+
+both_channels = pytest.mark.parametrize("channels", [1, 3])
+f64 = torch.float64
+
+
+def tiny(gain=1.0, **options):
+    layer = tm.LearnedMONTE((20, 6), (1, 1), (1, 3, 2), **options)
+    for parameter in layer.step.grey.heads.parameters(), layer.step.colour.heads.parameters():
+        for tensor in parameter:
+            tensor.data *= 10 * gain
+    return layer
+
+
+@both_channels
+@pytest.mark.parametrize("backend", ["torch", "fused"])
+@given(gain=st.sampled_from([0.1, 1, 1e4]), sigma=st.floats(0, 1.5), power=st.integers(-6, 20))
+def test_maximum_principle_for_any_weights_and_input(channels, backend, gain, sigma, power):
+    x = torch.randn(1, channels, 9, 12).sign() * 10.0**power + 4
+    with torch.no_grad():
+        result = tiny(gain, backend=backend)(x, sigma)
+    x, result = (to_opponent(t.double()) if channels == 3 else t for t in (x, result))
+    low, high = x.flatten(2).aminmax(dim=2, keepdim=True)
+    slack = 1e-6 * x.abs().max()
+    assert ((low - slack <= result.flatten(2)) & (result.flatten(2) <= high + slack)).all()
+
+
+@both_channels
+def test_scaling_and_shifting(channels):
+    layer, x = tm.LearnedMONTE.pretrained("fast"), noisy(1, channels, (21, 30), dtype=f64)
+    sigma = 0.05 + 0.1 * torch.rand(1, 1, 21, 30, dtype=f64)
+    assert_close(layer(300 * x - 77, 300 * sigma), 300 * layer(x, sigma) - 77)
+
+
+@both_channels
+@pytest.mark.parametrize("size", [(1, 1), (6, 7), (13, 75)])
+def test_the_kernel_and_its_gradients_equal_torch(channels, size):
+    layer, x = tiny().double(), noisy(2, channels, size, dtype=f64).requires_grad_()
+    sigma = torch.tensor([0.1, 0.2], dtype=f64, requires_grad=True)
+    guide = layer.step.grey if channels == 1 else layer.step.colour
+    results = []
+    for layer.backend in ("fused", "torch"):
+        y = layer(x, sigma)
+        results.append([y, *torch.autograd.grad(y.square().sum(), [x, sigma, *guide.parameters()])])
+    assert_close(*results)
+
+
+def test_second_derivatives():
+    layer, x = tiny(), noisy(size=(3, 4), dtype=f64).requires_grad_()
+    assert torch.autograd.gradcheck(lambda x: layer(x, 0.1), x)
+    assert torch.autograd.gradgradcheck(lambda x: layer(x, 0.1), x, fast_mode=True)
+
+
+@both_channels
+def test_tiled_equals_untiled(channels):
+    layer, x = tiny().double(), noisy(2, channels, (83, 101), dtype=f64).requires_grad_()
+    sigma, results = 0.05 + 0.1 * torch.rand(2, 1, 83, 101), []
+    for layer.tile in (None, 22):
+        run = layer.evolve(x, sigma, iterates=True)
+        results.append([run.iterates, *torch.autograd.grad(run.image.square().sum(), x)])
+    assert_close(*results, atol=1e-11, rtol=0)
+
+
+@pytest.mark.parametrize("name", ["fast", "best"])
+def test_the_shipped_models_tile_without_seams(name):
+    layer, x = tm.LearnedMONTE.pretrained(name, learnable=False), noisy(size=(45, 350))
+    whole, layer.tile = layer(x, 0.1), 96
+    assert_close(layer(x, 0.1), whole, atol=2e-6, rtol=0)
+
+
+@pytest.mark.parametrize("shape", [(5, 1, (9, 12)), (3, 3, (70, 90))])
+def test_an_image_does_not_depend_on_its_batch_or_the_threads(shape, threads):
+    layer, x = tm.LearnedMONTE.pretrained("fast", learnable=False), noisy(*shape)
+    threads(2)
+    together = layer(x)
+    threads(1)
+    assert torch.equal(together, torch.cat([layer(one[None]) for one in x]))
+
+
+def test_other_channel_counts_and_volumes_go_one_by_one():
+    layer, x = tm.LearnedMONTE.pretrained("fast"), noisy(1, 4, (3, 10, 12))
+    assert_close(layer(x, 0.1)[:, 2:3, 1], layer(x[:, 2:3, 1], 0.1))
+    assert_close(layer(x[:, :3], 0.1)[:, :, 1], layer(x[:, :3, 1], 0.1))
+
+
+@both_channels
+@pytest.mark.parametrize("sigma", [2, 25, 75])
+def test_the_shipped_models_beat_the_papers_schemes(channels, sigma):
+    clean = landscape(128)[:, :channels]
+    x = clean + sigma / 255 * torch.randn_like(clean)
+    tv, fast, best = (psnr(tm.denoise(x, sigma / 255, m), clean) for m in ("tv", "fast", "best"))
+    assert min(fast, best) > max(tv, psnr(x, clean)) + 0.7
+
+
+def test_a_sigma_map_beats_its_mean():
+    clean, layer = picture(size=(64, 128)), tm.LearnedMONTE.pretrained("fast")
+    sigma = torch.linspace(0, 0.25, 128).expand(1, 1, 64, 128)
+    x = clean + sigma * torch.randn_like(clean)
+    assert mse(layer(x, sigma), clean) < mse(layer(x, sigma.mean()), clean) / 1.5
+    assert torch.equal(layer(x, sigma)[..., 0], x[..., 0])
+
+
+def test_correlated_noise_is_removed_with_no_options():
+    clean = picture(1, 3, (128, 128))
+    noise = torch.nn.functional.avg_pool2d(torch.randn(1, 3, 130, 130), 3, 1)
+    x = clean + 0.03 * (noise + noise.mean(1, keepdim=True))
+    assert mse(tm.denoise(x), clean) < mse(x, clean) / 2
+
+
+def test_the_weights_are_small():
+    files = list((Path(tm.__file__).parent / "weights").glob("*.safetensors"))
+    assert len(files) == 2 and sum(file.stat().st_size for file in files) < 2_000_000

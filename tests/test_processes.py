@@ -1,0 +1,100 @@
+"""Threads, forks, imports and caches."""
+
+import shutil
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import pytest
+import torch
+from common import LAYERS, noisy, python
+
+import torchmonte as tm
+from torchmonte.kernels.cpu import monte
+
+
+@pytest.mark.parametrize("name", ["monte", "end", "aos", "m-abo"])
+@pytest.mark.parametrize("shape", [(1, 1, (530, 400)), (3, 2, (170, 210)), (1, 1, (99, 40, 50))])
+@pytest.mark.parametrize("steps", [11, None])
+def test_the_thread_count_changes_nothing(name, shape, steps, threads):
+    layer, x, results = LAYERS[name](steps=steps, max_steps=4), noisy(*shape), []
+    for count in (1, 3):
+        threads(count)
+        results.append(layer(x, 0.1))
+        assert torch.get_num_threads() == count
+    assert torch.equal(*results)
+
+
+def test_nor_does_it_change_the_gradient(threads):
+    x, grads = noisy(size=(400, 330)).requires_grad_(), []
+    for count in (1, 3):
+        threads(count)
+        grads += torch.autograd.grad(tm.MONTE(steps=2)(x, 0.1).square().sum(), x)
+    assert torch.equal(*grads)
+
+
+@pytest.mark.parametrize("count", [1, 2])
+def test_kernels_use_as_many_threads_as_torch(count, threads, monkeypatch):
+    used, sweep = set(), monte._sweep
+
+    def spy(*args):
+        used.add(threading.get_ident())
+        sweep(*args)
+
+    monkeypatch.setattr(monte, "_sweep", spy)
+    threads(count)
+    tm.MONTE(steps=2)(noisy(size=(400, 400)), 0.1)
+    assert len(used) == count
+
+
+@pytest.mark.parametrize("method", ["monte", "fast"])
+def test_four_threads_at_once(method):
+    images = list(noisy(4, size=(300, 300)))
+    with ThreadPoolExecutor(4) as executor:
+        results = list(executor.map(lambda x: tm.denoise(x, 0.1, method), images))
+    assert all(torch.equal(y, tm.denoise(x, 0.1, method)) for x, y in zip(images, results, strict=True))
+
+
+FORK = """
+import multiprocessing, numpy as np, torch, torchmonte as tm
+torch.set_num_threads(2)
+image = np.random.default_rng(0).random((400, 400), np.float32)
+def work(method):
+    return tm.denoise(image, None, method)
+methods = ["monte", "end", "fast"]
+expected = [work(method) for method in methods]
+with multiprocessing.get_context("fork").Pool(2) as workers:
+    results = workers.map_async(work, methods).get(60)
+print(np.allclose(results, expected, atol=1e-6), torch.get_num_threads())
+"""
+
+
+def test_forked_workers_after_the_parent():
+    assert python("-c", FORK).split() == ["True", "2"]
+
+
+def test_import_loads_nothing_heavy():
+    modules = python("-c", "import sys, torchmonte; print(*sys.modules)").split()
+    heavy = {"numba", "torchvision", "PIL", "tifffile", "typer", "safetensors", "torch._dynamo"}
+    assert not heavy & set(modules)
+
+
+def test_an_install_with_nowhere_to_cache(tmp_path):
+    # Files stand where the cache folders would go, which stops even root.
+    package, blocked = tmp_path / "torchmonte", tmp_path / "blocked"
+    shutil.copytree(Path(tm.__file__).parent, package, ignore=shutil.ignore_patterns("__pycache__"))
+    for path in (blocked, package / "kernels" / "cpu" / "__pycache__"):
+        path.touch()
+    code = "import torch, torchmonte as m; print(m.__file__, m.MONTE()(torch.ones(1,1,2,2), .1).sum())"
+    places = dict.fromkeys(("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), str(blocked))
+    printed = python("-c", code, cwd=tmp_path, **places)
+    assert str(package) in printed and "tensor(4.)" in printed
+
+
+def test_a_second_process_finds_the_compiled_kernel():
+    tm.MONTE(steps=1)(noisy(), 0.1)
+    code = """import torch, torchmonte as tm
+from torchmonte.kernels.cpu.monte import _sweep
+tm.MONTE()(torch.rand(1, 1, 9, 9), 0.1)
+print(len(_sweep.stats.cache_hits), len(_sweep.stats.cache_misses))"""
+    assert python("-c", code).split() == ["1", "0"]

@@ -1,0 +1,90 @@
+import json
+from pathlib import Path
+
+import pytest
+import torch
+from common import LAYERS, noisy
+
+import torchmonte as tm
+from torchmonte import archive
+from torchmonte import equation as eq
+
+DATA = Path(__file__).parent / "data"
+
+
+def round_trip(layer, folder):
+    tm.save(layer, folder / "layer.safetensors")
+    return tm.load(folder / "layer.safetensors")
+
+
+@pytest.mark.parametrize("name", LAYERS)
+@pytest.mark.parametrize("learnable", [False, True])
+def test_presets_come_back_whole(name, learnable, tmp_path):
+    options = {} if name == "fast" else {"steps": 3, "per_step": True, "spacing": (1, 2)}
+    layer, x = LAYERS[name](learnable=learnable, **options), noisy()
+    for parameter in layer.parameters():
+        parameter.data += 0.03 * torch.randn_like(parameter)
+    random_state = torch.get_rng_state()
+    loaded = round_trip(layer, tmp_path)
+    assert torch.equal(random_state, torch.get_rng_state())
+    assert repr(loaded) == repr(layer) and torch.equal(loaded(x, 0.1), layer(x, 0.1))
+    assert all(parameter.requires_grad == learnable for parameter in loaded.parameters())
+
+
+def test_a_combination_of_parts_and_later_changes(tmp_path):
+    equation = eq.Equation(eq.ABO(), eq.LocalEqualizer(), eq.LocalMisfit())
+    layer = tm.Denoiser(tm.steps.AdditiveSplitting(equation, 0.1), learnable=(n for n in ["dt"]))
+    layer.alpha, layer.steps = 1.2, 2
+    x = noisy()
+    assert torch.equal(round_trip(layer, tmp_path)(x, 0.1), layer(x, 0.1))
+
+
+def test_what_a_file_cannot_hold_is_refused(tmp_path):
+    class Mine(eq.Heat):
+        pass
+
+    with pytest.raises(TypeError, match="state_dict"):
+        round_trip(tm.Denoiser(tm.steps.FlatExplicit(eq.Equation(Mine()))), tmp_path)
+    layer = tm.MONTE()
+    layer.step.equation.diffusion = eq.Heat()
+    with pytest.raises(ValueError, match="replaced"):
+        round_trip(layer, tmp_path)
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("name", ["monte", "parts", "learned"])
+def test_version_1_files_open_and_give_what_they_gave(name):
+    recorded = json.loads((DATA / "version-1.json").read_text())
+    result = tm.load(DATA / f"version-1-{name}.safetensors")(torch.tensor(recorded["input"]), 0.1)
+    torch.testing.assert_close(result, torch.tensor(recorded[name]))
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [
+        lambda data: b"",
+        lambda data: data[:-3],
+        lambda data: data[:-1] + bytes([data[-1] ^ 1]),
+        lambda data: data.replace(b"0.01", b"0.02"),
+        lambda data: b"not a model at all",
+    ],
+)
+def test_damage_is_named(damage, tmp_path):
+    path = tmp_path / "model.safetensors"
+    path.write_bytes(damage((DATA / "version-1-monte.safetensors").read_bytes()))
+    with pytest.raises(ValueError, match="model.safetensors is damaged"):
+        tm.load(path)
+
+
+def test_newer_foreign_and_missing_files_are_named(tmp_path, monkeypatch):
+    path = tmp_path / "model.safetensors"
+    with pytest.raises(FileNotFoundError, match="no model file"):
+        tm.load(path)
+    archive.write(path, "checkpoint", {}, {})
+    with pytest.raises(ValueError, match="is no torchmonte model"):
+        tm.load(path)
+    with monkeypatch.context() as patch:
+        patch.setattr(archive, "FORMAT_VERSION", 2)
+        tm.save(tm.MONTE(), path)
+    with pytest.raises(ValueError, match="version 2.*upgrade"):
+        tm.load(path)
