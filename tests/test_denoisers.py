@@ -118,7 +118,7 @@ def test_layouts():
     for shape in ((8, 8, 4), (3, 8, 8), (5, 6, 7, 8), (9,)):
         with pytest.raises(ValueError, match="channel_axis"):
             tm.denoise(np.zeros(shape), 0.1, layer)
-    with pytest.raises(ValueError, match="unknown method 'nlm'.*monte"):
+    with pytest.raises(ValueError, match=r"unknown method 'nlm'.*monte"):
         tm.denoise(last, method="nlm")
 
 

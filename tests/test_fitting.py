@@ -29,7 +29,9 @@ def write_folder(folder, images):
     return folder
 
 
-@pytest.mark.parametrize(("preset", "name", "truth"), [(tm.END, "chi", 0.45), (tm.MONTE, "eta1", 1.3)])
+@pytest.mark.parametrize(
+    ("preset", "name", "truth"), [(tm.END, "chi", 0.45), (tm.MONTE, "eta1", 1.3)]
+)
 def test_recovers_a_known_value(preset, name, truth):
     x = noisy(4, size=(24, 24))
     layer, target = preset(steps=3, learnable=[name]), preset(steps=3, **{name: truth})(x, 0.1)
@@ -46,7 +48,9 @@ def test_every_mode_improves_on_unseen_images(mode):
     options = sources.get(mode, {"noisy": x[:10]})
     history = tm.fit(layer, **options, sigma=sigma, iterations=100, progress=False)
     assert mse(layer(x[10:], 0.1), clean[10:]) < 0.85 * before
-    assert len(history.loss) == 100 and [done for done, _ in history.validation] == [*range(0, 101, 10)]
+    assert len(history.loss) == 100 and [done for done, _ in history.validation] == [
+        *range(0, 101, 10)
+    ]
     assert history.validation[-1][1] < history.validation[0][1]
 
 

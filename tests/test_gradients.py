@@ -50,7 +50,9 @@ def test_fused_gradients_equal_the_reference(q, size, steps, mapped):
         options = {"learnable": learnable, "per_step": steps is not None, "max_steps": 4}
         options |= {"backend": backend, "spacing": (2.0, 1.0, 0.7)[-len(size) :], "tol": 0.05}
         layer = tm.MONTE(q, steps=steps, omega=0.9, constant=0.1, **options).double()
-        grads.append(torch.autograd.grad(layer(x, sigma), [x, sigma, *layer.parameters()], upstream))
+        grads.append(
+            torch.autograd.grad(layer(x, sigma), [x, sigma, *layer.parameters()], upstream)
+        )
     assert_close(*grads, atol=1e-7, rtol=1e-7)
 
 

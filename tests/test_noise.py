@@ -42,6 +42,13 @@ def test_noiseless_graphics_give_zero():
     assert tm.estimate_sigma(x).tolist() == [0, 0]
 
 
+@pytest.mark.parametrize("size", [(1, 1), (1, 30), (5, 3), (40, 150), (300, 333), (20, 9, 10)])
+def test_the_kernel_equals_torch(size):
+    x = noisy(2, 3, size, dtype=torch.float64).clamp(0.1, 0.9)
+    x[..., : size[-1] // 3] = 0.5
+    torch.testing.assert_close(tm.estimate_sigma(x), tm.estimate_sigma(x, backend="torch"))
+
+
 def test_the_estimate_follows_the_units_and_ignores_the_batch():
     x = noisy(3, 1, (64, 64))
     estimate = tm.estimate_sigma(x)

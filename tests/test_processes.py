@@ -10,7 +10,8 @@ import torch
 from common import LAYERS, noisy, python
 
 import torchmonte as tm
-from torchmonte.kernels.cpu import monte
+from torchmonte.kernels import openmp
+from torchmonte.kernels.cpu import monte, pool
 
 
 @pytest.mark.parametrize("name", ["monte", "end", "aos", "m-abo"])
@@ -33,12 +34,15 @@ def test_nor_does_it_change_the_gradient(threads):
     assert torch.equal(*grads)
 
 
-@pytest.mark.parametrize("count", [1, 2])
-def test_kernels_use_as_many_threads_as_torch(count, threads, monkeypatch):
-    used, sweep = set(), monte._sweep
+@pytest.mark.parametrize("on_openmp", [False, True][: 1 + openmp.AVAILABLE])
+@pytest.mark.parametrize("count", [1, 3])
+def test_kernels_use_as_many_threads_as_torch(count, on_openmp, threads, monkeypatch):
+    monkeypatch.setattr(openmp, "AVAILABLE", on_openmp)
+    used, sweep, together = set(), monte._sweep, threading.Barrier(count, timeout=30)
 
     def spy(*args):
         used.add(threading.get_ident())
+        together.wait()
         sweep(*args)
 
     monkeypatch.setattr(monte, "_sweep", spy)
@@ -47,12 +51,19 @@ def test_kernels_use_as_many_threads_as_torch(count, threads, monkeypatch):
     assert len(used) == count
 
 
+def test_an_error_on_any_thread_reaches_the_caller():
+    with pytest.raises(ZeroDivisionError):
+        pool.run_all(divmod, [(1, 1), (1, 0)])
+
+
 @pytest.mark.parametrize("method", ["monte", "fast"])
 def test_four_threads_at_once(method):
     images = list(noisy(4, size=(300, 300)))
     with ThreadPoolExecutor(4) as executor:
         results = list(executor.map(lambda x: tm.denoise(x, 0.1, method), images))
-    assert all(torch.equal(y, tm.denoise(x, 0.1, method)) for x, y in zip(images, results, strict=True))
+    assert all(
+        torch.equal(y, tm.denoise(x, 0.1, method)) for x, y in zip(images, results, strict=True)
+    )
 
 
 FORK = """
@@ -85,7 +96,9 @@ def test_an_install_with_nowhere_to_cache(tmp_path):
     shutil.copytree(Path(tm.__file__).parent, package, ignore=shutil.ignore_patterns("__pycache__"))
     for path in (blocked, package / "kernels" / "cpu" / "__pycache__"):
         path.touch()
-    code = "import torch, torchmonte as m; print(m.__file__, m.MONTE()(torch.ones(1,1,2,2), .1).sum())"
+    code = (
+        "import torch, torchmonte as m; print(m.__file__, m.MONTE()(torch.ones(1,1,2,2), .1).sum())"
+    )
     places = dict.fromkeys(("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), str(blocked))
     printed = python("-c", code, cwd=tmp_path, **places)
     assert str(package) in printed and "tensor(4.)" in printed

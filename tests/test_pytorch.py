@@ -83,7 +83,9 @@ def test_layers_stay_on_the_device_and_never_wait_for_it(name, sigma):
     layer = short(name, learnable=True)
     with FakeTensorMode(allow_non_fake_inputs=True), torch.no_grad():
         run = layer.evolve(torch.empty(2, 3, 4, 5, device="cuda"), sigma, time_surface=True)
-    assert {t.device.type for t in (run.image, run.steps, run.converged, run.time_surface)} == {"cuda"}
+    assert {t.device.type for t in (run.image, run.steps, run.converged, run.time_surface)} == {
+        "cuda"
+    }
 
 
 def test_transform_changes_only_the_image():
@@ -111,7 +113,9 @@ def test_a_learnable_transform_in_two_workers():
     images, transform = noisy(4), tm.transforms.Denoise(tm.MONTE(learnable=True), 0.1)
     transform = pickle.loads(pickle.dumps(transform))
     expected = transform(images)
-    loader = torch.utils.data.DataLoader(images, None, num_workers=2, collate_fn=transform, timeout=60)
+    loader = torch.utils.data.DataLoader(
+        images, None, num_workers=2, collate_fn=transform, timeout=60
+    )
     assert not expected.requires_grad and torch.equal(torch.stack(list(loader)), expected)
 
 

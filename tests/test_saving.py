@@ -72,7 +72,7 @@ def test_version_1_files_open_and_give_what_they_gave(name):
 def test_damage_is_named(damage, tmp_path):
     path = tmp_path / "model.safetensors"
     path.write_bytes(damage((DATA / "version-1-monte.safetensors").read_bytes()))
-    with pytest.raises(ValueError, match="model.safetensors is damaged"):
+    with pytest.raises(ValueError, match=r"model\.safetensors is damaged"):
         tm.load(path)
 
 
@@ -86,5 +86,5 @@ def test_newer_foreign_and_missing_files_are_named(tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(archive, "FORMAT_VERSION", 2)
         tm.save(tm.MONTE(), path)
-    with pytest.raises(ValueError, match="version 2.*upgrade"):
+    with pytest.raises(ValueError, match=r"version 2.*upgrade"):
         tm.load(path)

@@ -173,7 +173,9 @@ def test_hyperbolic_equals_its_recurrence(form, border):
     rho2 = (np.mgrid[1:6, 1:7] ** 2).sum(0)
     for _ in range(4):
         flux = 0.03 / (1 + laplacian(u) ** 2 / 0.25) * laplacian(u)
-        term = {"linear": 0.49 * laplacian(u), "second-order": 2 * flux}.get(form, -2 * laplacian(flux))
+        term = {"linear": 0.49 * laplacian(u), "second-order": 2 * flux}.get(
+            form, -2 * laplacian(flux)
+        )
         dy, dx = (d[1:-1, 1:-1] for d in np.gradient(pad(u)))
         drift = np.exp(-0.2 * rho2) * dx + np.exp(-0.3 * rho2) * dy
         u, old = (2.56 * u - 0.78 * old + term - 2 * drift) / 1.78, u

@@ -30,7 +30,9 @@ def dense_solve(tensors, dim=-1):
 def test_equals_the_dense_solve(backend, device, dtype, shape):
     for dim in (dim for dim, n in enumerate(shape) if n):
         tensors = [t.to(device) for t in system(shape, dim, dtype)]
-        assert_close(tm.solve_tridiagonal(*tensors, dim, backend=backend), dense_solve(tensors, dim))
+        assert_close(
+            tm.solve_tridiagonal(*tensors, dim, backend=backend), dense_solve(tensors, dim)
+        )
 
 
 @both_backends

@@ -21,14 +21,20 @@ def run_interpreted():
         for size, q in (((17, 19), 1.0), ((1, 5), 1.8), ((3, 4, 5), 1.8)):
             x, spacing = noisy(2, 2, size, dtype=dtype), (2.0, 1.0, 0.7)[-len(size) :]
             for sigma in (torch.tensor([0.1, 0.2]), 0.1 + x[:, :1].abs()):
-                layers = (tm.MONTE(q, steps=2, spacing=spacing, backend=b) for b in ("auto", "torch"))
+                layers = (
+                    tm.MONTE(q, steps=2, spacing=spacing, backend=b) for b in ("auto", "torch")
+                )
                 assert_close(*(vars(layer.evolve(x, sigma)) for layer in layers))
         for shape, dim in (((40, 7), 1), ((1, 3), 0), ((2, 5, 3), 1)):
             system = torch.rand(4, *shape, dtype=dtype, requires_grad=True)
             a, b, c, d = system
-            results = [tm.solve_tridiagonal(a, b + 2, c, d, dim, backend=k) for k in ("auto", "torch")]
+            results = [
+                tm.solve_tridiagonal(a, b + 2, c, d, dim, backend=k) for k in ("auto", "torch")
+            ]
             assert_close(*results)
-            assert_close(*(torch.autograd.grad(x.sum(), system, retain_graph=True) for x in results))
+            assert_close(
+                *(torch.autograd.grad(x.sum(), system, retain_graph=True) for x in results)
+            )
     print(sorted({(key[0], passed) for key, passed in self_check._verdicts.items()}))
 
 
@@ -51,7 +57,11 @@ def test_kernels_compile_for_sm_80(name, pointer, tmp_path, monkeypatch):
     kernel, pointers, constants = {
         "image": (monte.step_kernel, 5, step | {"depth": 1}),
         "volume": (monte.step_kernel, 5, step),
-        "one pixel": (monte.step_kernel, 5, step | {"total": 1, "depth": 1, "height": 1, "width": 1}),
+        "one pixel": (
+            monte.step_kernel,
+            5,
+            step | {"total": 1, "depth": 1, "height": 1, "width": 1},
+        ),
         "solver": (thomas.solve_kernel, 6, {"BLOCK": thomas.BLOCK}),
         "one unknown": (thomas.solve_kernel, 6, {"BLOCK": thomas.BLOCK, "n": 1, "systems": 1}),
     }[name]

@@ -45,10 +45,11 @@ def to_float(images: NDArray | Tensor) -> Tensor:
 
 
 def _from_float(values: Tensor, like: NDArray | Tensor) -> Any:
+    """`values`, which this may overwrite, as the kind and dtype of `like`."""
     if (limits := _integer_range(like.dtype)) is not None:
         low, high = limits
         # The float nearest to a 64-bit maximum lies beyond it.
-        values = values.round().clamp_(low, high if high < 2**53 else math.nextafter(high, 0))
+        values = values.round_().clamp_(low, high if high < 2**53 else math.nextafter(high, 0))
     if isinstance(like, Tensor):
         return values.to(like.device, like.dtype)
     return values.cpu().numpy().astype(like.dtype, copy=False)
@@ -93,18 +94,28 @@ def denoise_batch(
             "first, for instance with numpy.nan_to_num"
         )
     x = x.to(device)
-    unit = broadcast_sigma([unit_of(*extremes, images.dtype) for extremes in ranges], x)
+    units = [unit_of(*extremes, images.dtype) for extremes in ranges]
+    unit, whole = broadcast_sigma(units, x), _integer_range(images.dtype) is not None
     if sigma is not None:
         sigma = broadcast_sigma(sigma, x)
-        if _integer_range(images.dtype) is None:
+        if not whole:
             warn_if_levels(sigma, x)
     with torch.set_grad_enabled(tracked):
-        scaled = x / unit
-        level = broadcast_sigma(estimate_sigma(scaled), x) if sigma is None else sigma / unit
+        # Integers were copied on the way in, and rounding will undo any error of the scaling.
+        rounded, nominal = whole and images.dtype.itemsize <= 4, set(units) == {1}
+        scaled = x if nominal else x.div_(unit) if rounded else x / unit
+        level = (
+            sigma / unit
+            if sigma is not None
+            else broadcast_sigma(estimate_sigma(scaled, backend=layer.backend), x)
+        )
         asked = None if sigma is None and not layer.step.needs_sigma else level
         run = layer._evolve(scaled, asked, spacing or layer.spacing, statistics=False)
-        # Through the change alone, so that whatever the layer left as it was stays exact.
-        result = (run.image - scaled).mul_(unit).add_(x)
+        result = run.image
+        if rounded:
+            result.mul_(unit)
+        elif not nominal:  # through the change alone, so that what the layer left stays exact
+            result = (result - scaled).mul_(unit).add_(x)
     used = (level * unit if sigma is None else sigma).detach().flatten(1).mean(1).expand(len(x))
     return Denoised(_from_float(result, images), used.tolist(), run.steps.tolist())
 

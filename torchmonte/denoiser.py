@@ -14,7 +14,16 @@ from .evolution import Evolution, Plan
 from .kernels import backend as backends
 from .noise import estimate_sigma
 from .part import Part, require_kind
-from .state import Sigma, State, broadcast_sigma, check_images, full_precision, warn_if_levels
+from .state import (
+    SIGMA_FLOOR,
+    Sigma,
+    State,
+    broadcast_sigma,
+    check_images,
+    check_spacing,
+    full_precision,
+    warn_if_levels,
+)
 from .steps.base import Step
 
 
@@ -159,9 +168,9 @@ class Denoiser(Part):
             raise ValueError("a tolerance cannot be exported; give the layer a fixed steps=")
         with full_precision(x) as u0:
             if sigma is None:
-                sigma = estimate_sigma(u0) if self.step.needs_sigma else 1.0
-            level = broadcast_sigma(sigma, u0)
-            state = replace(State.start(u0, level, spacing), backend=self.backend)
+                sigma = estimate_sigma(u0, backend=self.backend) if self.step.needs_sigma else 1.0
+            level, grid = broadcast_sigma(sigma, u0), check_spacing(spacing, x.ndim - 2)
+            state = State(u0, u0, level.clamp_min(SIGMA_FLOOR), grid, self.backend)
             differentiable = torch.is_grad_enabled() and any(
                 tensor.requires_grad for tensor in (u0, level, *self.parameters())
             )

@@ -2,17 +2,22 @@
 
 Blocks are taken to the cosine domain. There, the coefficients of stationary noise are nearly
 independent, so blocks can be *chosen* as flat by some coefficients and *measured* by others without
-bias. Everything is plain torch with fixed shapes: it compiles, and never stalls a GPU.
+bias. Shapes never depend on the data, so the estimate compiles and never stalls a GPU.
 """
 
 import math
+from functools import cache
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from . import stencil
+from .kernels.backend import pick
+from .kernels.bridge import to_arrays
 from .state import check_images, full_precision
+
+Block = tuple[int, int, int]  # rows, columns, stride
 
 BLOCK = 8
 #: More blocks than this, to an image, add time but little accuracy.
@@ -25,17 +30,15 @@ FEWEST_BLOCKS = 12
 WHITE_BELOW, BLEND = 2.0, 3.0
 
 
-def _blocks(x: Tensor) -> Tensor:
-    """(B, C, blocks, height, width), evenly spread. In a small image they overlap."""
+def _sample(x: Tensor) -> tuple[Tensor, Block]:
+    """Some slices of `x`, as (B, C, D, H, W), and evenly spread blocks, which may overlap."""
     x = x if x.ndim == 5 else x[:, :, None]
-    depth, height, width = x.shape[2:]
-    slices = max(16, MOST_BLOCKS * BLOCK**2 // (height * width))
-    x = x[:, :, :: math.ceil(depth / slices)]
-    stride = max(BLOCK // 2, math.ceil(math.sqrt(x.shape[2] * height * width / MOST_BLOCKS)))
+    channels, depth, height, width = x.shape[1:]
+    wanted = max(MOST_BLOCKS // channels, MOST_BLOCKS // 4)
+    x = x[:, :, :: math.ceil(depth / max(16, wanted * BLOCK**2 // (height * width)))]
+    stride = max(BLOCK // 2, math.ceil(math.sqrt(x.shape[2] * height * width / wanted)))
     stride += stride % BLOCK == 0  # blocks on JPEG's own grid would see none of its seams
-    for axis, size in ((3, height), (4, width)):
-        x = x.unfold(axis, min(BLOCK, size), stride)
-    return x.flatten(2, 4)
+    return x, (min(BLOCK, height), min(BLOCK, width), stride)
 
 
 def _cosines(n: int, like: Tensor) -> tuple[Tensor, Tensor]:
@@ -48,16 +51,14 @@ def _cosines(n: int, like: Tensor) -> tuple[Tensor, Tensor]:
     return basis / basis.square().sum(1, keepdim=True).sqrt(), k * (BLOCK / n)
 
 
-def _usable(blocks: Tensor) -> Tensor:
-    """Which of the (B, C, blocks, pixels) blocks show the noise."""
-    lowest, highest = blocks.amin(3, keepdim=True), blocks.amax(3, keepdim=True)
-    between = torch.minimum(blocks - lowest, highest - blocks).sign().mean(3)
+def _usable(lowest: Tensor, highest: Tensor, between: Tensor) -> Tensor:
+    """Which of the (B, C, blocks) blocks show the noise."""
     noisy = between > 0.25  # the others are constant, or plateaus that meet at an edge
     clipped = (lowest == lowest.amin(2, keepdim=True)) | (highest == highest.amax(2, keepdim=True))
-    whole = noisy & ~clipped[..., 0]
+    whole = noisy & ~clipped
     # Clipped noise reads low, but is better than nothing; a few stray blocks are worse.
     usable = torch.where(whole.sum(2, keepdim=True) >= 2 * FEWEST_BLOCKS, whole, noisy)
-    return usable & (noisy.sum(2, keepdim=True) > 0.02 * blocks.shape[2])
+    return usable & (noisy.sum(2, keepdim=True) > 0.02 * noisy.shape[2])
 
 
 def _in_flattest(energy: Tensor, score: Tensor, usable: Tensor, share: Tensor) -> Tensor:
@@ -86,22 +87,46 @@ def _bands(rows: Tensor, columns: Tensor) -> Tensor:
     return torch.cat([bands, bands[1:3].flip(0)])
 
 
-def _variances(x: Tensor) -> tuple[Tensor, Tensor]:
-    """Each image's noise variance if the noise is white, and whatever its spectrum."""
-    blocks = _blocks(x)
-    (down, rows), (across, columns) = (_cosines(size, x) for size in blocks.shape[3:])
-    blocks = blocks.flatten(3)
-    usable = _usable(blocks.detach())
+def _matrices(rows: int, columns: int, like: Tensor) -> tuple[Tensor, Tensor]:
+    """From a block's pixels to its coefficients, and from their squares to the bands."""
+    (down, vertical), (across, horizontal) = _cosines(rows, like), _cosines(columns, like)
     basis = (down[:, None, :, None] * across[None, :, None, :]).flatten(0, 1).flatten(1)
-    power = ((blocks - blocks[..., :1]) @ basis.T).square()
-    energy, score = (power @ _bands(rows, columns).T).transpose(2, 3).chunk(2, 2)
+    return basis, _bands(vertical, horizontal)
+
+
+@cache
+def _matrices_as_arrays(rows: int, columns: int, dtype: torch.dtype) -> tuple[np.ndarray, ...]:
+    return to_arrays(*_matrices(rows, columns, torch.empty(0, dtype=dtype, device="cpu")))
+
+
+def _describe(x: Tensor, backend: str) -> Tensor:
+    """(B, C, blocks, 9): a block's extremes, the share of pixels between them, and its bands."""
+    x, (rows, columns, stride) = _sample(x)
+    if pick(backend, x) == "cpu" and not (x.requires_grad and torch.is_grad_enabled()):
+        from .kernels.cpu.blocks import describe
+
+        basis, bands = _matrices_as_arrays(rows, columns, x.dtype)
+        return torch.from_numpy(describe(to_arrays(x)[0], (rows, columns, stride), basis, bands))
+    blocks = x.unfold(3, rows, stride).unfold(4, columns, stride).flatten(2, 4).flatten(3)
+    values = blocks.detach()
+    lowest, highest = values.amin(3, keepdim=True), values.amax(3, keepdim=True)
+    between = torch.minimum(values - lowest, highest - values).sign().mean(3, keepdim=True)
+    transform, weights = _matrices(rows, columns, x)
+    power = ((blocks - blocks[..., :1]) @ transform.T).square()
+    return torch.cat([lowest, highest, between, power @ weights.T], 3)
+
+
+def _variances(x: Tensor, backend: str) -> tuple[Tensor, Tensor]:
+    """Each image's noise variance if the noise is white, and whatever its spectrum."""
+    outline, energy, score = _describe(x, backend).transpose(2, 3).contiguous().chunk(3, 2)
+    usable = _usable(*outline.unbind(2))
     share = torch.cat([x.new_full((1, 1), WHITE_SHARE), x.new_full((2, 1), BROAD_SHARE)])
     by_channel = _in_flattest(energy, score, usable[:, :, None], share)
     mean = by_channel.sum(1) / usable.any(2).sum(1, keepdim=True).clamp_min(1)
     return mean[:, 0], mean[:, 1:].mean(1)
 
 
-def estimate_sigma(x: Tensor) -> Tensor:
+def estimate_sigma(x: Tensor, *, backend: str = "auto") -> Tensor:
     """The standard deviation of each image's noise, in its own units: (B, C, ...) to (B,).
 
     White noise is read from the finest details, where the picture interferes least. Where coarser
@@ -116,6 +141,6 @@ def estimate_sigma(x: Tensor) -> Tensor:
     x = x if x.is_floating_point() else x.float()
     check_images(x)
     with full_precision(x) as precise:
-        white, broad = _variances(precise)
+        white, broad = _variances(precise, backend)
         correlated = (stencil.ratio(broad, white + 1e-4 * broad) - WHITE_BELOW) / BLEND
         return stencil.root(torch.lerp(white, broad, correlated.clamp(0, 1)))

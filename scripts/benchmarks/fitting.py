@@ -23,10 +23,14 @@ def run(data: Path) -> None:
     def unrolled() -> tm.MONTE:
         return tm.MONTE(steps=8, learnable=True, per_step=True)
 
-    report("END, χ alone", fitted("END", tm.END(learnable=["chi"]), clean=train)[0], " dB", least=27)
+    report(
+        "END, χ alone", fitted("END", tm.END(learnable=["chi"]), clean=train)[0], " dB", least=27
+    )
     supervised, seconds = fitted("MONTE", unrolled(), clean=train)
     report("per-step MONTE", supervised, " dB", least=27.5)
     report("its fitting time", seconds, " s", most=120)
     noisy = [add_noise(image, SIGMA, 1000 + k) for k, image in enumerate(train)]
     alone, _ = fitted("MONTE, noisy images alone", unrolled(), noisy=noisy)
-    report(f"from noisy images alone, {alone:.2f} dB, behind by", supervised - alone, " dB", most=0.2)
+    report(
+        f"from noisy images alone, {alone:.2f} dB, behind by", supervised - alone, " dB", most=0.2
+    )

@@ -22,7 +22,9 @@ def run() -> None:
     x = timing_image()
     calls = {name: partial(tm.denoise, x, SIGMA, name) for name in TIME_TARGETS}
     if torch.cuda.is_available():
-        calls |= {f"{name}, GPU": partial(tm.denoise, x.cuda(), SIGMA, name) for name in TIME_TARGETS}
+        calls |= {
+            f"{name}, GPU": partial(tm.denoise, x.cuda(), SIGMA, name) for name in TIME_TARGETS
+        }
     t = show(race({"TV": lambda: yardstick(x), **calls}))
     for name, target in TIME_TARGETS.items():
         report(f"{name} at 512², time against TV", t[name] / t["TV"], "×", most=target)
@@ -31,4 +33,5 @@ def run() -> None:
         layer = tm.LearnedMONTE.pretrained(name, learnable=False)
         large = timing_image(1024)
         tiled, layer.tile = layer(large, SIGMA), None
-        print(f"{name}, tiled against untiled: {(tiled - layer(large, SIGMA)).abs().max():.1g} at most")
+        difference = (tiled - layer(large, SIGMA)).abs().max()
+        print(f"{name}, tiled against untiled: {difference:.1g} at most")

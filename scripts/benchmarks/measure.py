@@ -34,7 +34,7 @@ class Time(NamedTuple):
 
 
 def race(calls: dict[str, Callable[[], Any]], rounds: int = 9, burst: int = 3) -> dict[str, Time]:
-    """Time the calls in turns, so that a slow spell hits them all. Each turn starts with a warm-up."""
+    """Time the calls in turns, so that a slow spell hits them all. A turn starts with a warm-up."""
     # Freeing one large block makes glibc keep its memory, which spares scikit-image's temporaries
     # their page faults, and doubles its speed.
     np.empty(31 << 20, np.uint8).fill(0)
@@ -58,7 +58,9 @@ def show(times: dict[str, Time]) -> dict[str, float]:
     return {name: taken.median for name, taken in times.items()}
 
 
-def report(what: str, value: float, unit: str, least: float | None = None, most: float | None = None) -> None:
+def report(
+    what: str, value: float, unit: str, least: float | None = None, most: float | None = None
+) -> None:
     """Print a figure, and how it stands to its target."""
     line = f"{what}: {value:.2f}{unit}"
     if least is not None:
@@ -105,4 +107,6 @@ def describe_machine() -> str:
             versions.append(f"{package} {version(package)}")
     gpu = torch.cuda.get_device_name() if torch.cuda.is_available() else "no GPU"
     cores = f"{os.cpu_count()} cores, {torch.backends.cpu.get_cpu_capability()}"
-    return f"{processor} ({cores}), {gpu}; Python {platform.python_version()}, {', '.join(versions)}"
+    return (
+        f"{processor} ({cores}), {gpu}; Python {platform.python_version()}, {', '.join(versions)}"
+    )

@@ -28,7 +28,12 @@ def _volume_memory() -> float:
 
 
 def run() -> None:
-    x, large, layer, power = timing_image(), timing_image(4096), tm.MONTE(steps=8), tm.MONTE(1.8, steps=8)
+    x, large, layer, power = (
+        timing_image(),
+        timing_image(4096),
+        tm.MONTE(steps=8),
+        tm.MONTE(1.8, steps=8),
+    )
     batch = x.repeat(16, 1, 1, 1)
 
     def on_threads(count: int) -> None:
@@ -48,7 +53,9 @@ def run() -> None:
         calls["16 images, GPU"] = lambda: layer(on_gpu, SIGMA)
     t = show(race(calls, burst=5))
     report("8 steps at 512², faster than TV", t["TV"] / t["MONTE"], "×", least=20)
-    report("2 threads against 1", t["16 images, 1 thread"] / t["16 images, 2 threads"], "×", least=1.7)
+    report(
+        "2 threads against 1", t["16 images, 1 thread"] / t["16 images, 2 threads"], "×", least=1.7
+    )
     report("time per pixel, 4096² against 512²", t["4096²"] / 64 / t["MONTE"], "×", most=1.3)
     report("q = 1.8 against q = 1", t["q = 1.8"] / t["MONTE"], "×", most=2)
     report("memory added by a 256³ volume", in_new_process(_volume_memory), " volumes", most=1.25)

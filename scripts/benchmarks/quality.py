@@ -12,7 +12,10 @@ from .images import SIGMA, load, load_folder, mean_psnr, score
 from .measure import report
 
 # From the published figures: BM3D 31.07, 28.57 and 25.62 dB, TNRD 28.92 and CBM3D 30.70.
-GREY_TARGETS = {"fast": {15: 30.97, 25: 28.57, 50: 25.52}, "best": {15: 31.07, 25: 28.92, 50: 25.62}}
+GREY_TARGETS = {
+    "fast": {15: 30.97, 25: 28.57, 50: 25.52},
+    "best": {15: 31.07, 25: 28.92, 50: 25.62},
+}
 COLOUR_TARGETS = {"fast": 30.4, "best": 30.7}
 
 
@@ -39,7 +42,13 @@ def run(data: Path) -> None:
         figure = float(np.mean([score(as_saved(shot), reference) for shot, reference in pairs]))
         report(f"{name}, camera noise, no options", figure, " dB", least=37.4)
         references = [reference for _, reference in pairs]
-        for title, images in (("camera references", references), ("CBSD68", colour), ("BSD68", grey)):
+        for title, images in (
+            ("camera references", references),
+            ("CBSD68", colour),
+            ("BSD68", grey),
+        ):
             scores = np.array([score(as_saved(x), x) for x in images])
-            below = f"{(scores <= 40).sum()} of {len(scores)} at or below 40, least {scores.min():.1f}"
+            below = (
+                f"{(scores <= 40).sum()} of {len(scores)} at or below 40, least {scores.min():.1f}"
+            )
             report(f"  clean {title} ({below}), median", float(np.median(scores)), " dB", least=40)

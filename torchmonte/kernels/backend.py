@@ -7,9 +7,7 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from . import forking
-
-forking.install()
+from . import openmp  # noqa: F401  (its fork handler must be in place before any layer runs)
 
 BACKENDS = ("auto", "torch", "fused")
 

@@ -125,7 +125,10 @@ def monte(step: Any, state: State, request: Request) -> Progress | None:
     if constraint.windowed or (diffusion.coupled and state.u.shape[1] > 1):
         return None
     numbers = [getattr(owner, name) for owner, name in _monte_slots(step)]
-    table = torch.stack([number.over(state, request.steps) for number in numbers], 1)
+    if request.kernels == "cpu" and all(number.raw is None for number in numbers):
+        table = state.u.new_tensor([[number.fixed for number in numbers]] * request.steps)
+    else:
+        table = torch.stack([number.over(state, request.steps) for number in numbers], 1)
     inputs = state.u, state.u0, _gain(state), table
     if request.kernels == "triton":
         if request.differentiable or not self_check.passes("MONTE", state.u, partial(_trial, step)):

@@ -17,7 +17,7 @@ from .guide import Guide
 def weighted_mean(
     padded: Tensor, u0: Tensor, features: Tensor, matrix: Tensor, bias: Tensor
 ) -> Tensor:
-    """`Σ softmax(logits)ₖ·vₖ` over nine neighbours and `u0`, with the same weights for all channels.
+    """`Σ softmax(logits)ₖ·vₖ` over nine neighbours and `u0`, with weights common to all channels.
 
     `padded` is the iterate with a border as wide as the neighbours are far apart. The logits of
     each 2×2 block are a linear function of its features.

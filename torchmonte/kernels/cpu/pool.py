@@ -1,54 +1,21 @@
-"""The threads that run kernels.
+"""Sharing a kernel's work among as many threads as `torch.get_num_threads()`.
 
-Kernels release the GIL and run on plain threads, as many as `torch.get_num_threads()`. Numba's
-own `parallel=True` pool survives neither a fork nor calls from several threads.
+Kernels release the GIL. They run on torch's threads or, failing that, on short-lived ones, so no
+pool of ours outlives a call. Numba's `parallel=True` pool survives neither a fork nor calls from
+several threads.
 """
 
-import os
-import threading
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from itertools import pairwise
-from queue import SimpleQueue
 from typing import Any
 
 import torch
 
-# Below this many elements, waking a thread costs more than it saves.
+from .. import openmp
+
+# Below this many elements, another thread costs more than it saves.
 GRAIN = 1 << 16
-
-
-class _Pool:
-    def __init__(self) -> None:
-        self.reset()
-
-    def reset(self) -> None:
-        self.jobs: SimpleQueue[Any] = SimpleQueue()
-        self.lock = threading.Lock()
-        self.size = 0
-
-    def grow(self, size: int) -> None:
-        with self.lock:
-            while self.size < size:
-                threading.Thread(target=self._serve, name="torchmonte", daemon=True).start()
-                self.size += 1
-
-    def _serve(self) -> None:
-        while True:
-            _attempt(*self.jobs.get())
-
-
-def _attempt(work: Callable[..., None], args: tuple[Any, ...], outcomes: SimpleQueue[Any]) -> None:
-    try:
-        work(*args)
-    except BaseException as error:
-        outcomes.put(error)
-    else:
-        outcomes.put(None)
-
-
-_pool = _Pool()
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_pool.reset)
 
 
 def split(units: int, elements: int, least: int = 1) -> list[tuple[int, int]]:
@@ -58,15 +25,31 @@ def split(units: int, elements: int, least: int = 1) -> list[tuple[int, int]]:
 
 
 def run_all(work: Callable[..., None], calls: list[tuple[Any, ...]]) -> None:
-    """Call `work` on each tuple of arguments at once; the calling thread takes the first."""
-    outcomes: SimpleQueue[Any] = SimpleQueue()
-    _pool.grow(len(calls) - 1)
-    for args in calls[1:]:
-        _pool.jobs.put((work, args, outcomes))
-    _attempt(work, calls[0], outcomes)
-    for error in [outcomes.get() for _ in calls]:
-        if error is not None:
-            raise error
+    """Call `work` on each tuple of arguments, side by side."""
+    if len(calls) == 1:
+        return work(*calls[0])
+    waiting = iter(calls)
+    errors: list[BaseException] = []
+
+    def take_calls() -> None:
+        try:
+            for args in waiting:
+                work(*args)
+        except BaseException as error:
+            errors.append(error)
+
+    if openmp.AVAILABLE:
+        # Always the whole team: OpenMP ends and restarts threads when its size changes.
+        openmp.run_on_team(take_calls, torch.get_num_threads())
+    else:
+        with ThreadPoolExecutor(len(calls) - 1) as helpers:
+            for _ in calls[1:]:
+                helpers.submit(take_calls)
+            take_calls()
+    if errors:
+        raise errors[0]
+    for args in waiting:  # a signal on the way into the team can leave some untaken
+        work(*args)
 
 
 def run(work: Callable[..., None], units: int, elements: int, *args: Any) -> None:

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from . import pool
 from .jit import Pointer, at, inline, keep_alive, kernel
+from .matrix import add_product, clear
 from .memory import (
     gather_tile,
     load,
@@ -28,29 +29,6 @@ LOGITS = 4 * CANDIDATES
 
 
 @inline
-def _product(out: Pointer, matrix: Pointer, vectors: Pointer, rows: int, columns: int) -> None:
-    """`out += matrix · vectors`, for a number of rows that 8 divides."""
-    for row in range(0, rows, 8):
-        m, o = at(matrix, row * columns), at(out, row * LANES)
-        # Eight running sums hide the latency of a multiply-add.
-        s0, s1, s2, s3 = load(o, 0), load(o, LANES), load(o, 2 * LANES), load(o, 3 * LANES)
-        s4, s5, s6, s7 = (
-            load(o, 4 * LANES),
-            load(o, 5 * LANES),
-            load(o, 6 * LANES),
-            load(o, 7 * LANES),
-        )
-        for k in range(columns):
-            v, w = load(vectors, k * LANES), at(m, k)
-            s0, s1 = s0 + v * w[0], s1 + v * w[columns]
-            s2, s3 = s2 + v * w[2 * columns], s3 + v * w[3 * columns]
-            s4, s5 = s4 + v * w[4 * columns], s5 + v * w[5 * columns]
-            s6, s7 = s6 + v * w[6 * columns], s7 + v * w[7 * columns]
-        for k, total in enumerate((s0, s1, s2, s3, s4, s5, s6, s7)):
-            store(o, k * LANES, total)
-
-
-@inline
 def _tile_logits(logits: Pointer, tile: Pointer, inputs: tuple, unit: int, first: int) -> None:
     """Gather the features of the blocks from `first` on in a row, and work out their logits."""
     _, _, features, matrix, bias = inputs
@@ -60,7 +38,7 @@ def _tile_logits(logits: Pointer, tile: Pointer, inputs: tuple, unit: int, first
         gather_tile(at(tile, k * LANES), source, depth, blocks - first, depth - k)
     for k in range(LOGITS):
         store(logits, k * LANES, splat(logits, bias[k]))
-    _product(logits, at(matrix, 0), tile, LOGITS, depth)
+    add_product(logits, at(matrix, 0), tile, LOGITS, depth)
 
 
 @inline
@@ -162,8 +140,7 @@ def _backward(
             for quarter in range(4):
                 y, x = 2 * row + quarter // 2, 2 * first + quarter % 2 * LANES
                 scale = _exponentials(weights, logits, quarter)
-                for k in range(CANDIDATES):
-                    store(pulls, k * LANES, splat(pulls, 0))
+                clear(pulls, CANDIDATES)
                 for plane in range(image * channels, (image + 1) * channels):
                     places = _places(padded.shape, u0.shape, plane, y, x)
                     upstream = load_some(at(grad, 0), places[0], width - x)
@@ -181,9 +158,8 @@ def _backward(
                 for j in range(0, (depth + 1) * LANES, LANES):
                     store(sums, j, load(sums, j) + pull * load(tile, j))
             for k in range(0, depth, LANES):
-                for j in range(LANES):
-                    store(tile, j * LANES, splat(tile, 0))
-                _product(tile, at(transposed, k * LOGITS), logits, LANES, LOGITS)
+                clear(tile, LANES)
+                add_product(tile, at(transposed, k * LOGITS), logits, LANES, LOGITS)
                 target = at(grads[2], (unit * blocks + first) * depth + k)
                 scatter_tile(target, tile, depth, blocks - first, depth - k)
     keep_alive(scratch)
