@@ -135,7 +135,7 @@ def test_no_update_leaves_the_valid_range(name, learnable):
             parameter.data += scale * torch.randn_like(parameter)
         for part in layer.modules():
             if getattr(part, "raw", None) is not None:
-                low, high, _ = part.valid
+                low, high = part.valid[:2]
                 assert ((part.value >= low * 0.999 - 1e-6) & (part.value <= high)).all()
         if name == "hyperbolic":
             assert (layer.gamma <= layer.alpha + 1e-6).all()
@@ -146,7 +146,7 @@ def test_a_value_that_starts_on_a_bound_can_move(name, start, goal):
     x, layer = noisy(), tm.MONTE(steps=3, learnable=[name])
     target = tm.MONTE(steps=3, **{name: goal})(x, 0.1)
     assert float(getattr(layer, name)) == pytest.approx(start, abs=1e-5)
-    optimizer = torch.optim.Adam(layer.parameters(), 0.05)
+    optimizer = torch.optim.Adam(layer.parameters(), 0.1)
     for _ in range(150):
         optimizer.zero_grad()
         (layer(x, 0.1) - target).square().sum().backward()

@@ -11,26 +11,31 @@ from torch import Tensor, nn
 from .state import State
 
 # A learnable value starts this far inside a bound, clear of the kink that reflection has there.
-_MARGIN = 5e-6
+_MARGIN = 8e-6
 
 
 class Range(NamedTuple):
-    """The values in `[low, high]`, learned linearly below `unit` and logarithmically above it."""
+    """The values in `[low, high]`, learned linearly below `unit` and logarithmically above it.
+
+    A narrow range has a low `pace`, so that one learning rate suits all coefficients. Saved
+    parameters mean what they do through these numbers: changing one needs a new format version.
+    """
 
     low: float
     high: float
     unit: float
+    pace: float = 1.0
 
     def to_raw(self, value: float) -> float:
-        return math.asinh(value / self.unit)
+        return math.asinh(value / self.unit) / self.pace
 
 
 NON_NEGATIVE = Range(0.0, 1e6, 0.1)
-POSITIVE = Range(1e-6, 1e6, 1e-3)
+POSITIVE = Range(1e-6, 1e6, 0.01)
 EXPONENT = Range(0.0, 1e4, 0.5)
-FRACTION = Range(0.0, 1.0, 0.5)
-POSITIVE_FRACTION = Range(1e-3, 1.0, 0.5)
-BELOW_ONE = Range(0.0, 0.9999, 0.5)
+FRACTION = Range(0.0, 1.0, 0.5, 0.125)
+POSITIVE_FRACTION = Range(1e-3, 1.0, 0.5, 0.125)
+BELOW_ONE = Range(0.0, 0.9999, 0.5, 0.125)
 
 
 def reflect(x: Tensor, low: float, high: Tensor | float) -> Tensor:
@@ -44,8 +49,8 @@ def reflect(x: Tensor, low: float, high: Tensor | float) -> Tensor:
 class Coefficient(nn.Module):
     """Called with a `State`, it gives the value for the coming step.
 
-    The value is a plain number until `learn` is called, and `unit · sinh(reflect(raw))` from
-    then on. With `follows_sigma` it is a multiple of σ.
+    The value is a plain number until `learn` is called, and `unit · sinh(pace · reflect(raw))`
+    from then on. With `follows_sigma` it is a multiple of σ.
     """
 
     raw: nn.Parameter | None
@@ -67,7 +72,7 @@ class Coefficient(nn.Module):
                 f"{self.name} must be a number, not {type(value).__name__}; to fit it, pass "
                 f"learnable=[{self.name!r}]"
             )
-        low, high, _ = self.valid
+        low, high = self.valid[:2]
         if not low <= value <= high:
             raise ValueError(f"{self.name} must lie in [{low:g}, {high:g}], not {value:g}")
         self.fixed = float(value)
@@ -84,9 +89,9 @@ class Coefficient(nn.Module):
         """The value, or every step's, in the dtype and on the device of `like`."""
         if self.raw is None:
             return like.new_full((), self.fixed)
-        low, high, unit = self.valid
+        low, high, unit, pace = self.valid
         raw = self.raw.to(like.device, like.dtype)
-        value = unit * torch.sinh(reflect(raw, self.valid.to_raw(low), self.valid.to_raw(high)))
+        value = unit * torch.sinh(pace * reflect(raw, self.valid.to_raw(low), self.valid.to_raw(high)))
         value = value + (value.clamp(low, high) - value).detach()  # rounding may overstep
         return value if self.confine is None else self.confine(value)
 

@@ -66,7 +66,7 @@ class Denoiser(Part):
         steps: int | None = None,
         *,
         tol: float = 0.01,
-        max_steps: int = 200,
+        max_steps: int = 100,
         learnable: bool | str | Iterable[str] = False,
         per_step: bool = False,
         backend: str = "auto",

@@ -22,12 +22,17 @@ Block = tuple[int, int, int]  # rows, columns, stride
 BLOCK = 8
 #: More blocks than this, to an image, add time but little accuracy.
 MOST_BLOCKS = 2500
-#: The shares of the blocks that are measured for white noise, and for noise of any spectrum.
-WHITE_SHARE, BROAD_SHARE = 0.2, 0.1
+#: The shares of the blocks that are measured: for noise of any spectrum, for white noise, and to
+#: tell the first from texture.
+SHARES = 0.1, 0.2, 0.35
+TEXTURE_PENALTY = 2.5
 FEWEST_BLOCKS = 12
 #: Noise is white while its variance over all scales is below this multiple of that at the finest,
 #: and the estimate moves over to all scales as the multiple grows by `BLEND`.
 WHITE_BELOW, BLEND = 2.0, 3.0
+#: Cameras smooth the flat parts themselves, and leave about this much more noise in the rest. That
+#: guess stops at a share of the image's range, so it cannot do a clean picture much harm.
+CAMERA_GAIN, CAMERA_LIMIT = 3.0, 0.02
 
 
 def _sample(x: Tensor) -> tuple[Tensor, Block]:
@@ -61,18 +66,14 @@ def _usable(lowest: Tensor, highest: Tensor, between: Tensor) -> Tensor:
     return usable & (noisy.sum(2, keepdim=True) > 0.02 * noisy.shape[2])
 
 
-def _in_flattest(energy: Tensor, score: Tensor, usable: Tensor, share: Tensor) -> Tensor:
-    """The mean of `energy` over the usable blocks, along the last axis, of lowest `score`."""
+def _in_flattest(energy: Tensor, score: Tensor, usable: Tensor) -> Tensor:
+    """Mean energies over the usable blocks of lowest score: from (..., blocks) to (..., shares)."""
     score = torch.where(usable, score.detach(), math.inf)
-    count = (
-        (share * usable.sum(-1, keepdim=True))
-        .long()
-        .clamp(FEWEST_BLOCKS)
-        .clamp_max(score.shape[-1])
-    )
-    limit = score.sort(-1).values.gather(-1, count.expand(*score.shape[:-1], 1) - 1)
-    chosen = (usable & (score <= limit)).to(energy.dtype)
-    return (energy * chosen).sum(-1) / chosen.sum(-1).clamp_min(1)
+    counts = torch.cat([share * usable.sum(-1, keepdim=True) for share in SHARES], -1)
+    counts = counts.long().clamp_min(FEWEST_BLOCKS).clamp_max(score.shape[-1])
+    limits = score.sort(-1).values.gather(-1, counts.expand(*score.shape[:-1], -1) - 1)
+    chosen = (usable[..., None, :] & (score[..., None, :] <= limits[..., None])).to(energy.dtype)
+    return (energy[..., None, :] * chosen).sum(-1) / chosen.sum(-1).clamp_min(1)
 
 
 def _bands(rows: Tensor, columns: Tensor) -> Tensor:
@@ -108,22 +109,27 @@ def _describe(x: Tensor, backend: str) -> Tensor:
         basis, bands = _matrices_as_arrays(rows, columns, x.dtype)
         return torch.from_numpy(describe(to_arrays(x)[0], (rows, columns, stride), basis, bands))
     blocks = x.unfold(3, rows, stride).unfold(4, columns, stride).flatten(2, 4).flatten(3)
-    values = blocks.detach()
-    lowest, highest = values.amin(3, keepdim=True), values.amax(3, keepdim=True)
-    between = torch.minimum(values - lowest, highest - values).sign().mean(3, keepdim=True)
+    lowest, highest = blocks.amin(3, keepdim=True), blocks.amax(3, keepdim=True)
+    between = torch.minimum(blocks - lowest, highest - blocks).sign().mean(3, keepdim=True)
     transform, weights = _matrices(rows, columns, x)
     power = ((blocks - blocks[..., :1]) @ transform.T).square()
     return torch.cat([lowest, highest, between, power @ weights.T], 3)
 
 
-def _variances(x: Tensor, backend: str) -> tuple[Tensor, Tensor]:
-    """Each image's noise variance if the noise is white, and whatever its spectrum."""
+def _variance(x: Tensor, backend: str) -> Tensor:
     outline, energy, score = _describe(x, backend).transpose(2, 3).contiguous().chunk(3, 2)
-    usable = _usable(*outline.unbind(2))
-    share = torch.cat([x.new_full((1, 1), WHITE_SHARE), x.new_full((2, 1), BROAD_SHARE)])
-    by_channel = _in_flattest(energy, score, usable[:, :, None], share)
-    mean = by_channel.sum(1) / usable.any(2).sum(1, keepdim=True).clamp_min(1)
-    return mean[:, 0], mean[:, 1:].mean(1)
+    lowest, highest, between = outline.unbind(2)
+    usable = _usable(lowest, highest, between)
+    by_channel = _in_flattest(energy, score, usable[:, :, None])
+    mean = by_channel.sum(1) / usable.any(2).sum(1).clamp_min(1)[:, None, None]
+    white, (flattest, _, wider) = mean[:, 0, 1], mean[:, 1:].mean(1).unbind(1)
+    # Noise is a floor, alike in the flattest blocks and the next; texture keeps on rising.
+    certain = flattest * stencil.ratio(flattest, wider).clamp_max(1) ** TEXTURE_PENALTY
+    span = highest.amax((1, 2)) - lowest.amin((1, 2))
+    likely = torch.minimum(CAMERA_GAIN**2 * flattest, (CAMERA_LIMIT * span).square())
+    correlated = (stencil.ratio(flattest, white + 1e-4 * flattest) - WHITE_BELOW) / BLEND
+    camera = torch.stack([white, certain, likely]).amax(0)
+    return torch.lerp(white, camera, correlated.clamp(0, 1))
 
 
 def estimate_sigma(x: Tensor, *, backend: str = "auto") -> Tensor:
@@ -131,7 +137,8 @@ def estimate_sigma(x: Tensor, *, backend: str = "auto") -> Tensor:
 
     White noise is read from the finest details, where the picture interferes least. Where coarser
     scales of the flattest parts hold several times as much, the noise is correlated, as a camera's
-    is, and all scales are summed. Constant and clipped parts are left out; an image of nothing
+    is: all scales are summed, and a faint result is raised, up to 2% of the image's range, for
+    what the camera's own filter hid. Constant and clipped parts are left out; an image of nothing
     else gives 0. The result is the root mean square over the channels.
 
     >>> round(estimate_sigma(0.1 * torch.randn(1, 1, 256, 256)).item(), 2)
@@ -141,6 +148,4 @@ def estimate_sigma(x: Tensor, *, backend: str = "auto") -> Tensor:
     x = x if x.is_floating_point() else x.float()
     check_images(x)
     with full_precision(x) as precise:
-        white, broad = _variances(precise, backend)
-        correlated = (stencil.ratio(broad, white + 1e-4 * broad) - WHITE_BELOW) / BLEND
-        return stencil.root(torch.lerp(white, broad, correlated.clamp(0, 1)))
+        return stencil.root(_variance(precise, backend))

@@ -9,6 +9,10 @@ from .images import SIGMA, add_noise, load_folder, mean_psnr
 from .measure import report
 
 
+def unrolled() -> tm.MONTE:
+    return tm.MONTE(steps=8, learnable=True, per_step=True)
+
+
 def run(data: Path) -> None:
     train = [image[0] for image in load_folder(data / "train", 1)]
     test = load_folder(data / "bsd68", 1)
@@ -19,9 +23,6 @@ def run(data: Path) -> None:
         seconds = time.perf_counter() - start
         print(f"  {name}: {before:.2f} dB before, {seconds:.0f} s, {layer}")
         return mean_psnr(layer, test, SIGMA), seconds
-
-    def unrolled() -> tm.MONTE:
-        return tm.MONTE(steps=8, learnable=True, per_step=True)
 
     report(
         "END, χ alone", fitted("END", tm.END(learnable=["chi"]), clean=train)[0], " dB", least=27

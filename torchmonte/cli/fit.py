@@ -43,7 +43,7 @@ def fit(
     steps: Annotated[int | None, typer.Option(min=1, help="The scheme's number of steps.")] = None,
     per_step: Annotated[bool, typer.Option("--per-step", help="Fit each step apart.")] = False,
     iterations: Annotated[int, typer.Option(min=1, help="Optimiser steps.")] = 1000,
-    batch_size: Annotated[int, typer.Option(min=1, help="Patches in each of them.")] = 4,
+    batch_size: Annotated[int | None, typer.Option(min=1, help="Patches in each of them.")] = None,
     patch_size: Annotated[int, typer.Option(min=1, help="The side of a patch.")] = 128,
     lr: Annotated[float | None, typer.Option(help="The peak learning rate.")] = None,
     validation: Annotated[float, typer.Option(help="The share of images to hold out.")] = 0.1,

@@ -87,8 +87,8 @@ class ABO(CCAD):
     ) -> None:
         super().__init__(1.0, eps, coupled)
         del self.q
-        self.alpha = Coefficient("alpha", alpha, Range(0.0, 4.0, 0.5))
-        self.omega = Coefficient("omega", omega, Range(-1.0, 3.0, 0.5))
+        self.alpha = Coefficient("alpha", alpha, Range(0.0, 4.0, 0.5, 0.25))
+        self.omega = Coefficient("omega", omega, Range(-1.0, 3.0, 0.5, 0.25))
 
     def exponent(self, state: State) -> Tensor | float:
         return 1 + self.omega(state)

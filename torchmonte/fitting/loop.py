@@ -18,7 +18,8 @@ from .examples import Examples, Source
 from .objective import Objective, Patch, SigmaRange, cut_patch
 from .resume import Checkpoint
 
-COEFFICIENT_RATE, NETWORK_RATE = 0.05, 3e-4
+COEFFICIENT_RATE, NETWORK_RATE = 0.15, 3e-4
+BATCH, SURE_BATCH = 4, 12  # SURE's gradients are noisier
 VALIDATIONS, VALIDATION_PATCHES = 10, 32
 SECONDS_BETWEEN_CHECKPOINTS = 10.0
 
@@ -84,7 +85,7 @@ def fit(
     noisy: Source | None = None,
     sigma: float | tuple[float, float] | None = None,
     iterations: int = 1000,
-    batch_size: int = 4,
+    batch_size: int | None = None,
     patch_size: int | None = 128,
     lr: float | None = None,
     validation: float | Source = 0.1,
@@ -105,6 +106,7 @@ def fit(
         sigma: in the data's units, or for integer data and files also a fraction of the full scale
             (25 or 25/255). With `clean` alone it may be a (low, high) range; with `noisy`, None
             estimates it for each image.
+        batch_size: 4 patches by default, or 12 from noisy images alone.
         patch_size: the side of a patch; None takes whole images.
         lr: the peak of the cosine schedule. The default suits each kind of parameter.
         validation: the share of the images to hold out, or other images (for pairs, a tuple of
@@ -115,6 +117,8 @@ def fit(
     """
     if clean is None and noisy is None:
         raise ValueError("fit needs images: pass clean=, noisy=, or both")
+    if batch_size is None:
+        batch_size = SURE_BATCH if clean is None else BATCH
     if min(iterations, batch_size, 1 if patch_size is None else patch_size) < 1 or seed < 0:
         raise ValueError("iterations, batch_size and patch_size must be 1 or more, seed 0 or more")
     mode = "synthetic" if noisy is None else "sure" if clean is None else "pairs"

@@ -13,7 +13,7 @@ from .examples import Example
 SigmaRange = tuple[float, float]
 
 # SURE's finite difference, as a share of σ. Shorter is less biased, but has noisier gradients.
-PROBE = 0.1
+PROBE = 0.25
 
 
 class Patch(NamedTuple):

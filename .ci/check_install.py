@@ -1,0 +1,16 @@
+"""An installed torchmonte, not the checkout, denoises with both shipped models."""
+
+import sys
+from pathlib import Path
+
+import numpy as np
+
+import torchmonte as tm
+
+package = Path(tm.__file__).parent
+assert package.is_relative_to(sys.prefix), package
+assert (package / "py.typed").is_file()
+noise = np.random.default_rng(0).normal(128, 20, (64, 64, 3)).astype(np.uint8)
+for method in ("fast", "best"):
+    assert tm.denoise(noise, method=method).std() < 4, method
+print(f"{package} works")
