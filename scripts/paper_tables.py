@@ -54,13 +54,26 @@ def kim_and_kwon(lena: Tensor) -> None:
         case = lena, sigma_for(noise)
         ours = [outcome(layer, *case) for layer in (tm.MONTE(), tm.AOS(dt), flat)]
         rows.append([noise, monte, ours[0], dt, aos, ours[1], ours[2]])
-    header = ["Noisy", "MONTE, paper", "ours", "AOS Δt", "AOS, paper", "ours", "Flat explicit, ours"]
+    header = [
+        "Noisy",
+        "MONTE, paper",
+        "ours",
+        "AOS Δt",
+        "AOS, paper",
+        "ours",
+        "Flat explicit, ours",
+    ]
     table("Kim and Kwon, table 1: Lena", header, rows)
 
 
 def kim(lena: Tensor) -> None:
     case, rows = (lena, sigma_for(22.8)), []
-    papers = zip((0, 0.5, 1, 1.4, 1.8), ("27.0", "27.2", "27.8", "28.2", "28.3"), ("29.8", "29.8", "30.1", "30.2", "30.3"), strict=True)
+    papers = zip(
+        (0, 0.5, 1, 1.4, 1.8),
+        ("27.0", "27.2", "27.8", "28.2", "28.3"),
+        ("29.8", "29.8", "30.1", "30.2", "30.3"),
+        strict=True,
+    )
     for q, ccad, end in papers:
         plain = steps.AlternatingDirections(eq.Equation(eq.CCAD(q, 0.05), None, eq.Constant(0.75)))
         ours = [outcome(f, *case) for f in (tm.Denoiser(plain), tm.END(q), tm.END(q, steps=None))]
@@ -73,7 +86,9 @@ def cha_and_kim(images: dict[str, Tensor]) -> None:
     rows = []
     for name, clean in images.items():
         noisy = add_noise(clean, sigma_for(24.8))
-        layers = [tm.NonflatADI(m, chi, steps=12) for chi in (0, 0.6) for m in ("itv", "abo", "heat")]
+        layers = [
+            tm.NonflatADI(m, chi, steps=12) for chi in (0, 0.6) for m in ("itv", "abo", "heat")
+        ]
         rows.append([name, *("{:.2f} ({})".format(*best_iterate(f, clean, noisy)) for f in layers)])
     header = ["Image", "ITV", "ABO", "Heat", "M-ITV", "M-ABO", "M-Heat"]
     table("Cha and Kim, table 1: the best step, from 24.8 dB", header, rows)
@@ -113,7 +128,10 @@ def speckle(images: dict[str, Tensor]) -> None:
         for strength in (0.05, 0.15):
             noisy = clean + clean.sqrt() * add_noise(torch.zeros_like(clean), strength)
             scores = [
-                max(psnr(tm.END(dt=2 ** (k / 2), speckle=on)(noisy), clean).item() for k in range(-8, 7))
+                max(
+                    psnr(tm.END(dt=2 ** (k / 2), speckle=on)(noisy), clean).item()
+                    for k in range(-8, 7)
+                )
                 for on in (False, True)
             ]
             rows.append([name, strength, psnr(noisy, clean).item(), *scores])

@@ -133,6 +133,16 @@ def test_a_nan_stays_in_its_image(name, backend, sigma):
     assert run.image[0].isnan().any() and not run.converged[0] and run.steps[0] <= 20
 
 
+def test_any_module_can_be_the_method():
+    class Brighter(tm.MONTE):
+        def forward(self, x, sigma=None):
+            return super().forward(x, sigma) + 10 / 255
+
+    image = levels() // 2
+    difference = tm.denoise(image, 9, Brighter()) - tm.denoise(image, 9, "monte")
+    assert (difference == 10).all()
+
+
 def test_denoise_names_a_nan():
     with pytest.raises(ValueError, match="1 NaN or infinite"):
         tm.denoise(np.array([[0.0, np.nan], [1.0, 0.5]]))

@@ -1,17 +1,17 @@
 """The forgiving door: arrays and tensors of any dtype, range and layout."""
 
-import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from torch import Tensor
+from torch import Tensor, nn
 
 from .denoiser import Denoiser
 from .methods import Method, resolve
 from .noise import estimate_sigma
+from .pixels import from_float, integer_range, to_float, units_of
 from .state import broadcast_sigma, warn_if_levels
 
 Image = TypeVar("Image", NDArray, Tensor)
@@ -23,101 +23,53 @@ class Denoised(NamedTuple):
     steps: list[int]
 
 
-def _integer_range(dtype: Any) -> tuple[int, int] | None:
-    if dtype in (torch.bool, np.dtype(bool)):
-        return 0, 1
-    if isinstance(dtype, torch.dtype):
-        info: Any = None if dtype.is_floating_point else torch.iinfo(dtype)
-    else:
-        info = None if dtype.kind == "f" else np.iinfo(dtype)
-    return info and (int(info.min), int(info.max))
-
-
-def to_float(images: NDArray | Tensor) -> Tensor:
-    """The narrowest of float32 and float64 that holds the values."""
-    if images.is_complex() if isinstance(images, Tensor) else images.dtype.kind not in "biuf":
-        raise TypeError(f"images must hold real numbers, not {images.dtype}")
-    bits = 8 * images.dtype.itemsize
-    wide = bits > (32 if _integer_range(images.dtype) is None else 16)
-    if isinstance(images, Tensor):
-        return images.as_subclass(Tensor).to(torch.float64 if wide else torch.float32)
-    return torch.from_numpy(np.array(images, np.float64 if wide else np.float32, order="C"))
-
-
-def _from_float(values: Tensor, like: NDArray | Tensor) -> Any:
-    """`values`, which this may overwrite, as the kind and dtype of `like`."""
-    if (limits := _integer_range(like.dtype)) is not None:
-        low, high = limits
-        # The float nearest to a 64-bit maximum lies beyond it.
-        values = values.round_().clamp_(low, high if high < 2**53 else math.nextafter(high, 0))
-    if isinstance(like, Tensor):
-        return values.to(like.device, like.dtype)
-    return values.cpu().numpy().astype(like.dtype, copy=False)
-
-
-def full_scale(dtype: Any) -> float:
-    """The span of an integer type, and 1 for floats."""
-    limits = _integer_range(dtype)
-    return 1.0 if limits is None else float(limits[1] - limits[0])
-
-
-def unit_of(low: float, high: float, dtype: Any) -> float:
-    """The value that a layer should see as 1, for an image whose values run from `low` to `high`.
-
-    That is the full scale of the dtype, if the image fills a fair part of it, and otherwise the
-    image's own span: 12-bit data in 16-bit words, CT numbers, physical units.
-    """
-    limits, full, span = _integer_range(dtype), full_scale(dtype), high - low
-    if span == 0 or (full / 16 <= span <= 4 * full and (limits is None or limits[0] == 0)):
-        return full
-    return 255.0 if low >= 0 and high <= 255 and span >= 255 / 16 else span
+def _apply(
+    layer: nn.Module, x: Tensor, sigma: Tensor | None, spacing: Sequence[float] | None
+) -> tuple[Tensor, Tensor, list[int]]:
+    """The result, the sigma that was given or estimated, and the steps taken if they are known."""
+    level = sigma
+    if level is None:
+        level = broadcast_sigma(estimate_sigma(x, backend=getattr(layer, "backend", "auto")), x)
+    if not isinstance(layer, Denoiser) or type(layer).forward is not Denoiser.forward:
+        return layer(x, level), level, [0] * len(x)
+    if sigma is not None and not x.requires_grad and not sigma.any():
+        return x.clone(), level, [0] * len(x)
+    asked = level if layer.step.needs_sigma else sigma
+    run = layer._evolve(x, asked, spacing or layer.spacing, statistics=False)
+    return run.image, level, run.steps.tolist()
 
 
 def denoise_batch(
     images: NDArray | Tensor,
     sigma: Any,
-    layer: Denoiser,
+    layer: nn.Module,
     *,
     spacing: Sequence[float] | None = None,
     device: torch.device | str | None = None,
 ) -> Denoised:
     """Denoise (B, C, H, W) or (B, C, D, H, W) data in its own units, each image on its own."""
-    x = to_float(images)
-    tracked = x.requires_grad and torch.is_grad_enabled()
+    x, whole = to_float(images), integer_range(images.dtype) is not None
     if x.numel() == 0:
-        return Denoised(_from_float(x.clone(), images), [0.0] * len(x), [0] * len(x))
-    flat = x.detach().flatten(1)
-    ranges = list(zip(flat.amin(1).tolist(), flat.amax(1).tolist(), strict=True))
-    if not all(math.isfinite(high - low) for low, high in ranges):
-        raise ValueError(
-            f"the image holds {int((~flat.isfinite()).sum())} NaN or infinite values; replace them "
-            "first, for instance with numpy.nan_to_num"
-        )
-    x = x.to(device)
-    units = [unit_of(*extremes, images.dtype) for extremes in ranges]
-    unit, whole = broadcast_sigma(units, x), _integer_range(images.dtype) is not None
+        return Denoised(from_float(x.clone(), images), [0.0] * len(x), [0] * len(x))
+    units, x = units_of(x, images.dtype), x.to(device)
+    unit = broadcast_sigma(units, x)
     if sigma is not None:
-        sigma = broadcast_sigma(sigma, x)
         if not whole:
             warn_if_levels(sigma, x)
-    with torch.set_grad_enabled(tracked):
+        sigma = broadcast_sigma(sigma, x)
+    with torch.set_grad_enabled(x.requires_grad and torch.is_grad_enabled()):
         # Integers were copied on the way in, and rounding will undo any error of the scaling.
         rounded, nominal = whole and images.dtype.itemsize <= 4, set(units) == {1}
         scaled = x if nominal else x.div_(unit) if rounded else x / unit
-        level = (
-            sigma / unit
-            if sigma is not None
-            else broadcast_sigma(estimate_sigma(scaled, backend=layer.backend), x)
+        result, level, steps = _apply(
+            layer, scaled, None if sigma is None else sigma / unit, spacing
         )
-        asked = None if sigma is None and not layer.step.needs_sigma else level
-        run = layer._evolve(scaled, asked, spacing or layer.spacing, statistics=False)
-        result = run.image
         if rounded:
             result.mul_(unit)
         elif not nominal:  # through the change alone, so that what the layer left stays exact
             result = (result - scaled).mul_(unit).add_(x)
     used = (level * unit if sigma is None else sigma).detach().flatten(1).mean(1).expand(len(x))
-    return Denoised(_from_float(result, images), used.tolist(), run.steps.tolist())
+    return Denoised(from_float(result, images), used.tolist(), steps)
 
 
 def _channel_axis(image: NDArray | Tensor, channel_axis: int | None) -> int | None:
@@ -149,7 +101,7 @@ def denoise(
 
     Args:
         image: a NumPy array or a tensor, of any real dtype and range. Integers are rounded and
-            saturated; floats are never clipped.
+            saturated; floats are never clipped. Gradients are kept if it requires them.
         sigma: the noise's standard deviation in the data's units: 25 for uint8, 25/255 for [0, 1].
             A number, a map of the spatial shape, or None to estimate it.
         method: a layer, a file from `save`, or one of "fast", "best", "monte", "end", "aos",

@@ -50,15 +50,16 @@ class Coefficient(nn.Module):
     """Called with a `State`, it gives the value for the coming step.
 
     The value is a plain number until `learn` is called, and `unit · sinh(pace · reflect(raw))`
-    from then on. With `follows_sigma` it is a multiple of σ.
+    from then on. A `sigma_power` of 1 or −1 makes it a multiple of σ or of 1/σ.
     """
 
     raw: nn.Parameter | None
     fixed: float
 
-    def __init__(self, name: str, value: float, valid: Range, follows_sigma: bool = False) -> None:
+    def __init__(self, name: str, value: float, valid: Range, sigma_power: int = 0) -> None:
         super().__init__()
-        self.name, self.valid, self.follows_sigma = name, valid, follows_sigma
+        self.name, self.valid, self.sigma_power = name, valid, sigma_power
+        self.follows_sigma = sigma_power != 0
         #: A further limit on a learnable value, which may depend on other coefficients.
         self.confine: Callable[[Tensor], Tensor] | None = None
         self.register_parameter("raw", None)
@@ -91,7 +92,9 @@ class Coefficient(nn.Module):
             return like.new_full((), self.fixed)
         low, high, unit, pace = self.valid
         raw = self.raw.to(like.device, like.dtype)
-        value = unit * torch.sinh(pace * reflect(raw, self.valid.to_raw(low), self.valid.to_raw(high)))
+        value = unit * torch.sinh(
+            pace * reflect(raw, self.valid.to_raw(low), self.valid.to_raw(high))
+        )
         value = value + (value.clamp(low, high) - value).detach()  # rounding may overstep
         return value if self.confine is None else self.confine(value)
 
@@ -111,7 +114,7 @@ class Coefficient(nn.Module):
 
     def forward(self, state: State) -> Tensor | float:
         value = self.fixed if self.raw is None else self.over(state, 1)[0]
-        return value * state.sigma if self.follows_sigma else value
+        return value * state.sigma**self.sigma_power if self.follows_sigma else value
 
     def extra_repr(self) -> str:
         values = torch.as_tensor(self.value).cpu()
@@ -119,4 +122,4 @@ class Coefficient(nn.Module):
         if self.raw is None:
             text = f"{self.fixed:g}"
         text = f"[{text}]" if values.ndim else text
-        return f"{self.name}={text}{'·σ' if self.follows_sigma else ''}"
+        return f"{self.name}={text}{('', '·σ', '/σ')[self.sigma_power]}"

@@ -94,6 +94,10 @@ class LearnedMONTE(Denoiser):
         layer.backend = check(backend)
         return layer.requires_grad_(learnable)
 
+    def extra_repr(self) -> str:
+        count = sum(parameter.numel() for parameter in self.parameters())
+        return f"dilations={self.step.dilations}, {count:,} parameters for grey and colour"
+
     def _run(self, state: State, noisy: Tensor, plan: Plan) -> Evolution:
         u0, colour = state.u0, state.u0.shape[1] == 3
 

@@ -5,11 +5,13 @@ from collections.abc import Callable
 from functools import cache
 from pathlib import Path
 
+from torch import nn
+
 from . import presets
 from .denoiser import Denoiser
 from .learned import PRETRAINED, LearnedMONTE
 
-Method = str | os.PathLike[str] | Denoiser
+Method = str | os.PathLike[str] | nn.Module
 
 PRESETS: dict[str, Callable[..., Denoiser]] = {
     "monte": presets.MONTE,
@@ -28,9 +30,9 @@ def _named(name: str) -> Denoiser:
     return LearnedMONTE.pretrained(name, learnable=False) if name in PRETRAINED else PRESETS[name]()
 
 
-def resolve(method: Method) -> Denoiser:
+def resolve(method: Method) -> nn.Module:
     """The layer for a method. Named ones are shared between callers: do not modify them."""
-    if isinstance(method, Denoiser):
+    if isinstance(method, nn.Module):
         return method
     if isinstance(method, str) and method.lower() in NAMES:
         return _named(method.lower())

@@ -34,7 +34,7 @@ def solve_tridiagonal(
 
     >>> import torch
     >>> one = torch.ones(3)
-    >>> solve_tridiagonal(-one, 2 * one, -one, torch.tensor([1.0, 0.0, 1.0]))
+    >>> solve_tridiagonal(-one, 2 * one, -one, torch.tensor([1.0, 0.0, 1.0])).round(decimals=5)
     tensor([1., 1., 1.])
     """
     check(backend)

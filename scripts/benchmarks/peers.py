@@ -46,7 +46,9 @@ def _peers() -> list[Peer]:
         return cv2.fastNlMeansDenoising(levels, None, h / 1.5, 5, 13) * np.float32(1.5 / 255) - 0.25
 
     def diffusion(x: np.ndarray, conductance: float) -> np.ndarray:
-        image = sitk.GradientAnisotropicDiffusion(sitk.GetImageFromArray(x), 0.125, conductance, 1, 10)
+        image = sitk.GradientAnisotropicDiffusion(
+            sitk.GetImageFromArray(x), 0.125, conductance, 1, 10
+        )
         return sitk.GetArrayFromImage(image)
 
     def kornia_bilateral(x: np.ndarray, width: float) -> Tensor:
@@ -75,8 +77,12 @@ def _peers() -> list[Peer]:
 @torch.no_grad()
 def _measure(methods: dict[tuple[str, str], Callable], images: list[Tensor]) -> list[Point]:
     x = timing_image()
-    times = race({" ".join(key): partial(f, x, SIGMA) for key, f in methods.items()}, rounds=3, burst=2)
-    return [Point(*key, mean_psnr(f, images, SIGMA), times[" ".join(key)]) for key, f in methods.items()]
+    times = race(
+        {" ".join(key): partial(f, x, SIGMA) for key, f in methods.items()}, rounds=3, burst=2
+    )
+    return [
+        Point(*key, mean_psnr(f, images, SIGMA), times[" ".join(key)]) for key, f in methods.items()
+    ]
 
 
 def run(data: Path) -> None:

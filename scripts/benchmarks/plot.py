@@ -34,7 +34,9 @@ def draw(points: list[Point], path: Path) -> None:
         colour = "#1f5fbf" if ours else "#b3541e"
         spread = [[time.median - time.low], [time.high - time.median]]
         axes.errorbar(time.median, height, xerr=spread, fmt="o" if ours else "s", color=colour)
-        text = (name if ours else f"{library} {name}") + (f" ({psnr:.1f} dB)" if psnr < LOWEST else "")
+        text = (name if ours else f"{library} {name}") + (
+            f" ({psnr:.1f} dB)" if psnr < LOWEST else ""
+        )
         style = {"textcoords": "offset points", "color": colour, "fontsize": 9}
         labels.append(axes.annotate(text, (time.median, height), (0, 0), **style))
     figure.draw_without_rendering()

@@ -1,6 +1,6 @@
 """Jobs for the items of a torch `Dataset`, which are fetched in order, in the caller's thread."""
 
-from collections.abc import Callable, Iterator, Mapping, Sized
+from collections.abc import Callable, Iterator, Sized
 from functools import partial
 from itertools import islice
 from operator import getitem
@@ -16,6 +16,7 @@ from torchmonte.atomic import find_leftovers, remove_leftovers
 from torchmonte.batch.jobs import Job, Options, Plan, save
 from torchmonte.batch.results import Result
 from torchmonte.files import Picture, Stack, npy, pillow
+from torchmonte.pixels import image_in
 
 Restore = Callable[[Picture], Any]
 Fetch = Callable[[], Any]
@@ -50,7 +51,7 @@ def _jobs(fetchers: Iterator[tuple[int, Fetch]], options: Options) -> Iterator[J
 
 
 def _job(index: int, sample: Any, target: Path | None, options: Options) -> Job:
-    image = _image_of(sample)
+    image = image_in(sample)
     picture, restore = _picture_of(image)
 
     def deliver(denoised: Picture) -> dict[str, Any]:
@@ -62,14 +63,6 @@ def _job(index: int, sample: Any, target: Path | None, options: Options) -> Job:
 
     volume = options.volume or (isinstance(image, torch.Tensor) and image.ndim == 4)
     return Job(index, target, picture.colour.nbytes, volume, partial(_itself, picture), deliver)
-
-
-def _image_of(sample: Any) -> Any:
-    if isinstance(sample, Mapping):
-        if "image" not in sample:
-            raise ValueError(f"the item has the keys {list(sample)}; call its image 'image'")
-        return sample["image"]
-    return sample[0] if isinstance(sample, tuple | list) else sample
 
 
 def _picture_of(image: Any) -> tuple[Picture, Restore]:

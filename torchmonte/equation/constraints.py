@@ -24,11 +24,10 @@ class Constant(Constraint):
 
     def __init__(self, lam: float, per_sigma: bool = False) -> None:
         super().__init__()
-        self.lam = Coefficient("lam", lam, NON_NEGATIVE)
-        self.follows_sigma = per_sigma
+        self.lam = Coefficient("lam", lam, NON_NEGATIVE, -per_sigma)
 
     def forward(self, state: State, Su: Tensor) -> Tensor | float:
-        return self.lam(state) / state.sigma if self.follows_sigma else self.lam(state)
+        return self.lam(state)
 
 
 class GradientNorm(Constraint):

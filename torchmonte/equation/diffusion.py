@@ -108,7 +108,7 @@ class TotalVariation(Diffusion):
 
     def __init__(self, eps: float | None = None, coupled: bool = False) -> None:
         super().__init__(coupled)
-        self.eps = Coefficient("eps", 0.1 if eps is None else eps, POSITIVE, eps is None)
+        self.eps = Coefficient("eps", 0.1 if eps is None else eps, POSITIVE, int(eps is None))
 
     def weights(self, west: Tensor, east: Tensor, state: State) -> tuple[Tensor, Tensor]:
         eps2 = self.eps(state) ** 2
@@ -127,7 +127,7 @@ class EdgeStopping(Diffusion):
         super().__init__(coupled)
         self.exponential = exponential
         default = 1.6 if exponential else 0.8
-        self.K = Coefficient("K", default if K is None else K, POSITIVE, K is None)
+        self.K = Coefficient("K", default if K is None else K, POSITIVE, int(K is None))
 
     def weights(self, west: Tensor, east: Tensor, state: State) -> tuple[Tensor, Tensor]:
         K2 = self.K(state) ** 2

@@ -1,7 +1,7 @@
 """Training images from tensors, datasets and folders, scaled as `denoise` scales them."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..arrays import full_scale, to_float, unit_of
 from ..noise import estimate_sigma
+from ..pixels import full_scale, image_in, to_float, units_of
 
 Source = Any  # a (N, C, ...) tensor or array, a sequence, a Dataset, a folder or a file
 
@@ -48,10 +48,7 @@ class _Files:
     def __getitem__(self, index: int) -> Tensor:
         from .. import files
 
-        try:
-            pages = files.read(self.paths[index]).colour
-        except ValueError as error:
-            raise ValueError(f"cannot fit on {self.paths[index]}: {error}") from error
+        pages = files.read(self.paths[index]).colour
         return torch.from_numpy(np.array(pages[0] if len(pages) == 1 else pages.swapaxes(0, 1)))
 
 
@@ -74,10 +71,7 @@ def _open(source: Source) -> Any:
 
 def _image_of(item: Any) -> Any:
     """A dataset's item, label or not, as a channels-first array or tensor."""
-    if isinstance(item, tuple | list):
-        item = item[0]
-    elif isinstance(item, Mapping):
-        item = item["image"]
+    item = image_in(item)
     if hasattr(item, "getbands"):  # a PIL image
         plain = item.mode in ("L", "RGB", "I", "I;16", "F")
         item = np.array(item if plain else item.convert("L" if item.mode in ("1", "LA") else "RGB"))
@@ -113,30 +107,34 @@ class Examples:
     def __getitem__(self, index: int) -> Example:
         if index in self._cache:
             return self._cache[index]
-        example = self._load(index)
+        try:
+            example = self._load(index)
+        except ValueError as error:
+            source = self.sources[0]
+            name = source.paths[index] if isinstance(source, _Files) else f"image {index}"
+            raise ValueError(f"cannot fit on {name}: {error}") from error
         if (size := example.image.nbytes * len(self.sources)) <= self._room:
             self._cache[index], self._room = example, self._room - size
         return example
 
-    def _scale(self, raw: Any, index: int, unit: float | None = None) -> tuple[Tensor, float]:
+    def _scale(self, raw: Any, unit: float | None = None) -> tuple[Tensor, float]:
         image = to_float(raw).detach()
-        if not image.isfinite().all():
-            raise ValueError(f"image {index} holds NaN or infinite values; replace them first")
-        unit = unit or unit_of(float(image.min()), float(image.max()), raw.dtype)
+        (own,) = units_of(image[None], raw.dtype)
+        unit = unit or own
         if self.grey and len(image) == 3:
             image = torch.tensordot(image.new_tensor(_LUMA), image, 1)[None]
         return image / unit, unit
 
     def _load(self, index: int) -> Example:
         raw, *others = (_image_of(source[index]) for source in self.sources)
-        image, unit = self._scale(raw, index)
+        image, unit = self._scale(raw)
         target = None
         if others:
             ratio = full_scale(others[0].dtype) / full_scale(raw.dtype)
-            target, _ = self._scale(others[0], index, unit * ratio)
+            target, _ = self._scale(others[0], unit * ratio)
             if target.shape != image.shape:
                 raise ValueError(
-                    f"pair {index} has shapes {tuple(image.shape)} and {tuple(target.shape)}; "
+                    f"the pair has shapes {tuple(image.shape)} and {tuple(target.shape)}; "
                     "a noisy image and its clean one must match"
                 )
         sigma = float(estimate_sigma(image[None])) if self.estimate else 0.0

@@ -175,7 +175,7 @@ def _modulator_numbers(modulator: Any, state: State) -> dict[str, Any] | None:
 def _constraint_numbers(constraint: Any, state: State) -> dict[str, Any] | None:
     if constraint is None:
         return {}
-    if is_stock(constraint, Constant) and not constraint.follows_sigma:
+    if is_stock(constraint, Constant) and not constraint.lam.follows_sigma:
         return {"constant": constraint.lam(state)}
     if is_stock(constraint, GradientNorm):
         return {"lam": constraint.lam(state)}
