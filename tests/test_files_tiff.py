@@ -1,5 +1,6 @@
 from dataclasses import replace
 
+import imagecodecs
 import numpy as np
 import pytest
 import tifffile
@@ -12,6 +13,11 @@ from torchmonte import files
 @pytest.fixture
 def source(tmp_path):
     return tmp_path / "a.tif"
+
+
+def skip_on_old_codecs(needed=True):
+    if needed and imagecodecs.__version__ < "2026":
+        pytest.skip("the imagecodecs of Python 3.10 packs no odd bit depths, and reads no fax")
 
 
 def described(path):
@@ -67,6 +73,7 @@ KINDS = {
 @pytest.mark.parametrize("kind", KINDS)
 def test_tiff_comes_back_as_it_was(source, kind):
     data, options, pages_and_channels = KINDS[kind]
+    skip_on_old_codecs("bitspersample" in options)
     tifffile.imwrite(source, data, **options)
     assert files.read(source).colour.shape[:2] == pages_and_channels
     output, notes = rewrite(source)
@@ -99,6 +106,7 @@ def test_pages_keep_their_own_sizes_and_tags(source):
     ],
 )
 def test_files_of_libtiff_look_the_same(source, mode, compression, said):
+    skip_on_old_codecs(compression == "group4")
     first, second = (Image.fromarray(pixels).convert(mode) for pixels in (ramp(), ramp()[::-1]))
     first.save(source, compression=compression, save_all=True, append_images=[second])
     output, notes = rewrite(source)
@@ -189,6 +197,7 @@ def test_new_colours_stay_within_what_the_file_can_hold(source):
     tifffile.imwrite(source, np.uint8([[[9, 9, 9, 50]]]), extrasamples=["assocalpha"])
     (stack,) = files.read(source).stacks
     assert stack.with_colour(stack.colour + 90).pixels().tolist() == [[[[50, 50, 50, 50]]]]
+    skip_on_old_codecs()
     tifffile.imwrite(source, np.uint8([[3, 15]]), bitspersample=4)
     (stack,) = files.read(source).stacks
     assert stack.with_colour(stack.colour + 1).colour.ravel().tolist() == [4, 15]

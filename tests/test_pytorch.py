@@ -79,6 +79,8 @@ def test_export_asks_for_a_fixed_count():
 @every_layer
 @pytest.mark.parametrize("sigma", [None, 0.1])
 def test_layers_stay_on_the_device_and_never_wait_for_it(name, sigma):
+    if torch.__version__ < "2.14" and not torch.cuda.is_available():
+        pytest.skip("older releases need a driver to index a fake CUDA tensor")
     # A fake tensor raises when its values are read, and when devices are mixed.
     layer = short(name, learnable=True)
     with FakeTensorMode(allow_non_fake_inputs=True), torch.no_grad():

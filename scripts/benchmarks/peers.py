@@ -55,8 +55,9 @@ def _peers() -> list[Peer]:
         return kornia.filters.bilateral_blur(torch.from_numpy(x)[None, None], 7, width, (1.5, 1.5))
 
     def deepinv_tv(x: np.ndarray, weight: float) -> Tensor:
-        # A new one each time, because it starts from its last result.
-        return TVDenoiser(n_it_max=50)(torch.from_numpy(x)[None, None], weight)
+        # A new one each time, because it starts from its last result. The default cap of 1000
+        # iterations would be several times slower, for the same quality.
+        return TVDenoiser(n_it_max=200)(torch.from_numpy(x)[None, None], weight)
 
     def means(x: np.ndarray, h: float) -> np.ndarray:
         return denoise_nl_means(x, patch_size=5, patch_distance=6, h=h * SIGMA, sigma=SIGMA)
@@ -64,12 +65,12 @@ def _peers() -> list[Peer]:
     weights, widths = (0.05, 0.06, 0.07, 0.08, 0.09), (0.15, 0.2, 0.25, 0.3, 0.4)
     return [
         Peer("scikit-image", "TV", denoise_tv_chambolle, weights),
-        Peer("scikit-image", "non-local means", means, (0.4, 0.5, 0.6, 0.7, 0.8)),
+        Peer("scikit-image", "non-local means", means, (0.4, 0.5, 0.6, 0.7, 0.8, 0.9)),
         Peer("OpenCV", "bilateral", lambda x, s: cv2.bilateralFilter(x, 7, s, 1.5), widths),
-        Peer("OpenCV", "non-local means", opencv_means, (18, 21, 24, 27, 30)),
-        Peer("SimpleITK", "anisotropic diffusion", diffusion, (0.7, 1, 1.4, 2, 3)),
+        Peer("OpenCV", "non-local means", opencv_means, (21, 24, 27, 30, 33)),
+        Peer("SimpleITK", "anisotropic diffusion", diffusion, (1, 1.3, 1.6, 2, 2.5)),
         Peer("kornia", "bilateral", kornia_bilateral, widths),
-        Peer("deepinv", "TV", deepinv_tv, weights),
+        Peer("deepinv", "TV", deepinv_tv, (0.06, 0.07, 0.08, 0.1, 0.12)),
         Peer("bm3d", "BM3D", bm3d.bm3d, (SIGMA,)),
     ]
 

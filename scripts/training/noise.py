@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchmonte.learned import from_opponent
 
-MAP_SHARE = 0.08
+MAP_SHARE, UNRELATED_SHARE = 0.08, 0.12
 CAMERA_SHARE = {1: 0.1, 3: 0.25}
 
 
@@ -28,6 +28,15 @@ def _patch(rng: np.random.Generator, image: Tensor, size: int, zoom: float = 1.0
     if side != size:
         patch = F.interpolate(patch[None], size, mode="bicubic")[0]
     return patch.flip(2) if rng.random() < 0.5 else patch
+
+
+def _clean(rng: np.random.Generator, image: Tensor, size: int, zoom: float = 1.0) -> Tensor:
+    patch = _patch(rng, image, size, zoom)
+    if len(image) == 3 and rng.random() < UNRELATED_SHARE:
+        # JPEG photographs have blurred chroma; graphics and microscopy have sharp edges in it.
+        unrelated = torch.cat([_patch(rng, channel[None], size, zoom) for channel in image])
+        patch = torch.lerp(patch, unrelated, rng.uniform(0.3, 1))
+    return patch
 
 
 def _grain(rng: np.random.Generator, shape: tuple[int, ...], fine: float, coarse: float) -> Tensor:
@@ -57,11 +66,11 @@ def make_pair(rng: np.random.Generator, image: Tensor, size: int) -> tuple[Tenso
     kind, flat = rng.random(), torch.ones(1, size, size)
     if kind < CAMERA_SHARE[len(image)]:
         # Cameras resolve more pixels to a detail than the training photographs have.
-        clean = _patch(rng, image, size, zoom=rng.uniform(1, 3))
+        clean = _clean(rng, image, size, zoom=rng.uniform(1, 3))
         sigma = _log_uniform(rng, 2, 16) / 255
         told = sigma * math.exp(0.25 * rng.standard_normal())  # it will be an estimate
         return clean, clean + sigma * camera_noise(rng, clean), told * flat
-    clean, level = _patch(rng, image, size), (1.5 + 76.5 * rng.random() ** 1.5) / 255
+    clean, level = _clean(rng, image, size), (1.5 + 76.5 * rng.random() ** 1.5) / 255
     if kind > 1 - MAP_SHARE:
         flat = F.interpolate(0.5 * _normal(rng, 1, 1, 3, 3), size, mode="bicubic")[0].exp()
     sigma = (level * flat).clamp(1.5 / 255, 80 / 255)

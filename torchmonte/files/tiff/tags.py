@@ -125,7 +125,9 @@ def _check_all_were_read(page: TiffPage, notes: list[str]) -> None:
     file, form = page.parent.filehandle, page.parent.tiff
     file.seek(page.offset)
     (count,) = struct.unpack(form.tagnoformat, file.read(form.tagnosize))
-    entries = struct.iter_unpack(form.tagheaderformat, file.read(count * form.tagsize))
+    entries = struct.iter_unpack(
+        form.tagformat1 + form.tagformat2[1:], file.read(count * form.tagsize)
+    )
     for code in sorted({code for code, *_ in entries if code not in page.tags}):
         if code in _DECODING:
             raise ValueError(f"the tag {TIFF.TAGS[code]} is unreadable")

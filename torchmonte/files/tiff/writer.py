@@ -82,7 +82,13 @@ def _write_pages(
     elif white:
         options["bitspersample"] = white.bit_length()
     extratags = [(*tag, tag[0] not in shared) for tag in directory.tags]
-    tiff.write(pixels, extratags=extratags + tags.write_exif(tiff, directory.exif), **options)
+    try:
+        tiff.write(pixels, extratags=extratags + tags.write_exif(tiff, directory.exif), **options)
+    except NotImplementedError as error:
+        raise ValueError(
+            f"this release of imagecodecs cannot write such a TIFF ({error}); upgrade it, which "
+            "needs Python 3.11, or choose another format"
+        ) from error
 
 
 def _new_layout(picture: Picture) -> Layout:
