@@ -9,8 +9,8 @@ from .images import SIGMA, add_noise, load_folder, mean_psnr
 from .measure import report
 
 
-def unrolled() -> tm.MONTE:
-    return tm.MONTE(steps=8, learnable=True, per_step=True)
+def unrolled(steps: int = 8) -> tm.MONTE:
+    return tm.MONTE(steps=steps, learnable=True, per_step=True)
 
 
 def run(data: Path) -> None:
@@ -27,11 +27,10 @@ def run(data: Path) -> None:
     report(
         "END, χ alone", fitted("END", tm.END(learnable=["chi"]), clean=train)[0], " dB", least=27
     )
-    supervised, seconds = fitted("MONTE", unrolled(), clean=train)
-    report("per-step MONTE", supervised, " dB", least=27.5)
-    report("its fitting time", seconds, " s", most=120)
     noisy = [add_noise(image, SIGMA, 1000 + k) for k, image in enumerate(train)]
-    alone, _ = fitted("MONTE, noisy images alone", unrolled(), noisy=noisy)
-    report(
-        f"from noisy images alone, {alone:.2f} dB, behind by", supervised - alone, " dB", most=0.2
-    )
+    for steps in (8, 12):
+        supervised, seconds = fitted("MONTE", unrolled(steps), clean=train)
+        report(f"per-step MONTE, {steps} steps", supervised, " dB", least=27.5)
+        report("its fitting time", seconds, " s", most=120)
+        alone, _ = fitted("MONTE, noisy images alone", unrolled(steps), noisy=noisy)
+        report(f"from noisy images, {alone:.2f} dB, behind by", supervised - alone, " dB", most=0.2)
