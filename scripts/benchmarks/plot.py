@@ -24,7 +24,7 @@ def draw(points: list[Point], path: Path) -> None:
     figure = Figure(figsize=(9, 5.4), layout="constrained")
     axes = figure.subplots()
     axes.set(xscale="log", ylim=(LOWEST - 0.1, max(point.psnr for point in points) + 0.3))
-    axes.set_xlim(points[0].time.low / 1.5, points[-1].time.high * 4)
+    axes.set_xlim(points[0].time.low / 2.5, points[-1].time.high * 4)
     axes.set(xlabel="milliseconds for a 512×512 grey image", ylabel="PSNR on BSD68 at σ = 25, dB")
     axes.set_title("Higher is cleaner, left is faster. Blue is torchmonte; bars are quartiles")
     axes.grid(alpha=0.25)
@@ -40,13 +40,17 @@ def draw(points: list[Point], path: Path) -> None:
         style = {"textcoords": "offset points", "color": colour, "fontsize": 9}
         labels.append(axes.annotate(text, (time.median, height), (0, 0), **style))
     figure.draw_without_rendering()
-    taken = [
-        Bbox.from_bounds(*(axes.transData.transform(label.xy) - 5), 10, 10) for label in labels
-    ]
+    taken = []
+    for point, label in zip(points, labels, strict=True):
+        bar = axes.transData.transform(
+            [(point.time.low, label.xy[1]), (point.time.high, label.xy[1])]
+        )
+        taken.append(Bbox(bar).padded(5))
     for label in labels:
         for label.xyann, side in PLACES:
             label.set_horizontalalignment(side)
-            if not any(label.get_window_extent().overlaps(box) for box in taken):
+            extent = label.get_window_extent()
+            if extent.x0 > axes.bbox.x0 and not any(extent.overlaps(box) for box in taken):
                 break
         taken.append(label.get_window_extent())
     figure.savefig(path, dpi=110)

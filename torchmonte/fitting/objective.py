@@ -52,9 +52,8 @@ def cut_patch(
 class Objective(nn.Module):
     """The mean squared error over some patches, or its estimate from noisy ones alone.
 
-    That estimate is Monte-Carlo SURE, which assumes white Gaussian noise: Ramani, Blu and Unser,
-    *Monte-Carlo SURE: a black-box optimization of regularization parameters for general denoising
-    algorithms*.
+    That is Stein's unbiased risk estimate, which assumes white Gaussian noise. Its divergence term
+    comes from one random probe.
     """
 
     def __init__(self, layer: nn.Module, sure: bool, device: torch.device) -> None:
