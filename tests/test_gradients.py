@@ -125,6 +125,12 @@ def test_function_transforms_equal_the_reference(name):
         assert_close(torch.autograd.forward_ad.unpack_dual(dual).tangent, jvp)
 
 
+def test_vmap_stops_each_image_on_its_own():
+    layer, x = tm.MONTE(), noisy(2, dtype=f64)
+    x[0] *= 0.1
+    assert_close(torch.vmap(lambda one: layer(one[None], 0.1)[0])(x), layer(x, 0.1))
+
+
 @pytest.mark.parametrize(
     ("name", "learnable"), [*((name, True) for name in PRESETS), ("hyperbolic", "alpha")]
 )

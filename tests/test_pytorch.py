@@ -134,7 +134,7 @@ def test_every_form_of_sigma(name):
 def test_deepinv_plug_and_play(name):
     dinv = pytest.importorskip("deepinv")
     clean, layer = picture(2, size=(48, 48)), LAYERS[name]()
-    blur = dinv.physics.blur.gaussian_blur(sigma=(0.7, 0.7))
+    blur = torch.outer(*[torch.tensor([0.2, 0.6, 0.2])] * 2)[None, None]
     physics = dinv.physics.BlurFFT((1, 48, 48), blur, noise_model=dinv.physics.GaussianNoise(0.1))
     y = physics(clean)
     pnp = dinv.optim.optim_builder(

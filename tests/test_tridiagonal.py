@@ -1,3 +1,4 @@
+import numpy as np
 import pytest
 import torch
 from common import DEVICES
@@ -20,7 +21,9 @@ def system(shape, dim=-1, dtype=torch.float64):
 def dense_solve(tensors, dim=-1):
     a, b, c, d = (t.movedim(dim, -1) for t in torch.broadcast_tensors(*tensors))
     matrix = b.diag_embed() + a[..., 1:].diag_embed(-1) + c[..., :-1].diag_embed(1)
-    return torch.linalg.solve(matrix, d[..., None])[..., 0].movedim(-1, dim)
+    # Not torch's: its batched LU goes wrong on large matrices once set_num_threads has been called.
+    x = np.linalg.solve(matrix.numpy(force=True), d[..., None].numpy(force=True))
+    return torch.from_numpy(x)[..., 0].movedim(-1, dim).to(d.device)
 
 
 @both_backends

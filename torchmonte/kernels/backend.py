@@ -44,7 +44,8 @@ def is_readable(*tensors: Tensor) -> bool:
 
 def read_any(flags: Tensor) -> bool:
     """Whether any flag is set; under `vmap`, in any of the mapped calls."""
-    while torch._C._functorch.is_functorch_wrapped_tensor(flags):
+    traced = torch.compiler.is_compiling()
+    while not traced and torch._C._functorch.is_functorch_wrapped_tensor(flags):
         flags = torch._C._functorch.get_unwrapped(flags)
     return bool(flags.any())
 
