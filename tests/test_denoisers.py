@@ -102,6 +102,8 @@ def test_strides_do_not_matter(name):
     assert layer(view, 0.1).is_contiguous(memory_format=torch.channels_last)
     array = x[0, 0].numpy()[::-1, ::2]
     array.flags.writeable = False
+    flipped_map = np.full(array.shape, 0.1)[::-1]
+    assert_close(tm.denoise(array, flipped_map, layer), tm.denoise(array, 0.1, layer))
     assert np.array_equal(tm.denoise(array, 0.1, layer), tm.denoise(array.copy(), 0.1, layer))
 
 

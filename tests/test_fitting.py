@@ -33,7 +33,8 @@ def write_folder(folder, images):
     ("preset", "name", "truth"), [(tm.END, "chi", 0.45), (tm.MONTE, "eta1", 1.3)]
 )
 def test_recovers_a_known_value(preset, name, truth):
-    x = noisy(4, size=(24, 24))
+    x = noisy(2, size=(24, 300))  # wider than a usual patch, and not alike throughout
+    x[..., 150:] *= 0.3
     layer, target = preset(steps=3, learnable=[name]), preset(steps=3, **{name: truth})(x, 0.1)
     tm.fit(layer, noisy=x, clean=target, sigma=0.1, iterations=150, progress=False)
     assert float(getattr(layer, name)) == pytest.approx(truth, rel=0.02)

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -96,6 +97,7 @@ def broadcast_sigma(sigma: Sigma, x: Tensor) -> Tensor:
     if isinstance(sigma, Tensor):
         tensor = sigma.to(x.device, x.dtype)
     else:
+        sigma = sigma.copy() if isinstance(sigma, np.ndarray) else sigma  # for negative strides
         tensor = torch.tensor(sigma, dtype=x.dtype, device=x.device)
     shape = tuple(tensor.shape)
     if tensor.ndim <= 1:

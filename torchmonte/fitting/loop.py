@@ -4,7 +4,7 @@ import math
 import time
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field, replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import torch
@@ -13,6 +13,8 @@ from tqdm import tqdm
 
 from ..archive import FilePath
 from ..coefficient import Coefficient
+from ..equation import EdgeAdaptive, Equalizer
+from ..steps import NonflatAlternatingDirections
 from . import distributed
 from .examples import Examples, Source
 from .objective import Objective, Patch, SigmaRange, cut_patch
@@ -20,6 +22,8 @@ from .resume import Checkpoint
 
 COEFFICIENT_RATE, NETWORK_RATE = 0.15, 3e-4
 BATCH, SURE_BATCH = 4, 12  # SURE's gradients are noisier
+PATCH, WIDE_PATCH = 128, 512
+_IMAGE_WIDE = (Equalizer, EdgeAdaptive, NonflatAlternatingDirections)
 VALIDATIONS, VALIDATION_PATCHES = 10, 32
 SECONDS_BETWEEN_CHECKPOINTS = 10.0
 
@@ -86,7 +90,7 @@ def fit(
     sigma: float | tuple[float, float] | None = None,
     iterations: int = 1000,
     batch_size: int | None = None,
-    patch_size: int | None = 128,
+    patch_size: int | Literal["auto"] | None = "auto",
     lr: float | None = None,
     validation: float | Source = 0.1,
     grey: bool = False,
@@ -107,7 +111,8 @@ def fit(
             (25 or 25/255). With `clean` alone it may be a (low, high) range; with `noisy`, None
             estimates it for each image.
         batch_size: 4 patches by default, or 12 from noisy images alone.
-        patch_size: the side of a patch; None takes whole images.
+        patch_size: the side of a patch; None takes whole images. "auto" is 128, but for pairs and
+            a scheme with image-wide means, such as END, it is 512, in batches of one.
         lr: the peak of the cosine schedule. The default suits each kind of parameter.
         validation: the share of the images to hold out, or other images (for pairs, a tuple of
             noisy and clean).
@@ -117,11 +122,15 @@ def fit(
     """
     if clean is None and noisy is None:
         raise ValueError("fit needs images: pass clean=, noisy=, or both")
-    if batch_size is None:
-        batch_size = SURE_BATCH if clean is None else BATCH
+    mode = "synthetic" if noisy is None else "sure" if clean is None else "pairs"
+    usual_batch = SURE_BATCH if mode == "sure" else BATCH
+    if patch_size == "auto":
+        # A small patch has other means and maxima than its image, and would miss an exact target.
+        wide = mode == "pairs" and any(isinstance(m, _IMAGE_WIDE) for m in layer.modules())
+        patch_size, usual_batch = (WIDE_PATCH, 1) if wide else (PATCH, usual_batch)
+    batch_size = usual_batch if batch_size is None else batch_size
     if min(iterations, batch_size, 1 if patch_size is None else patch_size) < 1 or seed < 0:
         raise ValueError("iterations, batch_size and patch_size must be 1 or more, seed 0 or more")
-    mode = "synthetic" if noisy is None else "sure" if clean is None else "pairs"
     levels = _sigma_range(sigma, mode)
 
     def sampler(sources: Sequence[Source]) -> _Sampler:
