@@ -34,7 +34,8 @@ def _apply(
         return layer(x, level), level, [0] * len(x)
     if sigma is not None and not x.requires_grad and not sigma.any():
         return x.clone(), level, [0] * len(x)
-    asked = level if layer.step.needs_sigma else sigma
+    # An estimate of 0 must not stop a scheme that ignores sigma.
+    asked = None if sigma is None and not layer.step.needs_sigma else level
     run = layer._evolve(x, asked, spacing or layer.spacing, statistics=False)
     return run.image, level, run.steps.tolist()
 
