@@ -1,7 +1,5 @@
 """What denoising a folder costs beyond its codecs, and whether its memory grows with the folder."""
 
-import subprocess
-import sys
 import tempfile
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -15,21 +13,11 @@ from skimage import data
 from torchmonte.batch import denoise_all
 from torchmonte.files import png
 
+from .measure import in_new_process, peak_memory, report
+
 FILES = 1000
 TIMED_SIDE, MEMORY_SIDE = 256, 64
 DISTINCT_IMAGES = 50
-
-# On Linux, `getrusage` would include the peak of the parent process, which VmHWM does not.
-PEAK_MEMORY = """
-import pathlib, resource, sys
-from torchmonte.batch import denoise_all
-
-assert not denoise_all(*sys.argv[1:], method="monte", device="cpu").finish().failed
-if sys.platform == "linux":
-    print(int(pathlib.Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024)
-else:
-    print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
-"""
 
 
 def run() -> None:
@@ -51,10 +39,8 @@ def _print_times(scratch: Path) -> None:
     # Deflate takes longer over smooth images than over noise, whoever made them smooth.
     for name, folder in [("inputs", source), ("denoised outputs", output)]:
         baseline = _recoding_seconds(folder, scratch / f"recoded {name}")
-        print(
-            f"  only decoding and re-encoding the {name}: {baseline:.2f} s, "
-            f"so denoising takes {seconds / baseline:.2f}×"
-        )
+        print(f"  only decoding and re-encoding the {name}: {baseline:.2f} s")
+        report("denoising against that", seconds / baseline, "×", most=1.25)
 
 
 def _recoding_seconds(source: Path, output: Path) -> float:
@@ -68,14 +54,21 @@ def _recoding_seconds(source: Path, output: Path) -> float:
     return time.perf_counter() - start
 
 
+def _peak_for_folder(source: Path, output: Path) -> int:
+    def denoise() -> None:
+        assert not denoise_all(source, output, method="monte", device="cpu").finish().failed
+
+    return peak_memory(denoise)[0]
+
+
 def _print_memory(scratch: Path) -> None:
     print(f"Peak memory of a process, on {MEMORY_SIDE}×{MEMORY_SIDE} RGB PNGs")
     peaks = []
     for count in (FILES, 10 * FILES):
         source = _make_folder(scratch / f"{count}", count, MEMORY_SIDE)
-        command = [sys.executable, "-c", PEAK_MEMORY, str(source), str(scratch / f"{count} out")]
-        peaks.append(int(subprocess.check_output(command)))
-        print(f"  {count:,} files: {peaks[-1] / 2**20:.0f} MiB, {peaks[-1] / peaks[0]:.3f}×")
+        peaks.append(in_new_process(_peak_for_folder, source, scratch / f"{count} out"))
+        print(f"  {count:,} files: {peaks[-1] / 2**20:.0f} MiB")
+    report("ten times the files, peak memory", peaks[1] / peaks[0], "×", most=1.1)
 
 
 def _make_folder(folder: Path, count: int, side: int) -> Path:
