@@ -1,0 +1,89 @@
+"""What a release promised holds for good. `released/pin.py` made the files; never remake them."""
+
+import json
+import shutil
+from functools import cache
+from pathlib import Path
+
+import pytest
+import torch
+from released import pin
+from torch.testing import assert_close
+
+import torchmonte as tm
+
+FOLDER = Path(__file__).parent / "released" / "version-1"
+INTERFACE = json.loads((FOLDER / "interface.json").read_text())
+every_layer = pytest.mark.parametrize("name", pin.BUILDERS)
+
+
+@cache
+def stored(kind):
+    return torch.load(FOLDER / f"{kind}.pt", weights_only=kind != "pickles")
+
+
+def from_state_dict(name):
+    layer = pin.BUILDERS[name]()
+    layer.load_state_dict(stored("state-dicts")[name])
+    return layer
+
+
+OPENERS = {
+    "model file": lambda name: tm.load(FOLDER / f"{name}.safetensors"),
+    "pickle": lambda name: stored("pickles")[name],
+    "state_dict": from_state_dict,
+}
+
+
+@every_layer
+@pytest.mark.parametrize("form", OPENERS)
+def test_stored_layers_open_give_what_they_gave_and_save_again(name, form, tmp_path):
+    layer, expected = OPENERS[form](name), stored("outputs")[name]
+    assert type(layer) is type(pin.BUILDERS[name]()) and repr(layer)
+    assert_close(pin.results(layer), expected)
+    assert_close(layer.state_dict(), stored("state-dicts")[name], rtol=0, atol=0)
+    assert all(parameter.requires_grad for parameter in layer.parameters())
+    tm.save(layer, tmp_path / "again")
+    assert_close(pin.results(tm.load(tmp_path / "again")), expected)
+
+
+def test_other_pickles_open():
+    pickles = stored("pickles")
+    assert_close(pickles["transform"](pin.image()), stored("outputs")["transform"])
+    assert_close(tm.MONTE().step(pickles["state"]).u, pickles["evolution"].image)
+    assert len(pickles["history"].loss) == 3
+
+
+def test_a_checkpoint_resumes(tmp_path):
+    checkpoint = shutil.copy(FOLDER / "fit.checkpoint", tmp_path)
+    assert pin.fit_a_little(checkpoint) == stored("pickles")["history"]
+
+
+@pytest.mark.parametrize("name", INTERFACE["signatures"])
+def test_calls_that_worked_still_bind(name):
+    released, current = INTERFACE["signatures"][name], cache(pin.signatures)()[name]
+
+    def positional(parameters):
+        return [name for name, kind, _ in parameters if kind == "POSITIONAL_OR_KEYWORD"]
+
+    assert positional(current)[: len(positional(released))] == positional(released)
+    assert [parameter for parameter in released if parameter not in current] == []
+    added = [parameter for parameter in current if parameter not in released]
+    assert all(default is not None or kind.startswith("VAR") for _, kind, default in added)
+
+
+@pytest.mark.parametrize("command", INTERFACE["flags"])
+def test_commands_keep_their_flags_and_defaults(command):
+    released, current = INTERFACE["flags"][command], pin.flags()[command]
+    assert [flag for flag in released if flag not in current] == []
+    assert sum(required for _, required, _ in current) == sum(r for _, r, _ in released)
+
+
+@pytest.mark.parametrize(
+    "preset", [tm.MONTE, tm.AOS, tm.END, tm.NonflatADI, tm.PeronaMalik, tm.TV, tm.Hyperbolic]
+)
+def test_presets_take_the_layers_keywords(preset):
+    options = {"tol": 0.2, "max_steps": 7, "backend": "torch", "spacing": (2, 1), "checkpoint": 1}
+    layer = preset(**options, **pin.UNROLLED)
+    assert {name: getattr(layer, name) for name in options} == options
+    assert {parameter.shape for parameter in layer.parameters()} == {(2,)}
