@@ -3,7 +3,7 @@ import os
 
 import pytest
 
-from torchmonte.atomic import atomic_write, find_leftovers, remove_leftovers
+from torchmonte.storage.atomic import atomic_write, find_leftovers, remove_leftovers
 
 
 def test_failure_leaves_the_old_file_and_nothing_else(tmp_path):

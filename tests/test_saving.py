@@ -6,8 +6,8 @@ import torch
 from common import LAYERS, noisy
 
 import torchmonte as tm
-from torchmonte import archive
 from torchmonte import equation as eq
+from torchmonte.storage import archive
 
 DATA = Path(__file__).parent / "data"
 

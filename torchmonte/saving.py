@@ -7,12 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from . import archive, equation, presets, steps
-from .archive import FilePath
+from . import equation, presets, steps
 from .coefficient import Coefficient
 from .denoiser import Denoiser
 from .learned import LearnedMONTE
 from .part import Part
+from .storage import archive
+from .storage.archive import FilePath
 
 _CLASSES: dict[str, type] = {
     name: kind

@@ -12,11 +12,11 @@ import torch
 from PIL import Image
 from torch.utils.data import Dataset, IterableDataset
 
-from torchmonte.atomic import find_leftovers, remove_leftovers
 from torchmonte.batch.jobs import Job, Options, Plan, save
 from torchmonte.batch.results import Result
 from torchmonte.files import Picture, Stack, npy, pillow
 from torchmonte.pixels import image_in
+from torchmonte.storage.atomic import find_leftovers, remove_leftovers
 
 Restore = Callable[[Picture], Any]
 Fetch = Callable[[], Any]

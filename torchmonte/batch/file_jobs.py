@@ -10,10 +10,10 @@ from pathlib import Path
 from typing import Any
 
 from torchmonte import files
-from torchmonte.atomic import find_leftovers, remove_leftovers
 from torchmonte.batch.jobs import Job, Options, Plan, save
 from torchmonte.batch.results import Result
 from torchmonte.files import Picture, npy
+from torchmonte.storage.atomic import find_leftovers, remove_leftovers
 
 
 def plan_file(source: Path, options: Options, into_folder: bool) -> Plan:

@@ -27,9 +27,9 @@ def demo(
     from PIL import Image, ImageDraw
 
     from ..arrays import denoise
-    from ..atomic import atomic_write
     from ..metrics import psnr
     from ..scene import landscape
+    from ..storage.atomic import atomic_write
 
     output = output or _free_name()
     if output.exists() and not overwrite:

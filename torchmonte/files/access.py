@@ -5,10 +5,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from torchmonte.atomic import atomic_write
 from torchmonte.files.convert import convert
 from torchmonte.files.formats import KNOWN, format_named, format_of_content
 from torchmonte.files.picture import Extent, Format, Picture
+from torchmonte.storage.atomic import atomic_write
 
 MAX_PIXELS = 4_000_000_000
 

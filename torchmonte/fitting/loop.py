@@ -11,10 +11,10 @@ import torch
 from torch import nn
 from tqdm import tqdm
 
-from ..archive import FilePath
 from ..coefficient import Coefficient
 from ..equation import EdgeAdaptive, Equalizer
 from ..steps import NonflatAlternatingDirections
+from ..storage.archive import FilePath
 from . import distributed
 from .examples import Examples, Source
 from .objective import Objective, Patch, SigmaRange, cut_patch

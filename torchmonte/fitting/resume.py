@@ -8,8 +8,8 @@ from typing import Any
 from torch import nn
 from torch.optim import Optimizer
 
-from .. import archive
-from ..archive import FilePath
+from ..storage import archive
+from ..storage.archive import FilePath
 
 
 class Checkpoint:
