@@ -17,7 +17,7 @@ from torch import Tensor
 import torchmonte as tm
 from torchmonte import equation as eq
 from torchmonte import steps
-from torchmonte.metrics import psnr
+from torchmonte.evaluation import psnr
 
 DRAWS = 7
 

@@ -3,12 +3,17 @@
 import os
 import subprocess
 import sys
+from collections import Counter
+from contextlib import contextmanager
 from functools import partial
+from unittest import mock
 
 import torch
 import torch.nn.functional as F
 
 import torchmonte as tm
+from torchmonte.kernels import registry
+from torchmonte.kernels.rules import Rule
 
 DEVICES = ["cpu", "cuda"] if torch.cuda.is_available() else ["cpu"]
 
@@ -43,6 +48,37 @@ def noisy(*args, sigma=0.1, **kwargs):
 
 def mse(a, b):
     return (a - b).square().mean().item()
+
+
+@contextmanager
+def kernels_run(*operations):
+    """Assert that the block runs exactly these kernels; "x backward" is the gradient of "x"."""
+    calls, load = Counter(), registry._load
+
+    def counted(name, function):
+        def call(*args):
+            calls[name] += 1
+            return function(*args)
+
+        return call
+
+    def load_counted(operation, device):
+        if (kernel := load(operation, device)) is None:
+            return None
+        rule = kernel.rule and Rule(
+            counted(operation, kernel.rule.forward),
+            counted(f"{operation} backward", kernel.rule.backward),
+        )
+        return registry.Kernel(counted(operation, kernel.run), rule)
+
+    with mock.patch.object(registry, "_load", load_counted):
+        yield
+    assert set(calls) == set(operations)
+
+
+def kernels_of(backend, *operations):
+    """As `kernels_run`, but the torch backend must run none."""
+    return kernels_run(*operations * (backend != "torch"))
 
 
 def python(*args, cwd=None, **env):

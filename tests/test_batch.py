@@ -15,11 +15,11 @@ from PIL import Image
 from torch.utils.data import Dataset, IterableDataset, TensorDataset
 
 from torchmonte import files
-from torchmonte.arrays import denoise_batch
 from torchmonte.batch import denoise_all
 from torchmonte.batch import run as run_module
+from torchmonte.data.methods import resolve
+from torchmonte.data.problem import denoise_batch
 from torchmonte.files import formats
-from torchmonte.methods import resolve
 
 MONTE = {"method": "monte", "sigma": 20, "device": "cpu"}
 
@@ -323,14 +323,14 @@ def test_dataset_items_come_back_in_their_own_kind():
         torch.from_numpy(pixels),
         "text",
     )
-    tensor, array, image, deep, half, *bad = denoise_all(dataset, **MONTE)
+    tensor, array, image, deep, half, last, bad = denoise_all(dataset, **MONTE)
     assert torch.equal(tensor.image, torch.from_numpy(expected)) and tensor.sample[1] == "label"
     assert np.array_equal(array.image, np.moveaxis(expected, 0, -1))
     assert image.image.mode == "RGB" and np.array_equal(image.image, array.image)
     assert np.array_equal(deep.image, denoised(volume))
     assert half.image.dtype == torch.bfloat16
     assert (half.image - tensor.image).abs().max() <= 1
-    assert "channels to the front" in bad[0].error and "got str" in bad[1].error
+    assert np.array_equal(last.image, array.image) and "got str" in bad.error
 
 
 def test_endless_dataset_is_denoised_lazily():

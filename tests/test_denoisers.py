@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 import torch
-from common import LAYERS, PRESETS, mse, noisy, picture
+from common import LAYERS, PRESETS, kernels_run, mse, noisy, picture
 from torch.testing import assert_close
 
 import torchmonte as tm
-from torchmonte.methods import NAMES
+from torchmonte.data.methods import NAMES
 
 every_layer = pytest.mark.parametrize("name", LAYERS)
 every_method = pytest.mark.parametrize("method", NAMES)
@@ -179,6 +179,51 @@ def test_time_surface():
     assert surface.mean().item() == pytest.approx(1.5) and surface.std() > 0.05
 
 
-def test_fused_warns_where_there_is_no_kernel():
-    with pytest.warns(UserWarning, match="no fused kernel"):
-        PRESETS["tv"](backend="fused")(noisy(), 0.1)
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [("tv", {}), ("hyperbolic", {}), ("aos", {"windowed": True}), ("end", {"coupled": True})],
+)
+def test_fused_warns_where_there_is_no_kernel(name, options):
+    with pytest.warns(UserWarning, match="no fused kernel") as caught:
+        PRESETS[name](backend="fused", **options)(noisy(1, 2), 0.1)
+    assert [warning.filename for warning in caught] == [__file__]
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("name", ["monte", "aos", "end", "m-itv", "m-abo", "m-heat", "fast"])
+def test_and_not_where_there_is_one(name):
+    kernel = {"monte": "monte", "fast": "weighted mean"}.get(name, "splitting")
+    with kernels_run(kernel):
+        LAYERS[name](backend="fused")(noisy(), 0.1)
+
+
+def test_a_scheme_that_ignores_sigma_is_not_estimated_for_nor_stopped():
+    drawing = torch.zeros(1, 1, 40, 40)
+    drawing[..., 9:30, 9:30] = 1
+    with kernels_run("splitting"):
+        smoothed = tm.END()(drawing)
+    assert torch.equal(smoothed, tm.END()(drawing, 0.1)) and not torch.equal(smoothed, drawing)
+    assert torch.equal(tm.denoise(drawing, method="end"), smoothed)
+    assert torch.equal(tm.MONTE()(drawing), drawing) and tm.MONTE().evolve(drawing).steps == 0
+
+
+@pytest.mark.parametrize("sigma", [0, 25, None])
+def test_denoise_calls_the_layer_with_its_hooks(sigma, tmp_path):
+    layer, image = tm.MONTE(), levels()
+    layer.register_forward_hook(lambda _, args, output: torch.full_like(output, 7 / 255))
+    assert (tm.denoise(image, sigma, layer) == 7).all()
+    assert (tm.transforms.Denoise(layer, sigma)(torch.from_numpy(image)) == 7).all()
+    np.save(tmp_path / "a.npy", image)
+    (result,) = tm.denoise_all(tmp_path / "a.npy", sigma=sigma, method=layer)
+    assert (result.image == 7).all() and (result.steps[0] > 0) == (sigma != 0)
+
+
+def test_a_channels_last_batch_is_named():
+    x = noisy(2, 3, (16, 20))
+    last = x.movedim(1, -1)
+    with pytest.warns(UserWarning, match=r"\(B, H, W, C\)") as caught:
+        assert_close(tm.denoise(last, 0.1), tm.denoise(x, 0.1).movedim(1, -1))
+    assert len(caught) == 1
+    for call in (tm.MONTE(steps=1), tm.estimate_sigma, tm.transforms.Denoise("monte")):
+        with pytest.warns(UserWarning, match=r"\(B, H, W, C\)"):
+            call(last)

@@ -68,6 +68,53 @@ def test_folders_datasets_and_tensors_are_the_same_data(tmp_path):
     assert not torch.allclose(values(layer), results[0])
 
 
+def test_pairs_of_different_dtypes_are_brought_to_the_same_units():
+    clean = (255 * picture(3)).round()
+    x, results = (clean + 25 * torch.randn_like(clean)).clamp(0, 255), []
+    for source, target in (
+        (x, clean),
+        (x, clean.byte()),
+        (x / 255, clean.byte()),
+        (x, clean / 255),
+    ):
+        tm.fit(layer := unrolled(), noisy=source, clean=target, **QUICK)
+        results.append(values(layer))
+    torch.testing.assert_close(results[1:], results[:-1], atol=1e-3, rtol=0)
+
+
+@pytest.mark.parametrize(
+    ("sigma", "low", "high"), [((0.5, 5), 0.5 / 255, 5 / 255), ((0.1, 0.2), 0.1, 0.2)]
+)
+def test_a_range_of_sigma_has_one_reading(sigma, low, high):
+    layer, told = unrolled(), []
+    layer.register_forward_pre_hook(lambda _, args: told.extend(args[1].flatten().tolist()))
+    tm.fit(layer, clean=(255 * picture(3)).byte(), sigma=sigma, **QUICK)
+    assert low <= min(told) < (low + high) / 2 < max(told) <= high
+
+
+def test_a_checkpoint_of_another_scheme_or_other_data_is_refused(tmp_path):
+    images, options = picture(3), {"sigma": 0.1, "checkpoint": tmp_path / "progress", **QUICK}
+    tm.fit(tm.MONTE(steps=3, learnable=["q"]), clean=images, **options)
+    with pytest.raises(ValueError, match=r"other layer \(MONTE .*; now END .*other data"):
+        tm.fit(tm.END(learnable=["q"]), clean=picture(3), **options)
+    with pytest.raises(ValueError, match=r"other layer .*eta1=0.4.*now .*eta1=2"):
+        tm.fit(tm.MONTE(eta1=2, steps=3, learnable=["q"]), clean=images, **options)
+    with pytest.raises(ValueError, match="with other data;"):
+        tm.fit(tm.MONTE(steps=3, learnable=["q"]), clean=images.flip(-1), **options)
+
+
+def test_a_dataset_that_changes_its_items_at_random_resumes(tmp_path):
+    class Random(torch.utils.data.Dataset):
+        def __len__(self):
+            return 3
+
+        def __getitem__(self, index):
+            return picture()[0]
+
+    options = {"clean": Random(), "sigma": 0.1, "checkpoint": tmp_path / "progress", **QUICK}
+    assert tm.fit(unrolled(), **options) == tm.fit(unrolled(), **options)
+
+
 def test_mixed_sizes_volumes_and_a_learned_model():
     images = [picture(1, 3, (20, 40))[0], picture(size=(30, 9))[0], picture(size=(5, 20, 20))[0]]
     layer = tm.LearnedMONTE((8,), (1,), (1, 2))

@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from common import LAYERS, PRESETS, mse, noisy, picture
+from common import LAYERS, PRESETS, kernels_of, mse, noisy, picture
 from torch.autograd import gradcheck, gradgradcheck
 from torch.testing import assert_close
 
@@ -10,6 +10,7 @@ import torchmonte as tm
 
 every_preset = pytest.mark.parametrize("name", PRESETS)
 f64 = torch.float64
+READ_SIGMA = ["monte", "aos", "perona-malik", "tv", "fast"]
 
 
 def as_function(layer):
@@ -50,9 +51,9 @@ def test_fused_gradients_equal_the_reference(q, size, steps, mapped):
         options = {"learnable": learnable, "per_step": steps is not None, "max_steps": 4}
         options |= {"backend": backend, "spacing": (2.0, 1.0, 0.7)[-len(size) :], "tol": 0.05}
         layer = tm.MONTE(q, steps=steps, omega=0.9, constant=0.1, **options).double()
-        grads.append(
-            torch.autograd.grad(layer(x, sigma), [x, sigma, *layer.parameters()], upstream)
-        )
+        with kernels_of(backend, "monte", "monte backward"):
+            y = layer(x, sigma)
+            grads.append(torch.autograd.grad(y, [x, sigma, *layer.parameters()], upstream))
     assert_close(*grads, atol=1e-7, rtol=1e-7)
 
 
@@ -63,7 +64,8 @@ def test_the_gradient_of_q_where_q_is_exactly_one():
         q = torch.tensor(1.0, requires_grad=True)
         layer.step.equation.diffusion.q.values = lambda _, q=q: q
         layer.step.equation.diffusion.q.learn()
-        grads.append(torch.autograd.grad(layer(x, 0.1).square().sum(), q))
+        with kernels_of(backend, "monte", "monte backward"):
+            grads.append(torch.autograd.grad(layer(x, 0.1).square().sum(), q))
     assert_close(*grads, rtol=1e-3, atol=0)
 
 
@@ -92,6 +94,13 @@ def test_checkpointing_saves_memory_and_changes_nothing():
     assert saved_images(lean, x) < saved_images(plain, x) / 10
 
 
+@pytest.mark.parametrize("name", ["aos", "end"])
+def test_checkpointing_with_an_estimated_sigma(name):
+    x = noisy().requires_grad_()
+    layers = [PRESETS[name](steps=2, checkpoint=flag) for flag in (False, True)]
+    assert_close(*(torch.autograd.grad(layer(x).square().sum(), x) for layer in layers))
+
+
 @pytest.mark.parametrize("name", LAYERS)
 @pytest.mark.parametrize("backend", ["torch", "auto"])
 @pytest.mark.parametrize("case", ["zero", "saturated", "no noise", "estimated", "estimated zero"])
@@ -103,7 +112,19 @@ def test_gradients_are_finite_on_flat_images(name, backend, case):
     layer(x.requires_grad_(), None if "estimated" in case else sigma).sum().backward()
     parameters = [p for key, p in layer.named_parameters() if ".colour." not in key]
     assert all(t.grad.isfinite().all() for t in (x, *parameters))
-    assert sigma.grad is None or sigma.grad.isfinite()
+    if name in READ_SIGMA and "estimated" not in case:
+        assert sigma.grad.isfinite()
+
+
+@pytest.mark.parametrize("name", READ_SIGMA)
+@pytest.mark.parametrize("backend", ["torch", "auto"])
+def test_sigma_gets_its_gradient(name, backend):
+    layer, x = LAYERS[name](backend=backend), noisy(size=(12, 12), dtype=f64)
+    layer.steps = layer.steps or 4
+    sigma = torch.tensor(0.1, dtype=f64, requires_grad=True)
+    (grad,) = torch.autograd.grad(layer(x, sigma).square().sum(), sigma)
+    above, below = (layer(x, 0.1 + h).square().sum().item() for h in (1e-7, -1e-7))
+    assert abs(grad) > 0.01 and grad.item() == pytest.approx((above - below) / 2e-7, rel=1e-3)
 
 
 @pytest.mark.parametrize("name", ["monte", "end", "fast"])
@@ -169,6 +190,47 @@ def test_values_read_and_assign_in_the_papers_units():
     assert_close(layer(x), tm.END(chi=0.3, dt=0.5)(x))
     unrolled = tm.MONTE(steps=2, learnable=True, per_step=True)
     assert unrolled.eta1.shape == (2,) and "constant=[0, 0], omega=[1, 1]" in repr(unrolled)
+
+
+@pytest.mark.parametrize("per_step", [False, True])
+def test_a_new_layer_around_a_fitted_step_keeps_its_values(per_step):
+    fitted = tm.MONTE(steps=4, learnable=["eta1", "eps"], per_step=per_step)
+    for parameter in fitted.parameters():
+        parameter.data += torch.rand_like(parameter)
+    eta1 = fitted.eta1.expand(4)
+    assert_close(tm.Denoiser(fitted.step, 4, learnable=True).eta1.expand(4), eta1)
+    longer = tm.Denoiser(fitted.step, 6, learnable=True, per_step=True)
+    assert_close(longer.eta1, torch.cat([eta1, eta1[-1:], eta1[-1:]]))
+
+
+@pytest.mark.parametrize(
+    ("preset", "name"),
+    [
+        *[(preset, "dt") for preset in (tm.PeronaMalik, tm.TV)],
+        *[(tm.MONTE, name) for name in ("windowed", "coupled", "learnable", "per_step")],
+        *[(tm.Hyperbolic, name) for name in ("form", "f0")],
+        (tm.NonflatADI, "model"),
+    ],
+)
+def test_an_assignment_that_would_do_nothing_is_refused(preset, name):
+    layer = preset()
+    with pytest.raises(AttributeError, match=f"build a new layer with {name}="):
+        setattr(layer, name, 0.01)
+    layer.note = "attributes of one's own are welcome"
+    assert not hasattr(layer, name)
+
+
+def test_nonflat_adi_says_what_it_learns():
+    assert str(["q", "eps", "lam", "dt", "theta", "chi"]) in repr(tm.NonflatADI(learnable=True))
+    assert "`theta`" in tm.NonflatADI.__doc__ and "`q`" in tm.NonflatADI.__doc__
+
+
+@every_preset
+def test_repr_in_half_precision_and_on_the_meta_device(name):
+    layer = PRESETS[name](steps=2, learnable=True, per_step=True)
+    for changed in (layer.half, layer.bfloat16, lambda: layer.to("meta")):
+        text = repr(changed())
+        assert "learnable=[" in text and "nan" not in text and "inf" not in text
 
 
 def test_a_cnn_trains_through_the_layer():

@@ -2,15 +2,15 @@ from pathlib import Path
 
 import pytest
 import torch
-from common import mse, noisy, picture
+from common import kernels_of, mse, noisy, picture
 from hypothesis import given
 from hypothesis import strategies as st
 from torch.testing import assert_close
 
 import torchmonte as tm
-from torchmonte.learned import to_opponent
-from torchmonte.metrics import psnr
-from torchmonte.scene import landscape
+from torchmonte.cli.scene import landscape
+from torchmonte.evaluation import psnr
+from torchmonte.learned.colour import to_opponent
 
 both_channels = pytest.mark.parametrize("channels", [1, 3])
 f64 = torch.float64
@@ -52,8 +52,10 @@ def test_the_kernel_and_its_gradients_equal_torch(channels, size):
     guide = layer.step.grey if channels == 1 else layer.step.colour
     results = []
     for layer.backend in ("fused", "torch"):
-        y = layer(x, sigma)
-        results.append([y, *torch.autograd.grad(y.square().sum(), [x, sigma, *guide.parameters()])])
+        with kernels_of(layer.backend, "weighted mean", "weighted mean backward"):
+            y = layer(x, sigma)
+            grads = torch.autograd.grad(y.square().sum(), [x, sigma, *guide.parameters()])
+        results.append([y, *grads])
     assert_close(*results)
 
 
@@ -120,5 +122,5 @@ def test_correlated_noise_is_removed_with_no_options():
 
 
 def test_the_weights_are_small():
-    files = list((Path(tm.__file__).parent / "weights").glob("*.safetensors"))
+    files = list((Path(tm.__file__).parent / "learned" / "weights").glob("*.safetensors"))
     assert len(files) == 2 and sum(file.stat().st_size for file in files) < 2_000_000

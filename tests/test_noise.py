@@ -1,7 +1,7 @@
 import pytest
 import torch
 import torch.nn.functional as F
-from common import noisy, picture
+from common import kernels_run, noisy, picture
 
 import torchmonte as tm
 
@@ -46,7 +46,9 @@ def test_noiseless_graphics_give_zero():
 def test_the_kernel_equals_torch(size):
     x = noisy(2, 3, size, dtype=torch.float64).clamp(0.1, 0.9)
     x[..., : size[-1] // 3] = 0.5
-    torch.testing.assert_close(tm.estimate_sigma(x), tm.estimate_sigma(x, backend="torch"))
+    with kernels_run("blocks"):
+        fused = tm.estimate_sigma(x)
+    torch.testing.assert_close(fused, tm.estimate_sigma(x, backend="torch"))
 
 
 def test_the_estimate_follows_the_units_and_ignores_the_batch():

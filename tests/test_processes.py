@@ -111,3 +111,22 @@ from torchmonte.kernels.cpu.monte import _sweep
 tm.MONTE()(torch.rand(1, 1, 9, 9), 0.1)
 print(len(_sweep.stats.cache_hits), len(_sweep.stats.cache_misses))"""
     assert python("-c", code).split() == ["1", "0"]
+
+
+def test_a_change_to_any_kernel_source_reaches_the_cache(tmp_path):
+    package = tmp_path / "torchmonte"
+    shutil.copytree(Path(tm.__file__).parent, package, ignore=shutil.ignore_patterns("__pycache__"))
+    code = """import torch, torchmonte as tm
+print(tm.solve_tridiagonal(*torch.ones(4, 1, 2) * torch.tensor([0, 2, 0, 1])[:, None, None], 0))"""
+    assert "0.5" in python("-c", code, cwd=tmp_path)
+    shared = package / "kernels" / "cpu" / "vector.py"
+    shared.write_text(shared.read_text("utf-8").replace("b.fdiv(x, y)", "b.fmul(x, y)"), "utf-8")
+    assert "2." in python("-c", code, cwd=tmp_path)
+
+
+def test_without_numbas_compiler_plain_torch_runs():
+    code = """import torch, torchmonte as tm
+x = torch.rand(1, 1, 20, 20)
+for build in (tm.MONTE, tm.END, tm.LearnedMONTE.pretrained):
+    print(torch.equal(build()(x), build(backend="torch")(x)))"""
+    assert python("-c", code, NUMBA_DISABLE_JIT="1").split() == ["True"] * 3

@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from common import DEVICES, LAYERS, PRESETS
+from common import DEVICES, LAYERS, PRESETS, kernels_run
 from hypothesis import given
 from hypothesis import strategies as st
 from torch.testing import assert_close
@@ -83,6 +83,10 @@ def test_fused_equals_torch(device, dtype, x, q, steps, mapped):
         lambda **more: tm.END(q, chi=0.5, dt=0.3, **more),
         lambda **more: tm.NonflatADI("abo", dt=0.3, **more),
     ):
-        fused, plain = (build(backend=b, **options).evolve(x, sigma) for b in ("fused", "torch"))
+        layer, splitting = build(backend="fused", **options), "splitting" if x.is_cpu else "solve"
+        with kernels_run("monte" if isinstance(layer, tm.MONTE) else splitting):
+            fused = layer.evolve(x, sigma)
+        with kernels_run():
+            plain = build(backend="torch", **options).evolve(x, sigma)
         assert_close(fused.image, plain.image, atol=tolerance, rtol=0)
         assert torch.equal(fused.converged, plain.converged)

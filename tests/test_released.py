@@ -1,18 +1,23 @@
 """What a release promised holds for good. `released/pin.py` made the files; never remake them."""
 
 import json
+import pickle
 import shutil
 from functools import cache
 from pathlib import Path
+from unittest import mock
 
 import pytest
 import torch
+from common import python
 from released import pin
 from torch.testing import assert_close
 
 import torchmonte as tm
+from torchmonte.storage import archive
 
 FOLDER = Path(__file__).parent / "released" / "version-1"
+current_signatures = cache(pin.signatures)
 INTERFACE = json.loads((FOLDER / "interface.json").read_text())
 every_layer = pytest.mark.parametrize("name", pin.BUILDERS)
 
@@ -61,7 +66,7 @@ def test_a_checkpoint_resumes(tmp_path):
 
 @pytest.mark.parametrize("name", INTERFACE["signatures"])
 def test_calls_that_worked_still_bind(name):
-    released, current = INTERFACE["signatures"][name], cache(pin.signatures)()[name]
+    released, current = INTERFACE["signatures"][name], current_signatures()[name]
 
     def positional(parameters):
         return [name for name, kind, _ in parameters if kind == "POSITIONAL_OR_KEYWORD"]
@@ -87,3 +92,22 @@ def test_presets_take_the_layers_keywords(preset):
     layer = preset(**options, **pin.UNROLLED)
     assert {name: getattr(layer, name) for name in options} == options
     assert {parameter.shape for parameter in layer.parameters()} == {(2,)}
+
+
+def test_pickles_open_before_torchmonte_is_imported():
+    code = "import sys, torch; print(len(torch.load(sys.argv[1], weights_only=False)))"
+    assert int(python("-c", code, FOLDER / "pickles.pt")) == len(stored("pickles"))
+
+
+def test_a_stored_spacing_keeps_its_meaning(tmp_path):
+    layer = tm.END(spacing=(2.0, 0.5))
+    del layer.relative_spacing  # as version 1 pickled it
+    literal = tm.Denoiser(layer.step, 3, spacing=layer.spacing)(pin.image())
+    assert not torch.allclose(literal, tm.END(spacing=layer.spacing)(pin.image()))
+    assert torch.equal(pickle.loads(pickle.dumps(layer))(pin.image()), literal)
+    record, tensors, _ = archive.read(FOLDER / "end.safetensors", "model")
+    record["settings"]["spacing"] = layer.spacing
+    with mock.patch.object(archive, "FORMAT_VERSION", 1):
+        archive.write(tmp_path / "spaced", "model", record, tensors)
+    assert not tm.load(tmp_path / "spaced").relative_spacing
+    assert tm.load(FOLDER / "end.safetensors").relative_spacing

@@ -46,10 +46,38 @@ def test_what_a_file_cannot_hold_is_refused(tmp_path):
     with pytest.raises(TypeError, match="state_dict"):
         round_trip(tm.Denoiser(tm.steps.FlatExplicit(eq.Equation(Mine()))), tmp_path)
     layer = tm.MONTE()
-    layer.step.equation.diffusion = eq.Heat()
-    with pytest.raises(ValueError, match="replaced"):
+    layer.step.equation.extra = torch.nn.Linear(1, 1)
+    with pytest.raises(ValueError, match="would lose"):
         round_trip(layer, tmp_path)
     assert not list(tmp_path.iterdir())
+
+
+def swap_the_constraint(equation):
+    equation.constraint = eq.Residual(0.7, windowed=True)
+
+
+def swap_the_operator(equation):
+    equation.diffusion = eq.EdgeStopping(exponential=True)
+
+
+def set_flags(equation):
+    equation.diffusion.coupled = equation.constraint.windowed = True
+
+
+def make_eps_follow_sigma(equation):
+    equation.diffusion.eps = eq.TotalVariation().eps
+
+
+@pytest.mark.parametrize(
+    "change", [swap_the_constraint, swap_the_operator, set_flags, make_eps_follow_sigma]
+)
+def test_a_layer_is_saved_as_it_is_now(change, tmp_path):
+    layer, x = tm.MONTE(steps=3, learnable=True), noisy(1, 3)
+    before = layer(x, 0.2)
+    change(layer.step.equation)
+    loaded = round_trip(layer, tmp_path)
+    assert type(loaded) is tm.MONTE and torch.equal(loaded(x, 0.2), layer(x, 0.2))
+    assert not torch.allclose(layer(x, 0.2), before)
 
 
 @pytest.mark.parametrize("name", ["monte", "parts", "learned"])
@@ -84,7 +112,7 @@ def test_newer_foreign_and_missing_files_are_named(tmp_path, monkeypatch):
     with pytest.raises(ValueError, match="is no torchmonte model"):
         tm.load(path)
     with monkeypatch.context() as patch:
-        patch.setattr(archive, "FORMAT_VERSION", 2)
+        patch.setattr(archive, "FORMAT_VERSION", 99)
         tm.save(tm.MONTE(), path)
-    with pytest.raises(ValueError, match=r"version 2.*upgrade"):
+    with pytest.raises(ValueError, match=r"version 99.*upgrade"):
         tm.load(path)

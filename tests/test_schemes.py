@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from common import mse, noisy, picture
+from common import PRESETS, kernels_of, kernels_run, mse, noisy, picture
 from torch.testing import assert_close
 
 import torchmonte as tm
@@ -22,7 +22,8 @@ f64 = torch.float64
 @pytest.mark.parametrize("case", [key for key in WORKED if key != "input"])
 def test_worked_examples(case, backend):
     layer = getattr(tm, case.partition("(")[0])(steps=int(case[-1]), backend=backend)
-    result = layer(torch.tensor(WORKED["input"], dtype=f64)[None, None], 0.1)
+    with kernels_of(backend, "monte" if isinstance(layer, tm.MONTE) else "splitting"):
+        result = layer(torch.tensor(WORKED["input"], dtype=f64)[None, None], 0.1)
     assert_close(result[0, 0], torch.tensor(WORKED[case], dtype=f64), atol=1e-8, rtol=0)
 
 
@@ -141,7 +142,8 @@ def test_implicit_steps_equal_dense_solves(scheme, shape, h, backend):
         "adi": steps.AlternatingDirections(equation, dt, theta),
         "nonflat": steps.NonflatAlternatingDirections(equation, dt, 0.3, theta),
     }[scheme]
-    result = tm.Denoiser(step, 2, spacing=h, backend=backend)(x[None, None])
+    with kernels_of(backend, "splitting"):
+        result = tm.Denoiser(step, 2, spacing=h, backend=backend)(x[None, None])
     np.testing.assert_allclose(result.flatten(), u, atol=1e-11)
 
 
@@ -198,6 +200,20 @@ EVERY_STEP = [
 ]
 
 
+def expected_kernels(step, operator, modulator, constraint):
+    ccad = isinstance(operator, eq.CCAD | eq.Heat) and not operator.coupled
+    residual = isinstance(constraint, eq.Residual) and not constraint.windowed
+    if step is steps.FlatExplicit:
+        return []
+    if step is steps.NonflatExplicit:
+        return ["monte"] * (
+            ccad and not isinstance(operator, eq.ABO) and residual and not modulator
+        )
+    pointwise = residual or isinstance(constraint, eq.Constant | eq.GradientNorm | eq.EdgeAdaptive)
+    fusable = ccad and pointwise and not isinstance(modulator, eq.LocalEqualizer)
+    return ["splitting" if fusable else "solve"]
+
+
 @pytest.mark.parametrize("step", EVERY_STEP)
 def test_any_parts_combine_with_any_step(step):
     x = noisy(1, 2, (6, 7), dtype=f64)
@@ -207,7 +223,8 @@ def test_any_parts_combine_with_any_step(step):
         for modulator in (None, eq.Equalizer(speckle=True), eq.LocalEqualizer()):
             for constraint in constraints:
                 combined = step(eq.Equation(operator, modulator, constraint))
-                result = tm.Denoiser(combined, 3)(x, 0.1)
+                with kernels_run(*expected_kernels(step, operator, modulator, constraint)):
+                    result = tm.Denoiser(combined, 3)(x, 0.1)
                 assert_close(result, tm.Denoiser(combined, 3, backend="torch")(x, 0.1))
                 assert result.isfinite().all() and not torch.equal(result, x)
 
@@ -229,7 +246,35 @@ def test_a_subclass_is_not_bypassed_by_the_kernel():
 
     x = noisy()
     layer = tm.Denoiser(steps.NonflatExplicit(eq.Equation(eq.CCAD(), None, Doubled(0.2))), 4)
-    assert_close(layer(x, 0.1), tm.MONTE(eta1=0.4, steps=4)(x, 0.1))
+    with kernels_run():
+        result = layer(x, 0.1)
+    assert_close(result, tm.MONTE(eta1=0.4, steps=4)(x, 0.1))
+
+
+@pytest.mark.parametrize("preset", [tm.MONTE, tm.END])
+def test_nor_is_a_coefficient_that_follows_sigma(preset):
+    layer, x = preset(steps=3), noisy()
+    layer.step.equation.diffusion.eps = eq.TotalVariation().eps  # 0.1·σ
+    assert_close(layer(x, 0.3), preset(steps=3, eps=0.03)(x, 0.3))
+
+
+@pytest.mark.parametrize("name", PRESETS)
+def test_millimetres_give_what_their_proportions_give(name):
+    clean = picture(size=(12, 24, 24))
+    x = clean + 0.1 * torch.randn_like(clean)
+    expected = PRESETS[name](spacing=(3, 1, 1))(x, 0.1)
+    assert name.startswith("hyperbolic") or mse(expected, clean) < mse(x, clean)
+    for spacing in ((0.75, 0.25, 0.25), (3 / 1024, 1 / 1024, 1 / 1024), (600, 200, 200)):
+        assert torch.equal(PRESETS[name](spacing=spacing)(x, 0.1), expected)
+        assert torch.equal(PRESETS[name]().evolve(x, 0.1, spacing=spacing).image, expected)
+
+
+def test_a_plain_denoiser_warns_of_a_spacing_that_lengthens_its_steps():
+    layer, x = tm.Denoiser(tm.END().step, 3, spacing=(0.5, 0.25)), noisy()
+    with pytest.warns(UserWarning, match="16 times as long.*relative_spacing"):
+        layer(x)
+    layer.relative_spacing = True
+    assert torch.equal(layer(x), tm.END(spacing=(2, 1))(x))
 
 
 @pytest.mark.parametrize(

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import torch
-from common import DEVICES
+from common import DEVICES, kernels_of
 from torch.autograd import gradcheck, gradgradcheck
 from torch.testing import assert_close
 
@@ -33,9 +33,9 @@ def dense_solve(tensors, dim=-1):
 def test_equals_the_dense_solve(backend, device, dtype, shape):
     for dim in (dim for dim, n in enumerate(shape) if n):
         tensors = [t.to(device) for t in system(shape, dim, dtype)]
-        assert_close(
-            tm.solve_tridiagonal(*tensors, dim, backend=backend), dense_solve(tensors, dim)
-        )
+        with kernels_of(backend, *["solve"] * (0 not in shape)):
+            x = tm.solve_tridiagonal(*tensors, dim, backend=backend)
+        assert_close(x, dense_solve(tensors, dim))
 
 
 @both_backends

@@ -3,21 +3,21 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from . import equation, steps
-from .arrays import denoise
-from .denoiser import Denoiser
-from .evolution import Evolution
+from . import _released, equation, steps
+from .core.state import State
+from .core.tridiagonal import solve_tridiagonal
+from .data.arrays import denoise
+from .layer.denoiser import Denoiser
+from .layer.evolution import Evolution
+from .layer.saving import load, save
 from .learned import LearnedMONTE
 from .noise import estimate_sigma
 from .presets import AOS, END, MONTE, TV, Hyperbolic, NonflatADI, PeronaMalik
-from .state import State
-from .tridiagonal import solve_tridiagonal
 
 if TYPE_CHECKING:
     from . import transforms
     from .batch import denoise_all
     from .fitting import fit
-    from .saving import load, save
 
 __version__ = "0.1.0"
 
@@ -45,8 +45,10 @@ __all__ = [
     "transforms",
 ]
 
-# These bring in torchvision, image codecs or safetensors, so they load on first use.
-_LAZY = {"denoise_all": "batch", "fit": "fitting", "load": "saving", "save": "saving"}
+_released.install()
+
+# These bring in image codecs or progress bars, so they load on first use, as torchvision does.
+_LAZY = {"denoise_all": "batch", "fit": "fitting"}
 
 
 def __getattr__(name: str) -> Any:

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
-from .denoiser import Denoiser, Options
+from .core.checks import require_choice
 from .equation import (
     ABO,
     CCAD,
@@ -19,7 +19,7 @@ from .equation import (
     Residual,
     TotalVariation,
 )
-from .part import require_choice
+from .layer.denoiser import Denoiser, LayerOptions
 from .steps import (
     AdditiveSplitting,
     AlternatingDirections,
@@ -27,13 +27,28 @@ from .steps import (
     Leapfrog,
     NonflatAlternatingDirections,
     NonflatExplicit,
+    Step,
 )
+from .storage.registry import register
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
 
 
-class MONTE(Denoiser):
+class _Preset(Denoiser):
+    """A scheme whose values suit pixels of size 1, so that only a spacing's proportions count."""
+
+    def __init__(self, step: Step, steps: int | None, **options: Unpack[LayerOptions]) -> None:
+        super().__init__(step, steps, **options)
+        self.relative_spacing = True
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Version 1 took a spacing as it was, and its stored values were fitted to that.
+        super().__setstate__({"relative_spacing": state["spacing"] is None, **state})
+
+
+@register
+class MONTE(_Preset):
     """`u += ω·(R·(u0 − u) − S u)/(s_C + R)`, with `R = (eta1/σ²)·|u0 − u|·|S u| + constant`.
 
     S is CCAD(q). Each pixel becomes a weighted mean of its neighbours and its noisy value, so the
@@ -57,13 +72,14 @@ class MONTE(Denoiser):
         constant: float = 0.0,
         windowed: bool = False,
         coupled: bool = False,
-        **options: Unpack[Options],
+        **options: Unpack[LayerOptions],
     ) -> None:
         equation = Equation(CCAD(q, eps, coupled), None, Residual(eta1, constant, windowed))
         super().__init__(NonflatExplicit(equation, omega), steps, **options)
 
 
-class AOS(Denoiser):
+@register
+class AOS(_Preset):
     """MONTE's equation under additive operator splitting; the maximum principle holds for any Δt.
 
     Kim and Kwon, *Explicit nonflat time evolution for PDE-based image restoration*, (7).
@@ -80,13 +96,14 @@ class AOS(Denoiser):
         constant: float = 0.0,
         windowed: bool = False,
         coupled: bool = False,
-        **options: Unpack[Options],
+        **options: Unpack[LayerOptions],
     ) -> None:
         equation = Equation(CCAD(q, eps, coupled), None, Residual(eta1, constant, windowed))
         super().__init__(AdditiveSplitting(equation, dt), steps, **options)
 
 
-class END(Denoiser):
+@register
+class END(_Preset):
     """`∂u/∂t + ψ·S u/(1 − χ + χ·|S u|/rms(S u)) = R·(u0 − u)` under θ-ADI.
 
     S is CCAD(q), and R is edge-adaptive between R0 and R1. `speckle` selects the ψ for ultrasound.
@@ -108,18 +125,20 @@ class END(Denoiser):
         R1: float = 4.0,
         speckle: bool = False,
         coupled: bool = False,
-        **options: Unpack[Options],
+        **options: Unpack[LayerOptions],
     ) -> None:
         equation = Equation(CCAD(q, eps, coupled), Equalizer(chi, speckle), EdgeAdaptive(R0, R1))
         super().__init__(AlternatingDirections(equation, dt, theta), steps, **options)
 
 
-class NonflatADI(Denoiser):
+@register
+class NonflatADI(_Preset):
     """Crank–Nicolson ADI with a time step that shrinks where `|S u|` is large (reconstructed).
 
     `model` is "itv" (M-ITV, with `eps` and `lam`), "abo" (M-ABO, with `eps`, `alpha`, `omega`, `R0`
     and `R1`) or "heat" (M-Heat). χ = 0 gives the flat scheme. It ignores sigma, except that 0
-    returns the input, and it can overshoot.
+    returns the input, and it can overshoot. `learnable=True` also learns the step's `theta`, and
+    for "itv" the operator's `q`, which start at ½ and 1; name the coefficients to keep those.
 
     Cha and Kim, *The method of nonflat time evolution (MONTE) in PDE-based image restoration*.
     """
@@ -138,7 +157,7 @@ class NonflatADI(Denoiser):
         R0: float | None = None,
         R1: float | None = None,
         coupled: bool = False,
-        **options: Unpack[Options],
+        **options: Unpack[LayerOptions],
     ) -> None:
         require_choice("model", model, ("itv", "abo", "heat"))
         given = {"eps": eps, "lam": lam, "alpha": alpha, "omega": omega, "R0": R0, "R1": R1}
@@ -161,7 +180,8 @@ class NonflatADI(Denoiser):
         super().__init__(NonflatAlternatingDirections(equation, dt, chi), steps, **options)
 
 
-class PeronaMalik(Denoiser):
+@register
+class PeronaMalik(_Preset):
     """`∂u/∂t = div(s·∇u)`, with `s = 1/(1 + |∇u|²/K²)` or `exp(−|∇u|²/K²)`, in flat explicit steps.
 
     Without `K`, it is a multiple of σ; with it, sigma is ignored, except that 0 returns the input.
@@ -178,13 +198,14 @@ class PeronaMalik(Denoiser):
         *,
         exponential: bool = False,
         coupled: bool = False,
-        **options: Unpack[Options],
+        **options: Unpack[LayerOptions],
     ) -> None:
         equation = Equation(EdgeStopping(K, exponential, coupled))
         super().__init__(FlatExplicit(equation, dt), steps, **options)
 
 
-class TV(Denoiser):
+@register
+class TV(_Preset):
     """`∂u/∂t = div(∇u/√(|∇u|² + ε²)) + λ·(u0 − u)`; the maximum principle holds.
 
     Without `lam` and `eps`, they follow σ. Steps are nonflat, which reaches the same steady state
@@ -201,7 +222,7 @@ class TV(Denoiser):
         *,
         dt: float | None = None,
         coupled: bool = False,
-        **options: Unpack[Options],
+        **options: Unpack[LayerOptions],
     ) -> None:
         constraint = Constant(1.3, per_sigma=True) if lam is None else Constant(lam)
         equation = Equation(TotalVariation(eps, coupled), None, constraint)
@@ -209,7 +230,8 @@ class TV(Denoiser):
         super().__init__(step, steps, **options)
 
 
-class Hyperbolic(Denoiser):
+@register
+class Hyperbolic(_Preset):
     """`α²·u_tt + β·u_t − (γ²/2)·Δu + E·∇u = 0`, or a nonlinear `form` of it: see `steps.Leapfrog`.
 
     It ignores sigma, except that 0 returns the input, and it can overshoot. Volumes go slice by
@@ -231,7 +253,7 @@ class Hyperbolic(Denoiser):
         f0: float | None = None,
         K: float = 0.5,
         border: str = "no-flux",
-        **options: Unpack[Options],
+        **options: Unpack[LayerOptions],
     ) -> None:
         step = Leapfrog(alpha, beta, gamma, eta, xi, form=form, f0=f0, K=K, border=border)
         super().__init__(step, steps, **options)

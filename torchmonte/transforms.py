@@ -10,8 +10,10 @@ from torch import Tensor
 from torchvision import tv_tensors
 from torchvision.transforms import v2
 
-from .arrays import denoise, denoise_batch
-from .methods import Method, resolve
+from .data.arrays import denoise
+from .data.layouts import read_axes
+from .data.methods import Method, resolve
+from .data.problem import denoise_batch
 
 __all__ = ["Denoise"]
 
@@ -49,8 +51,8 @@ class Denoise(v2.Transform):
 
     def _tensor(self, images: Tensor) -> Tensor:
         plain = images.as_subclass(Tensor)
-        batch = plain[None, None] if plain.ndim == 2 else plain.reshape(-1, *plain.shape[-3:])
-        return denoise_batch(batch, self.sigma, self.layer).image.reshape(plain.shape)
+        axes = read_axes(plain, "batch")
+        return axes.from_batch(denoise_batch(axes.to_batch(plain), self.sigma, self.layer).image)
 
     def _picture(self, picture: PIL.Image.Image) -> PIL.Image.Image:
         if picture.mode in _INDEXED:  # palette images are how datasets store their masks

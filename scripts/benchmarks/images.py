@@ -9,7 +9,7 @@ from PIL import Image
 from torch import Tensor
 
 from torchmonte import files
-from torchmonte.metrics import psnr
+from torchmonte.evaluation import psnr
 
 Method = Callable[[Tensor, float], Tensor]
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 import torchmonte as tm
-from torchmonte.methods import NAMES
+from torchmonte.data.methods import NAMES
 
 from .fitting import unrolled
 from .images import SIGMA, load_folder, mean_psnr, timing_image

@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchmonte.learned import from_opponent
+from torchmonte.learned.colour import from_opponent
 
 MAP_SHARE, UNRELATED_SHARE = 0.08, 0.12
 CAMERA_SHARE = {1: 0.1, 3: 0.25}

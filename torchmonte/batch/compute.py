@@ -8,17 +8,19 @@ from typing import Any
 
 import numpy as np
 
-from torchmonte.arrays import Denoised
+from torchmonte.data.problem import Denoised
 from torchmonte.files import Picture, Stack, Volume
 
-Denoise = Callable[..., Denoised]  # `denoise_batch`, given all but the images and their spacing
+BatchDenoiser = Callable[
+    ..., Denoised
+]  # `denoise_batch`, given all but the images and their spacing
 
 # What a batch may need for each of its values. The learned methods need the most.
 _WORKING_BYTES = 512
 
 
 @dataclass
-class _Part:
+class _Piece:
     """A page or a volume of `source`, on its way to the same place in `target`."""
 
     source: np.ndarray
@@ -44,51 +46,53 @@ class Task:
     def __init__(self, picture: Picture, volume: bool) -> None:
         self._picture = picture
         self._colours = [np.empty_like(stack.colour) for stack in picture.stacks]
-        self.parts = [
-            part
+        self.pieces = [
+            piece
             for stack, colour in zip(picture.stacks, self._colours, strict=True)
             if colour.size  # a page that is only a mask has no colour
-            for part in _parts(stack, colour, volume)
+            for piece in _pieces(stack, colour, volume)
         ]
 
     def denoised(self) -> Picture:
         """The picture once `denoise_tasks` has run, or the error that it met."""
-        for part in self.parts:
-            if part.error:
-                raise part.error
+        for piece in self.pieces:
+            if piece.error:
+                raise piece.error
         pairs = zip(self._picture.stacks, self._colours, strict=True)
         return replace(self._picture, stacks=tuple(s.with_colour(colour) for s, colour in pairs))
 
 
-def denoise_tasks(tasks: list[Task], denoise: Denoise, memory: int) -> None:
+def denoise_tasks(tasks: list[Task], denoise: BatchDenoiser, memory: int) -> None:
     alike = defaultdict(list)
     for task in tasks:
-        for part in task.parts:
-            alike[part.shape, part.source.dtype, part.spacing].append(part)
-    for (shape, *_), parts in alike.items():
+        for piece in task.pieces:
+            alike[piece.shape, piece.source.dtype, piece.spacing].append(piece)
+    for (shape, *_), pieces in alike.items():
         size = max(1, memory // (_WORKING_BYTES * math.prod(shape)))
-        for start in range(0, len(parts), size):
-            _denoise_parts(parts[start : start + size], denoise)
+        for start in range(0, len(pieces), size):
+            _denoise_pieces(pieces[start : start + size], denoise)
 
 
-def _denoise_parts(parts: list[_Part], denoise: Denoise) -> None:
+def _denoise_pieces(pieces: list[_Piece], denoise: BatchDenoiser) -> None:
     try:
-        images = np.stack([part.take() for part in parts]) if parts[1:] else parts[0].take()[None]
-        result = denoise(images, spacing=parts[0].spacing)
+        images = (
+            np.stack([piece.take() for piece in pieces]) if pieces[1:] else pieces[0].take()[None]
+        )
+        result = denoise(images, spacing=pieces[0].spacing)
     except Exception as error:
-        if len(parts) == 1:
-            parts[0].error = error.with_traceback(None)  # its frames hold on to the batch
+        if len(pieces) == 1:
+            pieces[0].error = error.with_traceback(None)  # its frames hold on to the batch
             return
     else:
-        for index, part in enumerate(parts):
-            part.put(result.image[index])
-            part.sigma, part.steps = result.sigma[index], result.steps[index]
+        for index, piece in enumerate(pieces):
+            piece.put(result.image[index])
+            piece.sigma, piece.steps = result.sigma[index], result.steps[index]
         return
-    for part in parts:  # one bad image, or too little memory for all, must not fail the others
-        _denoise_parts([part], denoise)
+    for piece in pieces:  # one bad image, or too little memory for all, must not fail the others
+        _denoise_pieces([piece], denoise)
 
 
-def _parts(stack: Stack, target: np.ndarray, volume: bool) -> Iterator[_Part]:
+def _pieces(stack: Stack, target: np.ndarray, volume: bool) -> Iterator[_Piece]:
     count, channels, *plane = stack.colour.shape
     if volume:
         groups = stack.volumes or (Volume(tuple(range(count))),)
@@ -96,10 +100,8 @@ def _parts(stack: Stack, target: np.ndarray, volume: bool) -> Iterator[_Part]:
         groups = tuple(Volume((page,)) for page in range(count))
     for pages, spacing in groups:
         if len(pages) == 1:
-            yield _Part(stack.colour, target, pages[0], (channels, *plane))
+            yield _Piece(stack.colour, target, pages[0], (channels, *plane))
         else:
-            # The methods are tuned to pixels of size 1, so only the voxel's proportions count.
-            spacing = spacing and tuple(round(size / min(spacing), 6) for size in spacing)
             span = range(pages[0], pages[-1] + 1)
             index = slice(span.start, span.stop) if pages == tuple(span) else list(pages)  # no copy
-            yield _Part(stack.colour, target, index, (channels, len(pages), *plane), spacing)
+            yield _Piece(stack.colour, target, index, (channels, len(pages), *plane), spacing)

@@ -14,8 +14,8 @@ from torch.utils.data import Dataset, IterableDataset
 
 from torchmonte.batch.jobs import Job, Options, Plan, save
 from torchmonte.batch.results import Result
+from torchmonte.data.layouts import image_in, read_axes
 from torchmonte.files import Picture, Stack, npy, pillow
-from torchmonte.pixels import image_in
 from torchmonte.storage.atomic import find_leftovers, remove_leftovers
 
 Restore = Callable[[Picture], Any]
@@ -70,7 +70,7 @@ def _picture_of(image: Any) -> tuple[Picture, Restore]:
     if isinstance(image, torch.Tensor):
         return _picture_of_tensor(image)
     if isinstance(image, np.ndarray):
-        return npy.picture_of(image.copy()), npy.array_of  # datasets may reuse their buffers
+        return _picture_of_array(image.copy())  # datasets may reuse their buffers
     if not isinstance(image, Image.Image):
         raise ValueError(f"got {type(image).__name__}; give a tensor, an array or a PIL image")
     if image.mode in ("I", "I;16", "I;16B", "F"):
@@ -81,17 +81,21 @@ def _picture_of(image: Any) -> tuple[Picture, Restore]:
     return picture, lambda denoised: pillow.images_of(denoised.stacks[0])[0]
 
 
+def _picture_of_array(image: np.ndarray) -> tuple[Picture, Restore]:
+    axes, picture = read_axes(image, "pages"), npy.picture_of(image)
+    return picture, lambda denoised: axes.from_batch(denoised.colour).astype(image.dtype)
+
+
 def _picture_of_tensor(image: torch.Tensor) -> tuple[Picture, Restore]:
-    if not 2 <= image.ndim <= 4 or (image.ndim > 2 and image.shape[-1] <= 4 < image.shape[0]):
-        raise ValueError(
-            f"a tensor of shape {tuple(image.shape)} is not (H, W), (C, H, W) or (C, D, H, W); "
-            "move its channels to the front"
-        )
-    channels = len(image) if image.ndim > 2 else 1
-    colour = _to_numpy(image).reshape(channels, -1, *image.shape[-2:]).swapaxes(0, 1).copy()
+    axes = read_axes(image, "channels")
+    (item,) = axes.to_batch(_to_numpy(image))
+    channels = len(item)
+    colour = item.reshape(channels, -1, *item.shape[-2:]).swapaxes(0, 1).copy()
 
     def restore(denoised: Picture) -> torch.Tensor:
-        return torch.from_numpy(denoised.colour).transpose(0, 1).reshape(image.shape).to(image)
+        batch = torch.from_numpy(denoised.colour).transpose(0, 1).reshape(1, *item.shape)
+        restored: torch.Tensor = axes.from_batch(batch)
+        return restored.to(image)
 
     return Picture("npy", (Stack(colour, space=npy.SPACES.get(channels, "other")),)), restore
 

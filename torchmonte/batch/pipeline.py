@@ -6,7 +6,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 
 import torch
 
-from torchmonte.batch.compute import Denoise, Task, denoise_tasks
+from torchmonte.batch.compute import BatchDenoiser, Task, denoise_tasks
 from torchmonte.batch.jobs import Job
 from torchmonte.batch.results import Result
 
@@ -21,7 +21,9 @@ _Loaded = tuple[Job, Task] | Result
 class Pipeline:
     """Turns jobs into results, in order. `record` gets each result as soon as it is certain."""
 
-    def __init__(self, denoise: Denoise, memory: int, record: Callable[[Result], None]) -> None:
+    def __init__(
+        self, denoise: BatchDenoiser, memory: int, record: Callable[[Result], None]
+    ) -> None:
         self._denoise, self._memory, self._record = denoise, memory, record
         self._loading: list[Future[_Loaded]] = []
         self._delivering: list[Future[Result]] = []
@@ -99,5 +101,5 @@ def _deliver(job: Job, task: Task) -> Result:
                 "make room and run again to do the rest",
             ) from error
         return Result.failure(job.source, job.target, error)
-    sigma, steps = (tuple(getattr(p, name) for p in task.parts) for name in ("sigma", "steps"))
+    sigma, steps = (tuple(getattr(p, name) for p in task.pieces) for name in ("sigma", "steps"))
     return Result(job.source, job.target, "denoised", sigma, steps, **fields)

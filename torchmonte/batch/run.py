@@ -13,16 +13,16 @@ import torch
 from torch.utils.data import Dataset
 
 from torchmonte import files
-from torchmonte.arrays import denoise_batch
 from torchmonte.batch import report as reports
-from torchmonte.batch.compute import Denoise
+from torchmonte.batch.compute import BatchDenoiser
 from torchmonte.batch.dataset_jobs import plan_dataset
 from torchmonte.batch.file_jobs import plan_file, plan_folder
 from torchmonte.batch.jobs import Options, Plan
 from torchmonte.batch.pipeline import Pipeline
 from torchmonte.batch.ranks import Rank, choose_device
 from torchmonte.batch.results import Result, Summary
-from torchmonte.methods import Method, resolve
+from torchmonte.data.methods import Method, resolve
+from torchmonte.data.problem import denoise_batch
 
 PathName = str | os.PathLike[str]
 
@@ -75,7 +75,11 @@ def denoise_all(
     if format is not None:
         files.format_named(format)
     denoise = partial(
-        denoise_batch, sigma=sigma, layer=resolve(method), device=choose_device(device)
+        denoise_batch,
+        sigma=sigma,
+        layer=resolve(method),
+        device=choose_device(device),
+        count_steps=True,
     )
     options = Options(
         output=None if output is None else Path(output),
@@ -115,7 +119,9 @@ class Run(Iterator[Result]):
 
     _is_started = True  # so that a run whose arguments were refused does not warn as well
 
-    def __init__(self, plan: Plan, denoise: Denoise, memory: int, report: Path | None) -> None:
+    def __init__(
+        self, plan: Plan, denoise: BatchDenoiser, memory: int, report: Path | None
+    ) -> None:
         if report is not None:
             reports.prepare(report)
         self.total = plan.total

@@ -26,10 +26,10 @@ def demo(
     import torch
     from PIL import Image, ImageDraw
 
-    from ..arrays import denoise
-    from ..metrics import psnr
-    from ..scene import landscape
+    from ..data.arrays import denoise
+    from ..evaluation.metrics import psnr
     from ..storage.atomic import atomic_write
+    from .scene import landscape
 
     output = output or _free_name()
     if output.exists() and not overwrite:

@@ -40,10 +40,10 @@ def evaluate(
     from tqdm.contrib.logging import logging_redirect_tqdm
 
     from torchmonte import evaluation
-    from torchmonte.arrays import denoise_batch
     from torchmonte.batch.ranks import choose_device
+    from torchmonte.data.methods import resolve
+    from torchmonte.data.problem import denoise_batch
     from torchmonte.files import MAX_PIXELS
-    from torchmonte.methods import resolve
 
     chosen_device = choose_device(device)
 

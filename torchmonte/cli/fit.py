@@ -13,8 +13,8 @@ UNROLLED_STEPS = 8
 
 
 def _build(method: str, learn: list[str] | None, steps: int | None, per_step: bool) -> Any:
+    from ..data.methods import PRESETS, resolve
     from ..learned import LearnedMONTE
-    from ..methods import PRESETS, resolve
 
     names = [name.strip() for entry in learn or [] for name in entry.split(",")]
     if (preset := PRESETS.get(method.lower())) is not None:
@@ -53,8 +53,9 @@ def fit(
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace OUTPUT.")] = False,
 ) -> None:
     """Fit a method to clean images, to noisy ones, or to pairs. Rerun it to resume."""
-    from .. import fitting, saving
+    from .. import fitting
     from ..batch.ranks import Rank, choose_device
+    from ..layer import saving
 
     if clean is None and noisy is None:
         raise ValueError("there are no images to fit on; pass --clean, --noisy, or both")

@@ -1,12 +1,17 @@
 """Constraints `R ≥ 0`, which pull the iterate back toward the noisy image."""
 
+import math
+from typing import Any
+
 import torch
 from torch import Tensor
 
-from .. import stencil
-from ..coefficient import NON_NEGATIVE, Coefficient
-from ..part import Part
-from ..state import State
+from ..core import stencil
+from ..core.coefficient import NON_NEGATIVE, Coefficient, number
+from ..core.part import Part, no_kernel
+from ..core.state import State
+from ..kernels.schemes import ConstantPull, EdgePull, GradientPull, NoKernel, Pull, ResidualPull
+from ..storage.registry import register
 
 # A `max G` this small beside rms(E) is 0 but for rounding, and must not be scaled up to 1.
 ROUNDING = 1e-5
@@ -18,7 +23,11 @@ class Constraint(Part):
     def forward(self, state: State, Su: Tensor) -> Tensor | float:
         raise NotImplementedError
 
+    def describe(self, state: State, steps: int) -> Pull:
+        no_kernel(self)
 
+
+@register
 class Constant(Constraint):
     """`R = λ`, or `λ/σ` with `per_sigma`: TV's own constraint, and CCAD's constant β."""
 
@@ -29,7 +38,14 @@ class Constant(Constraint):
     def forward(self, state: State, Su: Tensor) -> Tensor | float:
         return self.lam(state)
 
+    def describe(self, state: State, steps: int) -> ConstantPull:
+        return ConstantPull(number(self.lam, state, steps))
 
+    def configuration(self) -> dict[str, Any]:
+        return {"lam": self.lam.fixed}
+
+
+@register
 class GradientNorm(Constraint):
     """`R = λ·|∇u|`: ITV's own constraint."""
 
@@ -40,7 +56,11 @@ class GradientNorm(Constraint):
     def forward(self, state: State, Su: Tensor) -> Tensor:
         return self.lam(state) * stencil.root(stencil.gradient_squared(state.u, state.spacing))
 
+    def describe(self, state: State, steps: int) -> GradientPull:
+        return GradientPull(number(self.lam, state, steps))
 
+
+@register
 class Misfit(Constraint):
     """`R = β·|u0 − u|`: CCAD's own constraint."""
 
@@ -51,24 +71,25 @@ class Misfit(Constraint):
     def forward(self, state: State, Su: Tensor) -> Tensor:
         return self.beta(state) * (state.u0 - state.u).abs()
 
+    def configuration(self) -> dict[str, Any]:
+        return {"beta": self.beta.fixed}
 
+
+@register
 class LocalMisfit(Constraint):
     """`R = local mean of |u0 − u|/σ²`: Kim, *Image denoising via diffusion modulation*, (2.10)."""
-
-    follows_sigma = True
 
     def forward(self, state: State, Su: Tensor) -> Tensor:
         return stencil.box_mean((state.u0 - state.u).abs()) / state.sigma.square()
 
 
+@register
 class Residual(Constraint):
     """`R = (eta1/σ²)·|u0 − u|·|S u| + constant`; `windowed` averages each factor over 3×3 pixels.
 
     Kim and Kwon, *Explicit nonflat time evolution for PDE-based image restoration*, (13) and (14).
     The constant is ours.
     """
-
-    follows_sigma = True
 
     def __init__(self, eta1: float = 0.4, constant: float = 0.0, windowed: bool = False) -> None:
         super().__init__()
@@ -82,7 +103,21 @@ class Residual(Constraint):
             misfit, diffusion = stencil.box_mean(misfit), stencil.box_mean(diffusion)
         return self.eta1(state) / state.sigma.square() * misfit * diffusion + self.constant(state)
 
+    def describe(self, state: State, steps: int) -> ResidualPull:
+        if self.windowed:
+            raise NoKernel("windowed=True")
+        eta1, constant = number(self.eta1, state, steps), number(self.constant, state, steps)
+        batch, channels, *pixels = state.u.shape
+        if math.prod(state.sigma.shape[2:]) == 1:
+            pixels = [1] * len(pixels)
+        gain = state.sigma.pow(-2).expand(batch, channels, *pixels)
+        return ResidualPull(eta1, constant, gain.reshape(batch * channels, -1))
 
+    def configuration(self) -> dict[str, Any]:
+        return {"windowed": self.windowed}
+
+
+@register
 class EdgeAdaptive(Constraint):
     """`R` starts at R0 and grows toward R1 where the residual `E = |u0 − u|` shows structure.
 
@@ -109,3 +144,7 @@ class EdgeAdaptive(Constraint):
         edges = stencil.ratio(G * (peak > ROUNDING * level), peak)
         # Only bounds that differ from step to step can take the sum below 0.
         return torch.relu(state.R + self.growth(state) * edges)
+
+    def describe(self, state: State, steps: int) -> EdgePull:
+        R0, R1 = number(self.R0, state, steps), number(self.R1, state, steps)
+        return EdgePull(R0, (R1 - R0) * 0.5**state.n, ROUNDING)

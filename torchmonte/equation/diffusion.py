@@ -1,13 +1,17 @@
 """Diffusion operators `S`, as neighbour weights evaluated at the current iterate."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
-from .. import stencil
-from ..coefficient import EXPONENT, POSITIVE, Coefficient, Range
-from ..part import Part
-from ..state import State
-from ..stencil import Weights
+from ..core import stencil
+from ..core.coefficient import EXPONENT, POSITIVE, Coefficient, Range, number
+from ..core.part import Part, no_kernel
+from ..core.state import State
+from ..core.stencil import Weights
+from ..kernels.schemes import NoKernel, Operator
+from ..storage.registry import register
 
 
 class Diffusion(Part):
@@ -24,6 +28,12 @@ class Diffusion(Part):
         """`(s_W, s_E)`, non-negative, from `D²` on each pixel's two faces."""
         raise NotImplementedError
 
+    def describe(self, state: State, steps: int) -> Operator:
+        no_kernel(self)
+
+    def configuration(self) -> dict[str, Any]:
+        return {"coupled": self.coupled}
+
     def shared(self, squares: Tensor) -> Tensor:
         return squares.mean(1, keepdim=True) if self.coupled else squares
 
@@ -37,6 +47,7 @@ class Diffusion(Part):
         return directions
 
 
+@register
 class CCAD(Diffusion):
     """`d = (D² + ε²)^(q/2)`, `s_W = 2·d_E/(d_W + d_E)`, `s_E = 2 − s_W`, for any q ≥ 0.
 
@@ -57,14 +68,26 @@ class CCAD(Diffusion):
         s_west = 2 * torch.sigmoid(self.exponent(state) / 2 * ((east + eps2) / (west + eps2)).log())
         return s_west, 2 - s_west
 
+    def describe(self, state: State, steps: int) -> Operator:
+        self._require_separate_channels(state)
+        return Operator(number(self.q, state, steps), number(self.eps, state, steps))
 
+    def _require_separate_channels(self, state: State) -> None:
+        if self.coupled and state.u.shape[1] > 1:
+            raise NoKernel("coupled=True")
+
+
+@register
 class ITV(CCAD):
     """Improved total variation: CCAD with q = 1."""
 
     def __init__(self, eps: float = 0.01, coupled: bool = False) -> None:
         super().__init__(1.0, eps, coupled)
 
+    describe = CCAD.describe
 
+
+@register
 class Heat(Diffusion):
     """The negative Laplacian: every weight is 1."""
 
@@ -74,7 +97,14 @@ class Heat(Diffusion):
     def weights(self, west: Tensor, east: Tensor, state: State) -> tuple[Tensor, Tensor]:
         return torch.ones_like(west), torch.ones_like(east)
 
+    def describe(self, state: State, steps: int) -> Operator:
+        return Operator(q=0.0, eps=1.0)
 
+    def configuration(self) -> dict[str, Any]:
+        return {}
+
+
+@register
 class ABO(CCAD):
     """CCAD with q = 1 + ω, times `(|∇u|² + ε²)^((α − 1 − ω)/2)` at the pixel.
 
@@ -99,7 +129,13 @@ class ABO(CCAD):
         factor = (squares + self.eps(state) ** 2) ** power
         return [weights.scaled(factor) for weights in super().forward(state)]
 
+    def describe(self, state: State, steps: int) -> Operator:
+        self._require_separate_channels(state)
+        alpha, omega, eps = (number(c, state, steps) for c in (self.alpha, self.omega, self.eps))
+        return Operator(1 + omega, eps, power=(alpha - 1 - omega) / 2)
 
+
+@register
 class TotalVariation(Diffusion):
     """`s = (D² + ε²)^(−1/2)`. Without `eps`, ε follows σ.
 
@@ -115,6 +151,7 @@ class TotalVariation(Diffusion):
         return (west + eps2).rsqrt(), (east + eps2).rsqrt()
 
 
+@register
 class EdgeStopping(Diffusion):
     """`s = 1/(1 + D²/K²)`, or `exp(−D²/K²)`. Without `K`, it follows σ.
 
@@ -134,3 +171,6 @@ class EdgeStopping(Diffusion):
         if self.exponential:
             return torch.exp(-west / K2), torch.exp(-east / K2)
         return K2 / (K2 + west), K2 / (K2 + east)
+
+    def configuration(self) -> dict[str, Any]:
+        return {"exponential": self.exponential, "coupled": self.coupled}

@@ -1,13 +1,16 @@
 """`∂u/∂t + F·S u = R·(u0 − u)`, put together from its three parts."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from .. import stencil
-from ..part import Part, require_kind
-from ..state import State
-from ..stencil import Weights
+from ..core import stencil
+from ..core.checks import require_kind
+from ..core.part import Part
+from ..core.state import State
+from ..core.stencil import Weights
+from ..kernels.schemes import EquationNumbers
+from ..storage.registry import register
 from .constraints import Constraint
 from .diffusion import Diffusion
 from .modulators import Modulator
@@ -32,6 +35,7 @@ class Terms(NamedTuple):
         return (self.F * centre + self.R).clamp_min(1e-12)
 
 
+@register
 class Equation(Part):
     """An operator `S`, a modulator `F` (1 if absent) and a constraint `R` (0 if absent)."""
 
@@ -55,3 +59,13 @@ class Equation(Part):
         F = 1.0 if self.modulator is None else self.modulator(state, Su)
         R = 0.0 if self.constraint is None else self.constraint(state, Su)
         return Terms(S, Su, F, R)
+
+    def describe(self, state: State, steps: int) -> EquationNumbers:
+        return EquationNumbers(
+            self.diffusion.describe(state, steps),
+            None if self.modulator is None else self.modulator.describe(state, steps),
+            None if self.constraint is None else self.constraint.describe(state, steps),
+        )
+
+    def configuration(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in ("diffusion", "modulator", "constraint")}

@@ -1,11 +1,15 @@
 """Modulators `F > 0`, from Kim, *Image denoising via diffusion modulation*."""
 
+from typing import Any
+
 from torch import Tensor
 
-from .. import stencil
-from ..coefficient import BELOW_ONE, POSITIVE, Coefficient
-from ..part import Part
-from ..state import State
+from ..core import stencil
+from ..core.coefficient import BELOW_ONE, POSITIVE, Coefficient, number
+from ..core.part import Part, no_kernel
+from ..core.state import State
+from ..kernels.schemes import Equalization
+from ..storage.registry import register
 
 # ψ is meant for positive intensities, and noise takes pixels below 0.
 SPECKLE_FLOOR = 1e-3
@@ -17,7 +21,11 @@ class Modulator(Part):
     def forward(self, state: State, Su: Tensor) -> Tensor:
         raise NotImplementedError
 
+    def describe(self, state: State, steps: int) -> Equalization:
+        no_kernel(self)
 
+
+@register
 class Equalizer(Modulator):
     """Equalized net diffusion, (3.4)–(3.12): `F = ψ/(1 − χ + χ·|S u|/rms(S u))`.
 
@@ -38,7 +46,14 @@ class Equalizer(Modulator):
         u, u0 = state.u.clamp_min(SPECKLE_FLOOR), state.u0.clamp_min(SPECKLE_FLOOR)
         return F * 2 * u * u / (u0 + u)
 
+    def describe(self, state: State, steps: int) -> Equalization:
+        return Equalization(number(self.chi, state, steps), SPECKLE_FLOOR if self.speckle else None)
 
+    def configuration(self) -> dict[str, Any]:
+        return {"speckle": self.speckle}
+
+
+@register
 class LocalEqualizer(Modulator):
     """`F = 1/(local mean of |S u| + ε0)`. With `LocalMisfit` it makes the reformulation (2.10)."""
 

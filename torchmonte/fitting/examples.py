@@ -1,5 +1,6 @@
 """Training images from tensors, datasets and folders, scaled as `denoise` scales them."""
 
+import hashlib
 import os
 from collections.abc import Sequence
 from pathlib import Path
@@ -9,13 +10,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..data.layouts import image_in, read_axes
+from ..data.units import full_scale, in_units_of, sigma_unit, to_float, units_of
 from ..noise import estimate_sigma
-from ..pixels import full_scale, image_in, to_float, units_of
 
 Source = Any  # a (N, C, ...) tensor or array, a sequence, a Dataset, a folder or a file
 
 # Decoded files are kept in memory up to this many bytes.
 CACHE_BYTES = 1 << 30
+_FINGERPRINTED = 8
 _LUMA = (0.299, 0.587, 0.114)
 
 
@@ -25,12 +28,13 @@ class Example(NamedTuple):
     image: Tensor
     target: Tensor | None
     unit: float  #: the value, in the source, that became 1
-    whole_numbers: bool
+    dtype: Any  #: of the source
     estimated_sigma: float = 0.0
 
-    def scaled(self, sigma: float) -> float:
-        """`sigma` in the layer's units. Integer data has no use for less than one level."""
-        return sigma if self.whole_numbers and sigma < 1 else sigma / self.unit
+    def scaled(self, sigma: tuple[float, float]) -> tuple[float, float]:
+        """A range of sigma in the layer's units."""
+        unit = sigma_unit(sigma[1], self.dtype, self.unit)
+        return sigma[0] / unit, sigma[1] / unit
 
 
 class _Files:
@@ -75,9 +79,7 @@ def _image_of(item: Any) -> Any:
     if hasattr(item, "getbands"):  # a PIL image
         plain = item.mode in ("L", "RGB", "I", "I;16", "F")
         item = np.array(item if plain else item.convert("L" if item.mode in ("1", "LA") else "RGB"))
-    if isinstance(item, np.ndarray) and item.ndim == 3 and item.shape[2] in (1, 3):
-        item = np.moveaxis(item, 2, 0)
-    return item[None] if item.ndim == 2 else item
+    return read_axes(item, "channels").to_batch(item)[0]
 
 
 class Examples:
@@ -117,25 +119,37 @@ class Examples:
             self._cache[index], self._room = example, self._room - size
         return example
 
-    def _scale(self, raw: Any, unit: float | None = None) -> tuple[Tensor, float]:
-        image = to_float(raw).detach()
-        (own,) = units_of(image[None], raw.dtype)
-        unit = unit or own
+    def fingerprint(self) -> str | None:
+        """A digest of some of the images, or None if a dataset changes them at random."""
+
+        def digest() -> str:
+            hashed = hashlib.blake2s(digest_size=8)
+            for index in np.linspace(0, len(self) - 1, _FINGERPRINTED).astype(int).tolist():
+                for image in self[index][:2]:
+                    hashed.update(b"" if image is None else image.cpu().numpy().tobytes())
+            return hashed.hexdigest()
+
+        return first if (first := digest()) == digest() else None
+
+    def _grey(self, image: Tensor) -> Tensor:
         if self.grey and len(image) == 3:
-            image = torch.tensordot(image.new_tensor(_LUMA), image, 1)[None]
-        return image / unit, unit
+            return torch.tensordot(image.new_tensor(_LUMA), image, 1)[None]
+        return image
 
     def _load(self, index: int) -> Example:
-        raw, *others = (_image_of(source[index]) for source in self.sources)
-        image, unit = self._scale(raw)
+        raws = [_image_of(source[index]) for source in self.sources]
+        images = [to_float(raw).detach() for raw in raws]
+        unit, *_ = [units_of(x[None], raw.dtype)[0] for x, raw in zip(images, raws, strict=True)]
+        image, *others = map(self._grey, images)
         target = None
         if others:
-            ratio = full_scale(others[0].dtype) / full_scale(raw.dtype)
-            target, _ = self._scale(others[0], unit * ratio)
-            if target.shape != image.shape:
+            if others[0].shape != image.shape:
                 raise ValueError(
-                    f"the pair has shapes {tuple(image.shape)} and {tuple(target.shape)}; "
+                    f"the pair has shapes {tuple(image.shape)} and {tuple(others[0].shape)}; "
                     "a noisy image and its clean one must match"
                 )
+            white, clean_white = (full_scale(raw.dtype) for raw in raws)
+            target = in_units_of(image, white, others[0], clean_white) / unit
+        image = image / unit
         sigma = float(estimate_sigma(image[None])) if self.estimate else 0.0
-        return Example(image, target, unit, full_scale(raw.dtype) > 1, sigma)
+        return Example(image, target, unit, raws[0].dtype, sigma)

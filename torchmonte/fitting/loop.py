@@ -11,8 +11,10 @@ import torch
 from torch import nn
 from tqdm import tqdm
 
-from ..coefficient import Coefficient
+from ..core.coefficient import Coefficient
+from ..core.part import Part
 from ..equation import EdgeAdaptive, Equalizer
+from ..layer.denoiser import Denoiser
 from ..steps import NonflatAlternatingDirections
 from ..storage.archive import FilePath
 from . import distributed
@@ -147,10 +149,28 @@ def fit(
     settings = {"mode": mode, "images": len(training.indices), "sigma": levels, "seed": seed}
     settings |= {"iterations": iterations, "batch_size": batch_size, "patch_size": patch_size}
     settings |= {"lr": lr, "grey": grey}
-    store = None if checkpoint is None else Checkpoint(checkpoint, layer, [optimizer], settings)
+    store = None
+    if checkpoint is not None:
+        settings |= {"layer": _outline(layer), "data": training.examples.fingerprint()}
+        store = Checkpoint(checkpoint, layer, [optimizer], settings)
     with distributed.process_group(objective.device), torch.enable_grad():
-        run = _Run(objective, optimizer, training, held_out, store)
+        run = _Training(objective, optimizer, training, held_out, store)
         return run.finish(iterations, batch_size, progress)
+
+
+def _outline(layer: nn.Module) -> str:
+    """The layer's classes, options and fixed values: all that fitting leaves as it is."""
+    words = []
+    for module in layer.modules():
+        if isinstance(module, Coefficient):
+            words.append(module.extra_repr() if module.raw is None else module.name)
+            continue
+        options = module.configuration() if isinstance(module, Part) else {}
+        if isinstance(module, Denoiser):
+            options = {name: getattr(module, name) for name in ("steps", "tol", "spacing")}
+        words.append(type(module).__name__)
+        words += [f"{k}={v}" for k, v in options.items() if v and not isinstance(v, nn.Module)]
+    return " ".join(words)
 
 
 def _hold_out(sampler: _Sampler, share: float) -> tuple[_Sampler, _Sampler | None]:
@@ -163,7 +183,7 @@ def _hold_out(sampler: _Sampler, share: float) -> tuple[_Sampler, _Sampler | Non
 
 
 @dataclass
-class _Run:
+class _Training:
     objective: Objective
     optimizer: torch.optim.Optimizer
     training: _Sampler

@@ -40,7 +40,7 @@ def cut_patch(
     window = (slice(None), *(slice(a, a + n) for a, n in zip(starts, lengths, strict=True)))
     margins = tuple(part // 16 * (part < whole) for whole, part in zip(shape, lengths, strict=True))
     image = example.image[window]
-    level = example.estimated_sigma if sigma is None else example.scaled(rng.uniform(*sigma))
+    level = example.estimated_sigma if sigma is None else rng.uniform(*example.scaled(sigma))
     if example.target is not None:
         return Patch(image, example.target[window].to(image), image.new_tensor(level), margins)
     noise = torch.from_numpy(rng.standard_normal(image.shape, np.float32)).to(image)

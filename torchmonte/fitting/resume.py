@@ -11,6 +11,19 @@ from torch.optim import Optimizer
 from ..storage import archive
 from ..storage.archive import FilePath
 
+_LONGEST_VALUE = 200
+
+
+def _differences(stored: dict[str, Any], current: dict[str, Any]) -> list[str]:
+    found = []
+    for name, now in current.items():
+        then = stored.get(name, now)  # version 1 recorded less
+        if then == now or (name == "data" and None in (then, now)):
+            continue
+        readable = name != "data" and len(f"{then}{now}") <= 2 * _LONGEST_VALUE
+        found.append(f"{name} ({then}; now {now})" if readable else name)
+    return found
+
 
 class Checkpoint:
     """A model, its optimisers and a JSON `progress`, tied to the settings of their run."""
@@ -34,13 +47,11 @@ class Checkpoint:
         """Load the model and optimisers, and return the progress; None if there is no file yet."""
         if not self.path.exists():
             return None
-        record, tensors = archive.read(self.path, "checkpoint")
-        if changed := [
-            k for k, value in self.settings.items() if record["settings"].get(k) != value
-        ]:
+        record, tensors, _ = archive.read(self.path, "checkpoint")
+        if differences := _differences(record["settings"], self.settings):
             raise ValueError(
-                f"{self.path} belongs to a run with other {', '.join(changed)}; repeat that run's "
-                "settings, or remove the file to start afresh"
+                f"{self.path} belongs to a run with other {', other '.join(differences)}; repeat "
+                "that run's settings, or remove the file to start afresh"
             )
         weights: dict[str, Any] = {}
         states: list[dict[int, dict]] = [{} for _ in self.optimizers]

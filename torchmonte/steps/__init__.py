@@ -4,14 +4,12 @@ from .base import Step
 from .explicit import FlatExplicit, NonflatExplicit
 from .hyperbolic import Leapfrog
 from .implicit import AdditiveSplitting, AlternatingDirections, NonflatAlternatingDirections
-from .learned import LearnedMean
 
 __all__ = [
     "AdditiveSplitting",
     "AlternatingDirections",
     "FlatExplicit",
     "Leapfrog",
-    "LearnedMean",
     "NonflatAlternatingDirections",
     "NonflatExplicit",
     "Step",

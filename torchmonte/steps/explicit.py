@@ -1,16 +1,22 @@
 """Kim and Kwon, *Explicit nonflat time evolution for PDE-based image restoration*."""
 
-import torch
+from typing import Any
 
-from .. import stencil
-from ..coefficient import POSITIVE, POSITIVE_FRACTION, Coefficient
+import torch
+from torch import Tensor
+
+from ..core import stencil
+from ..core.coefficient import POSITIVE, POSITIVE_FRACTION, Coefficient, number
+from ..core.state import State
 from ..equation import Equation
-from ..kernels.backend import is_readable
-from ..state import State
-from . import fusion
+from ..kernels.schemes import Monte, NoKernel, ResidualPull
+from ..kernels.tracing import is_readable
+from ..storage.registry import register
+from . import fused
 from .base import EquationStep, Progress, Request
 
 
+@register
 class FlatExplicit(EquationStep):
     """`u += Δt·r` with `Δt = min 1/(F·s_C + R)` over each channel (19), or a given Δt below that.
 
@@ -35,7 +41,11 @@ class FlatExplicit(EquationStep):
             dt = torch.where(dt < given, dt, given)
         return state.advanced(state.u + dt * terms.rate(state), dt=dt, R=terms.R)
 
+    def configuration(self) -> dict[str, Any]:
+        return {"equation": self.equation, "dt": None if self.dt is None else self.dt.fixed}
 
+
+@register
 class NonflatExplicit(EquationStep):
     """MONTE, (20) and (21): `u += ω·r/(F·s_C + R)`, a time step for each pixel.
 
@@ -56,7 +66,12 @@ class NonflatExplicit(EquationStep):
         dt = self.omega(state) / terms.stiffness()
         return state.advanced(state.u + dt * terms.rate(state), dt=dt, R=terms.R)
 
+    def describe(self, state: State, steps: int) -> tuple[Monte, Tensor]:
+        """The numbers of MONTE's kernel, and its gain."""
+        (q, eps, power), modulation, pull = self.equation.describe(state, steps)
+        if power is not None or modulation is not None or not isinstance(pull, ResidualPull):
+            raise NoKernel("nonflat explicit steps on another equation than MONTE's")
+        return Monte(q, eps, pull.eta1, pull.constant, number(self.omega, state, steps)), pull.gain
+
     def fused(self, state: State, request: Request) -> Progress | None:
-        if not fusion.is_stock(self, NonflatExplicit):
-            return None
-        return fusion.monte(self, state, request)
+        return fused.monte(*self.describe(state, request.steps), NonflatExplicit, state, request)

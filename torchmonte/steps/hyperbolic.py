@@ -6,16 +6,18 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .. import stencil
-from ..coefficient import POSITIVE, POSITIVE_FRACTION, Coefficient, reflect
-from ..part import require_choice
-from ..state import State
+from ..core import stencil
+from ..core.checks import require_choice
+from ..core.coefficient import POSITIVE, POSITIVE_FRACTION, Coefficient, reflect
+from ..core.state import State
+from ..storage.registry import register
 from .base import Step
 
 # The scheme is stable for γ ≤ α, or for f0 ≤ α² times this.
 _F0_LIMITS = {"second-order": 1 / 2, "fourth-order": 1 / 16}
 
 
+@register
 class Leapfrog(Step):
     """One step of `α²·u_tt + β·u_t + L u + E·∇u = 0`, with `u⁻¹ = u⁰`.
 
@@ -57,6 +59,9 @@ class Leapfrog(Step):
             self.K = Coefficient("K", K, POSITIVE)
         self._check_stability()
         self.alpha.confine, self.strength.confine = self._confine_alpha, self._confine_strength
+
+    def configuration(self) -> dict[str, Any]:
+        return {"form": self.form, "border": self.border}
 
     def _limit(self, alpha: Any) -> Any:
         return alpha if self.form == "linear" else alpha * alpha * _F0_LIMITS[self.form]

@@ -5,20 +5,21 @@ Throughout, `A_ℓ = F·S_ℓ + R/m`.
 
 from torch import Tensor
 
-from .. import stencil
-from ..coefficient import BELOW_ONE, FRACTION, POSITIVE, Coefficient
+from ..core import stencil
+from ..core.coefficient import BELOW_ONE, FRACTION, POSITIVE, Coefficient, number
+from ..core.part import no_kernel
+from ..core.state import State
+from ..core.stencil import Weights
+from ..core.tridiagonal import solve_tridiagonal
 from ..equation import Equation
 from ..equation.model import Terms
-from ..state import State
-from ..stencil import Weights
-from ..tridiagonal import solve_tridiagonal
-from . import fusion
+from ..kernels.schemes import Additive, Alternating, Splitting
+from ..storage.registry import register
+from . import fused
 from .base import EquationStep, Progress, Request
 
 
 class SplittingStep(EquationStep):
-    calls_kernels = True
-
     def __init__(self, equation: Equation, dt: float) -> None:
         super().__init__(equation)
         self.dt = Coefficient("dt", dt, POSITIVE)
@@ -30,7 +31,14 @@ class SplittingStep(EquationStep):
         diagonal = 1 + diagonal + tau * terms.R / len(terms.S)
         return solve_tridiagonal(lower, diagonal, upper, rhs, S.axis, backend=state.backend)
 
+    def describe(self, state: State, steps: int) -> Splitting:
+        no_kernel(self)
 
+    def fused(self, state: State, request: Request) -> Progress | None:
+        return fused.splitting(self.describe(state, 1), state, request)
+
+
+@register
 class AdditiveSplitting(SplittingStep):
     """AOS: `(1 + m·Δt·A_ℓ) v_ℓ = u + Δt·R·u0`, and `u` is the mean of the `v_ℓ`.
 
@@ -48,12 +56,12 @@ class AdditiveSplitting(SplittingStep):
         u = stencil.total([self.solve(terms, S, m * dt, rhs, state) for S in terms.S]) / m
         return state.advanced(u, dt=dt, R=terms.R)
 
-    def fused(self, state: State, request: Request) -> Progress | None:
-        if not fusion.is_stock(self, AdditiveSplitting):
-            return None
-        return fusion.splitting(self.equation, {"dt": self.dt}, state, request)
+    def describe(self, state: State, steps: int) -> Splitting:
+        time = Additive(number(self.dt, state, steps))
+        return Splitting(self.equation.describe(state, steps), time)
 
 
+@register
 class AlternatingDirections(SplittingStep):
     """θ-ADI: `(1 + θ·Δt·A_1) w = Δt·r`, `(1 + θ·Δt·A_2) δ = w`, `u += δ`.
 
@@ -76,13 +84,12 @@ class AlternatingDirections(SplittingStep):
             delta = self.solve(terms, S, self.theta(state) * dt, delta, state)
         return state.advanced(state.u + delta, dt=dt, R=terms.R)
 
-    def fused(self, state: State, request: Request) -> Progress | None:
-        if not fusion.is_stock(self, AlternatingDirections):
-            return None
-        numbers = {"dt": self.dt, "theta": self.theta}
-        return fusion.splitting(self.equation, numbers, state, request)
+    def describe(self, state: State, steps: int) -> Splitting:
+        time = Alternating(*(number(c, state, steps) for c in (self.dt, self.theta)))
+        return Splitting(self.equation.describe(state, steps), time)
 
 
+@register
 class NonflatAlternatingDirections(AlternatingDirections):
     """M-CN-ADI: θ-ADI with `Δt(x) = Δt·f/mean(f)`, `f = 1/(1 + η·|S u|)`.
 
@@ -102,8 +109,6 @@ class NonflatAlternatingDirections(AlternatingDirections):
         f = 1 / (1 + chi / (1 - chi) * stencil.ratio(magnitude, stencil.mean(magnitude)))
         return self.dt(state) * f / stencil.mean(f)
 
-    def fused(self, state: State, request: Request) -> Progress | None:
-        if not fusion.is_stock(self, NonflatAlternatingDirections):
-            return None
-        numbers = {"dt": self.dt, "theta": self.theta, "time_chi": self.chi}
-        return fusion.splitting(self.equation, numbers, state, request)
+    def describe(self, state: State, steps: int) -> Splitting:
+        time = Alternating(*(number(c, state, steps) for c in (self.dt, self.theta, self.chi)))
+        return Splitting(self.equation.describe(state, steps), time)

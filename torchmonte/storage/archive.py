@@ -4,18 +4,22 @@ import hashlib
 import json
 import os
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-import safetensors
-import safetensors.torch
 import torch
 from torch import Tensor
 
 from .atomic import atomic_write
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 FilePath = str | os.PathLike[str]
+
+
+class Archive(NamedTuple):
+    record: Any
+    tensors: dict[str, Tensor]
+    version: int
 
 
 def _checksum(record: str, tensors: dict[str, Tensor]) -> str:
@@ -27,6 +31,8 @@ def _checksum(record: str, tensors: dict[str, Tensor]) -> str:
 
 
 def write(path: FilePath, kind: str, record: Any, tensors: dict[str, Tensor]) -> None:
+    import safetensors.torch
+
     tensors = {name: t.detach().cpu().contiguous().clone() for name, t in tensors.items()}
     text = json.dumps(record)
     metadata = {
@@ -40,7 +46,9 @@ def write(path: FilePath, kind: str, record: Any, tensors: dict[str, Tensor]) ->
         temporary.write_bytes(safetensors.torch.save(tensors, metadata))
 
 
-def read(path: FilePath, kind: str) -> tuple[Any, dict[str, Tensor]]:
+def read(path: FilePath, kind: str) -> Archive:
+    import safetensors
+
     if not Path(path).is_file():
         raise FileNotFoundError(f"there is no {kind} file at {path}; check the path")
     damaged = f"{path} is damaged, or is no torchmonte {kind}"
@@ -62,4 +70,4 @@ def read(path: FilePath, kind: str) -> tuple[Any, dict[str, Tensor]]:
         )
     if metadata.get("sha256") != _checksum(text, tensors):
         raise ValueError(f"{path} is damaged (its checksum does not match); copy or save it again")
-    return json.loads(text), tensors
+    return Archive(json.loads(text), tensors, int(version))

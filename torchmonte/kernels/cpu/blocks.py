@@ -5,9 +5,13 @@ For each block: its least and greatest value, the share of its pixels strictly b
 """
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
+from torch import Tensor
 
+from ..registry import Kernel
 from . import pool
+from .arrays import to_arrays
 from .jit import at, keep_alive, kernel
 from .matrix import add_product, clear
 from .memory import gather_tile, load, scatter_tile, store
@@ -54,8 +58,9 @@ def _describe(
     keep_alive(scratch)
 
 
-def describe(x: NDArray, block: tuple[int, int, int], basis: NDArray, bands: NDArray) -> NDArray:
+def describe(images: Tensor, block: tuple[int, int, int], *weights: Tensor) -> Tensor:
     """(B, C, blocks, 3 + bands), for (B, C, D, H, W) data and `block = (rows, columns, stride)`."""
+    x, basis, bands = to_arrays(images, *weights)
     counts = [(size - side) // block[2] + 1 for size, side in zip(x.shape[3:], block, strict=False)]
     planes = x.reshape(-1, *x.shape[3:])
     out = np.empty((len(planes), *counts, 3 + len(bands)), x.dtype)
@@ -65,4 +70,7 @@ def describe(x: NDArray, block: tuple[int, int, int], basis: NDArray, bands: NDA
     pool.run(
         _describe, len(planes) * counts[0], out.size * len(basis) // 8, out, planes, block, matrices
     )
-    return out.reshape(*x.shape[:2], -1, out.shape[-1])
+    return torch.from_numpy(out.reshape(*x.shape[:2], -1, out.shape[-1]))
+
+
+KERNEL = Kernel(describe)

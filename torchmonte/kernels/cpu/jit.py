@@ -1,6 +1,8 @@
 """How kernels are compiled, and the pointers that they address memory with."""
 
+import hashlib
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -12,8 +14,18 @@ Pointer = Any
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
 
 
+def _digest_of_sources() -> str:
+    sources = sorted(Path(__file__).parent.glob("*.py"))
+    return hashlib.blake2s(b"".join(map(Path.read_bytes, sources)), digest_size=6).hexdigest()
+
+
+_SOURCES = _digest_of_sources()
+
+
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile a function that Python calls, and cache it on disk if anywhere is writable."""
+    # Numba names a cache file after the function, and watches only the file that defines it.
+    function.__qualname__ += f"_{_SOURCES}"
     try:
         return numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:

@@ -8,6 +8,8 @@ needs, and reads them from copies, so the result may overwrite the input. No pix
 depends on how the work is split.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -31,6 +33,16 @@ from .vector import LANES, Vector, lane_magnitude, larger_magnitude, splat
 STEPS_PER_SWEEP = 8
 # A thread's scratch is about six slabs; with this many to work on, that stays a small share.
 SLABS_PER_THREAD = 32
+
+
+class Sweep(NamedTuple):
+    """The arrays of a run of steps. `out` may be `u`."""
+
+    out: NDArray
+    u: NDArray
+    u0: NDArray
+    gain: NDArray
+    table: NDArray
 
 
 @inline
@@ -64,7 +76,7 @@ def _step_slab(
 
 @kernel
 def _sweep(
-    start: int, stop: int, halos: tuple, change: NDArray, channels: NDArray, job: tuple, grid: Grid
+    start: int, stop: int, halos: tuple, change: NDArray, channels: NDArray, job: Sweep, grid: Grid
 ) -> None:
     out, u, u0, gain, table = job
     steps, area, size = len(table), grid.rows * grid.width, ring_size(grid)
@@ -99,8 +111,8 @@ def _sweep(
     keep_alive(scratch)
 
 
-def _run_sweep(job: tuple[NDArray, ...], channels: NDArray, grid: Grid) -> NDArray:
-    u, steps = job[1], len(job[4])
+def _run_sweep(job: Sweep, channels: NDArray, grid: Grid) -> NDArray:
+    u, steps = job.u, len(job.table)
     units = len(channels) * grid.slabs
     bands = pool.split(units, units * grid.rows * grid.width * steps, least=SLABS_PER_THREAD)
     changes = np.zeros((len(bands), len(u)), u.dtype)
@@ -114,27 +126,13 @@ def _run_sweep(job: tuple[NDArray, ...], channels: NDArray, grid: Grid) -> NDArr
     return changes.max(0)
 
 
-def advance(out: NDArray, inputs: tuple[NDArray, ...], channels: NDArray, grid: Grid) -> NDArray:
-    """Take the steps of `inputs = (u, u0, gain, table)` on some of the B·C channels.
-
-    Returns every channel's largest change in the last step. `out` may be `u`.
-    """
-    out, u, u0 = (as_slabs(array, grid) for array in (out, *inputs[:2]))
-    gain, table = inputs[2:]
+def advance(job: Sweep, channels: NDArray, grid: Grid) -> NDArray:
+    """Take the steps on some of the B·C channels; return every channel's last largest change."""
+    out, u, u0 = (as_slabs(array, grid) for array in (job.out, job.u, job.u0))
     # Rings of whole planes would outweigh the volume, and do not fit a cache anyway.
     stride = 1 if grid.volume else STEPS_PER_SWEEP
-    for first in range(0, len(table), stride):
-        change = _run_sweep((out, u, u0, gain, table[first : first + stride]), channels, grid)
+    for first in range(0, len(job.table), stride):
+        table = job.table[first : first + stride]
+        change = _run_sweep(Sweep(out, u, u0, job.gain, table), channels, grid)
         u = out
     return change
-
-
-def forward(inputs: tuple[NDArray, ...], grid: Grid) -> tuple[NDArray, ...]:
-    """The result, the last change, and the iterates in between, for `monte_gradient`."""
-    u, u0, gain, table = inputs
-    iterates = []
-    for numbers in table:
-        out = np.empty_like(u)
-        change = advance(out, (u, u0, gain, numbers[None]), np.arange(len(gain)), grid)
-        iterates.append(u := out)
-    return iterates.pop(), change, *iterates

@@ -6,6 +6,8 @@ border and the gaps between arrays add nothing. A block also adds to the slab on
 even and odd blocks therefore take turns.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -30,6 +32,18 @@ _U, _GRAD, _GRAD_SU, _NORMAL, _TANGENT, _OTHER_TANGENT = range(6)
 _KEY, _WEIGHT, _GRAD_LOGIT = range(6, 9)
 
 
+class Pullback(NamedTuple):
+    """One step's arrays, each with a row for every channel."""
+
+    grad: NDArray
+    u: NDArray
+    u0: NDArray
+    gain: NDArray
+    grad_u: NDArray
+    grad_u0: NDArray
+    grad_gain: NDArray
+
+
 @inline
 def _axes(axis: int, grid: Grid) -> tuple:
     """`(offset back, offset ahead, 1/h²)` for `axis` first, then for the other two."""
@@ -41,7 +55,7 @@ def _axes(axis: int, grid: Grid) -> tuple:
 
 
 @inline
-def _pixels(block: tuple, where: tuple, job: tuple, numbers: tuple, grid: Grid) -> tuple:
+def _pixels(block: tuple, where: tuple, job: Pullback, numbers: tuple, grid: Grid) -> tuple:
     """Pull the gradient back as far as `S u` and the weights; return those of the numbers."""
     (base, span, _), (channel, top, count) = block, where
     grad, _, u0, gain, _, grad_u0, grad_gain = job
@@ -140,10 +154,10 @@ def _fold(target: Pointer, slab: Pointer, grid: Grid) -> None:
 
 @kernel
 def _blocks(
-    start: int, stop: int, turn: tuple, sums: NDArray, job: tuple, numbers: tuple, grid: Grid
+    start: int, stop: int, turn: tuple, sums: NDArray, job: Pullback, numbers: tuple, grid: Grid
 ) -> None:
     parity, thickness = turn
-    u, grad_u = job[1], job[4]
+    u, grad_u = job.u, job.grad_u
     area, per_channel = grid.rows * grid.width, (sums.shape[1] + 1 - parity) // 2
     gap = grid.size + grid.pitch + LANES
     span = (thickness + 2) * grid.size + gap
@@ -176,17 +190,17 @@ def _blocks(
 
 
 def backward(
-    inputs: tuple[NDArray, ...], kept: tuple[NDArray, ...], grad: NDArray, grid: Grid
+    inputs: tuple[NDArray, ...], iterates: tuple[NDArray, ...], grad: NDArray, grid: Grid
 ) -> tuple[NDArray, ...]:
-    """The gradients of `(u, u0, gain, table)`, given what `monte.forward` kept."""
+    """The gradients of `(u, u0, gain, table)`, given the iterates between `u` and the result."""
     u, u0, gain, table = inputs
     grad_u0, grad_gain, grad_table = np.zeros_like(u0), np.zeros_like(gain), np.empty_like(table)
     thickness = 4 if grid.volume else 12
     blocks = -(-grid.slabs // thickness)
-    for step, iterate in reversed(list(enumerate((u, *kept[1:])))):
+    for step, iterate in reversed(list(enumerate((u, *iterates)))):
         grad_u, sums = np.zeros_like(u), np.zeros((len(gain), blocks, 6))
         arrays = grad, iterate, u0, gain, grad_u, grad_u0, grad_gain
-        job = tuple(array.reshape(len(gain), -1) for array in arrays)
+        job = Pullback(*(array.reshape(len(gain), -1) for array in arrays))
         for parity in (0, 1):
             units = len(gain) * ((blocks + 1 - parity) // 2)
             pool.run(

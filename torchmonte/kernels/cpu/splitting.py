@@ -49,10 +49,12 @@ _RHS, _A, _B, _WEIGHTS = range(4)
 class Scheme(NamedTuple):
     """One step's numbers. Each default leaves its term out."""
 
+    additive: bool  #: AOS rather than ADI
+    adaptive: bool  #: R is the last step's, plus `growth·G/max G`
     q: float
     eps: float
     dt: float
-    theta: float = -1.0  #: negative for AOS
+    theta: float = 0.0
     time_chi: float = 0.0  #: nonflat ADI's χ
     power: float = 0.0  #: ABO's exponent on |∇u|² + ε²
     chi: float = 0.0  #: END's χ
@@ -60,8 +62,16 @@ class Scheme(NamedTuple):
     constant: float = 0.0  #: R gains this,
     eta1: float = 0.0  #: and eta1·gain·|u0 − u|·|S u|,
     lam: float = 0.0  #: and λ·|∇u|,
-    growth: float = 0.0  #: if `adaptive`, R is instead the last step's plus this times G/max G
-    adaptive: float = 0.0  #: a max G below this share of rms(E) counts as 0
+    growth: float = 0.0
+    rounding: float = 0.0  #: a max G below this share of rms(E) counts as 0
+
+
+class Arrays(NamedTuple):
+    work: NDArray
+    u: NDArray  #: flat
+    u0: NDArray  #: flat
+    gain: NDArray  #: read only where `eta1` is not 0
+    channels: NDArray  #: those of the B·C to advance
 
 
 @inline
@@ -92,7 +102,7 @@ def _box_mean(p: Pointer, axes: tuple, volume: bool) -> Vector:
 
 
 @kernel
-def _measure(start: int, stop: int, sums: NDArray, job: tuple, scheme: Scheme, grid: Grid) -> None:
+def _measure(start: int, stop: int, sums: NDArray, job: Arrays, scheme: Scheme, grid: Grid) -> None:
     """Each slab's sums are `Σ|S u|`, `Σ(S u)²`, `ΣE²` and `max smooth(E)`."""
     work, u, u0, _, channels = job
     area, field, operator = grid.rows * grid.width, work.shape[1], (scheme.q, scheme.eps)
@@ -107,7 +117,7 @@ def _measure(start: int, stop: int, sums: NDArray, job: tuple, scheme: Scheme, g
                 ring_slab(ring, slab, grid),
             )
             pad_slab(padded, at(u, source), grid)
-            if scheme.adaptive != 0:
+            if scheme.adaptive:
                 _pad_misfit(ring_slab(misfits, slab, grid), padded, at(u0, source), grid)
         magnitude, energy, misfit2, peak = splat(u, 0), splat(u, 0), splat(u, 0), splat(u, 0)
         for y in range(grid.rows):
@@ -125,7 +135,7 @@ def _measure(start: int, stop: int, sums: NDArray, job: tuple, scheme: Scheme, g
                     store_some(out, (_WEIGHTS + axis) * field + x, weights[axis], count)
                 Su = first_lanes(Su, count)
                 magnitude, energy = magnitude + abs(Su), energy + Su * Su
-                if scheme.adaptive != 0:
+                if scheme.adaptive:
                     p = at(ring_slab(misfits, index, grid), grid.origin + y * grid.pitch + x)
                     smooth = _box_mean(p, ring_axes(index, grid), grid.volume)
                     store_some(out, _B * field + x, smooth, count)
@@ -149,11 +159,11 @@ def _sum_time_factors(start: int, stop: int, sums: NDArray, Su: NDArray, eta: ND
 
 @kernel
 def _assemble(
-    start: int, stop: int, scales: NDArray, memory: NDArray, job: tuple, scheme: Scheme, grid: Grid
+    start: int, stop: int, scales: NDArray, memory: NDArray, job: Arrays, scheme: Scheme, grid: Grid
 ) -> None:
     work, u, u0, gain, channels = job
     area, field, directions = grid.rows * grid.width, work.shape[1], 2 + grid.volume
-    implicitness = directions if scheme.theta < 0 else scheme.theta
+    implicitness = directions if scheme.additive else scheme.theta
     for unit in range(start, stop):
         position, index = divmod(unit, grid.slabs)
         channel, p, s = channels[position], at(work, unit * area), at(scales, 5 * position)
@@ -173,13 +183,13 @@ def _assemble(
                 R += noise_gain(gain, channel, index * area + x, m) * scheme.eta1 * abs(misfit * Su)
             if scheme.lam != 0:
                 R += sqrt(load_some(p, _A * field + x, m)) * scheme.lam
-            if scheme.adaptive != 0:
+            if scheme.adaptive:
                 edges = maximum(0, load_some(p, _B * field + x, m) - threshold)
                 R = maximum(0, load_some(at(memory, k), x, m) + edges * growth)
                 store_some(at(memory, k), x, R, m)
             if scheme.time_chi != 0:
                 dt = dt / (1 + abs(Su) * time_eta)
-            rhs = now + dt * R * noisy if scheme.theta < 0 else dt * (R * misfit - F * Su)
+            rhs = now + dt * R * noisy if scheme.additive else dt * (R * misfit - F * Su)
             if scheme.power != 0:
                 F *= _abo_factor(load_some(p, _A * field + x, m), scheme)
             store_some(p, _RHS * field + x, rhs, m)
@@ -189,7 +199,7 @@ def _assemble(
 
 @kernel
 def _finish(
-    start: int, stop: int, changes: NDArray, out: NDArray, job: tuple, additive: bool, grid: Grid
+    start: int, stop: int, changes: NDArray, out: NDArray, job: Arrays, additive: bool, grid: Grid
 ) -> None:
     work, u, _, _, channels = job
     area, field, directions = grid.rows * grid.width, work.shape[1], 2 + grid.volume
@@ -223,7 +233,7 @@ def _scales(sums: NDArray, Su: NDArray, scheme: Scheme) -> NDArray:
     magnitude, energy, misfit2 = (sums[..., k].sum(1) / pixels for k in range(3))
     threshold = np.sqrt(misfit2).astype(Su.dtype)
     peak = sums[..., 3].max(1) - threshold
-    growth = over(scheme.growth, peak) * (peak > scheme.adaptive * threshold)
+    growth = over(scheme.growth, peak) * (peak > scheme.rounding * threshold)
     eta, mean_factor = over(scheme.time_chi / (1 - scheme.time_chi), magnitude), np.ones(len(Su))
     if scheme.time_chi != 0:
         factors = np.empty(sums.shape[:2])
@@ -242,16 +252,10 @@ def make_workspace(u: NDArray, grid: Grid, R0: float | None) -> NDArray:
     return work
 
 
-def advance(
-    out: NDArray, inputs: tuple[NDArray, ...], channels: NDArray, scheme: Scheme, grid: Grid
-) -> NDArray:
-    """Take a step of `inputs = (workspace, u, u0, gain)` on some of the B·C channels.
-
-    Returns every channel's largest change. `out` may be `u`.
-    """
-    work, u, u0, gain = inputs
-    job = work, u.reshape(-1), u0.reshape(-1), gain, channels
-    shape, additive = (len(channels), grid.slabs, grid.rows, grid.width), scheme.theta < 0
+def advance(out: NDArray, job: Arrays, scheme: Scheme, grid: Grid) -> NDArray:
+    """Take a step, and return every channel's largest change. `out` may be `u`."""
+    work, u, _, _, channels = job
+    shape, additive = (len(channels), grid.slabs, grid.rows, grid.width), scheme.additive
     fields = [field[: math.prod(shape)].reshape(shape) for field in work]
     size = len(channels) * grid.slabs, fields[0].size
     sums = np.empty((len(channels), grid.slabs, 4))
@@ -262,7 +266,8 @@ def advance(
     for axis, dim in ((0, 3), (2, 2), (1, 1)) if grid.volume else ((0, 3), (1, 1)):
         weights = fields[_WEIGHTS + axis]
         system = weights, fields[_A], fields[_B], fields[_RHS]
-        thomas.solve_into(weights if additive else fields[_RHS], system, dim, grid.metric[axis])
-    changes = np.zeros((len(gain), grid.slabs), u.dtype)
+        form = thomas.Form(from_weights=True, metric=grid.metric[axis])
+        thomas.solve_into(weights if additive else fields[_RHS], system, dim, form)
+    changes = np.zeros((out.shape[0] * out.shape[1], grid.slabs), u.dtype)
     pool.run(_finish, *size, changes, out.reshape(-1), job, additive, grid)
     return changes.max(1)

@@ -2,17 +2,19 @@
 
 Arrays are (outer, n, inner), solved along the middle axis. With `inner = 1` the systems lie along
 memory, and are transposed a tile at a time. The result may overwrite any input.
-
-A `weight` of 0 means that the inputs are `(lower, diagonal, upper, rhs)`. Otherwise they are
-`(s_W, a, b, rhs)` and stand for `b + weight·a·S`, where S has the CCAD weights `s_W` and `2 − s_W`.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
+from torch import Tensor
 
+from ..registry import Kernel
 from . import pool
+from .arrays import to_arrays
 from .jit import at, inline, keep_alive, kernel
 from .memory import gather_tile, load, load_some, scatter_tile, store, store_some
 from .vector import LANES, Vector, splat
@@ -22,25 +24,36 @@ TILE = LANES * LANES
 CHUNK = 256
 
 
+class Form(NamedTuple):
+    """How to read a system's four arrays: as `(lower, diagonal, upper, rhs)`, or `from_weights`.
+
+    Then they are `(s_W, a, b, rhs)`, and stand for `b + metric·a·S`, where S has the CCAD weights
+    `s_W` and `2 − s_W`.
+    """
+
+    from_weights: bool = False
+    metric: float = 1.0
+
+
 @inline
-def _eliminate(row: tuple, previous: tuple, i: int, n: int, weight: float) -> tuple[Vector, Vector]:
+def _eliminate(row: tuple, previous: tuple, i: int, n: int, form: Form) -> tuple[Vector, Vector]:
     """Row i's upper entry and right side, once its lower entry is gone and its pivot is 1."""
     lower, diagonal, upper, rhs = row
-    if weight != 0:
-        a = row[1] * -weight
+    if form.from_weights:
+        a = row[1] * -form.metric
         lower, upper = a * row[0], a * (2 - row[0])
     if i == 0:
         lower = splat(rhs, 0)
     if i == n - 1:
         upper = splat(rhs, 0)
-    if weight != 0:
+    if form.from_weights:
         diagonal = row[2] - lower - upper
     scale = 1 / (diagonal - lower * previous[0])
     return upper * scale, (rhs - lower * previous[1]) * scale
 
 
 @kernel
-def _across(start: int, stop: int, out: NDArray, system: tuple, weight: float) -> None:
+def _across(start: int, stop: int, out: NDArray, system: tuple, form: Form) -> None:
     _, n, inner = out.shape
     chunks = -(-inner // CHUNK)
     pitch = min(CHUNK, -(-inner // LANES) * LANES)
@@ -57,7 +70,7 @@ def _across(start: int, stop: int, out: NDArray, system: tuple, weight: float) -
                 previous = splat(x, 0), splat(x, 0)
                 if i > 0:
                     previous = load(factors, (i - 1) * pitch + lane), load_some(x, k - inner, m)
-                factor, value = _eliminate(row, previous, i, n, weight)
+                factor, value = _eliminate(row, previous, i, n, form)
                 store(factors, i * pitch + lane, factor)
                 store_some(x, k, value, m)
         for i in range(n - 2, -1, -1):
@@ -69,7 +82,7 @@ def _across(start: int, stop: int, out: NDArray, system: tuple, weight: float) -
 
 
 @kernel
-def _along(start: int, stop: int, out: NDArray, system: tuple, weight: float) -> None:
+def _along(start: int, stop: int, out: NDArray, system: tuple, form: Form) -> None:
     outer, n, _ = out.shape
     length = -(-n // LANES) * TILE
     scratch = np.empty(4 * TILE + 2 * length, out.dtype)
@@ -85,7 +98,7 @@ def _along(start: int, stop: int, out: NDArray, system: tuple, weight: float) ->
             for i in range(block, min(block + LANES, n)):
                 p = at(tiles, (i - block) * LANES)
                 row = load(p, 0), load(p, TILE), load(p, 2 * TILE), load(p, 3 * TILE)
-                previous = _eliminate(row, previous, i, n, weight)
+                previous = _eliminate(row, previous, i, n, form)
                 store(factors, i * LANES, previous[0])
                 store(values, i * LANES, previous[1])
         x = splat(tiles, 0)
@@ -97,7 +110,7 @@ def _along(start: int, stop: int, out: NDArray, system: tuple, weight: float) ->
     keep_alive(scratch)
 
 
-def solve_into(out: NDArray, system: tuple[NDArray, ...], dim: int, weight: float = 0.0) -> None:
+def solve_into(out: NDArray, system: tuple[NDArray, ...], dim: int, form: Form) -> None:
     """Solve along `dim`. All arrays are contiguous and of one shape."""
     outer, inner = math.prod(out.shape[:dim]), math.prod(out.shape[dim + 1 :])
     shape = outer, out.shape[dim], inner
@@ -105,11 +118,15 @@ def solve_into(out: NDArray, system: tuple[NDArray, ...], dim: int, weight: floa
     work, units = (
         (_along, -(-outer // LANES)) if inner == 1 else (_across, outer * -(-inner // CHUNK))
     )
-    pool.run(work, units, out.size, out.reshape(shape), system, weight)
+    pool.run(work, units, out.size, out.reshape(shape), system, form)
 
 
-def solve(system: tuple[NDArray, ...], dim: int) -> NDArray:
+def solve(system: tuple[Tensor, ...], dim: int) -> Tensor:
     """Solve `(lower, diagonal, upper, rhs)` along `dim`."""
-    out = np.empty(system[3].shape, system[3].dtype)
-    solve_into(out, system, dim)
-    return out
+    arrays = to_arrays(*system)
+    out = np.empty(arrays[0].shape, arrays[0].dtype)
+    solve_into(out, arrays, dim, Form())
+    return torch.from_numpy(out)
+
+
+KERNEL = Kernel(solve)

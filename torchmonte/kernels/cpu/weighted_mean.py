@@ -6,10 +6,17 @@ wide as the dilation. `features` is (N, H/2, W/2, F), and gives each 2×2 block 
 serve all C channels. Work goes by tiles of `LANES` blocks, so the logits never leave the cache.
 """
 
-import numpy as np
-from numpy.typing import NDArray
+from typing import NamedTuple
 
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from ..registry import Kernel
+from ..rules import Rule, Tensors
 from . import pool
+from .arrays import to_arrays, to_tensors
 from .jit import Pointer, at, inline, keep_alive, kernel
 from .matrix import add_product, clear
 from .memory import (
@@ -28,8 +35,23 @@ CANDIDATES = 10
 LOGITS = 4 * CANDIDATES
 
 
+class Inputs(NamedTuple):
+    padded: NDArray
+    u0: NDArray
+    features: NDArray
+    matrix: NDArray
+    bias: NDArray
+
+
+class Gradients(NamedTuple):
+    padded: NDArray
+    u0: NDArray
+    features: NDArray
+    head: NDArray  #: lane by lane, each image's gradient of `[matrix | bias]`
+
+
 @inline
-def _tile_logits(logits: Pointer, tile: Pointer, inputs: tuple, unit: int, first: int) -> None:
+def _tile_logits(logits: Pointer, tile: Pointer, inputs: Inputs, unit: int, first: int) -> None:
     """Gather the features of the blocks from `first` on in a row, and work out their logits."""
     _, _, features, matrix, bias = inputs
     _, _, blocks, depth = features.shape
@@ -86,8 +108,8 @@ def _mean(weights: Pointer, scale: Vector, images: tuple, places: tuple, count: 
 
 
 @kernel
-def _forward(start: int, stop: int, out: NDArray, inputs: tuple) -> None:
-    padded, u0, features = inputs[:3]
+def _forward(start: int, stop: int, out: NDArray, inputs: Inputs) -> None:
+    padded, u0, features = inputs.padded, inputs.u0, inputs.features
     _, channels, height, width = u0.shape
     scratch = np.empty((CANDIDATES + LOGITS + features.shape[3] + LANES) * LANES, u0.dtype)
     weights, logits = at(scratch, 0), at(scratch, CANDIDATES * LANES)
@@ -123,16 +145,15 @@ def _pull_back(
 
 @kernel
 def _backward(
-    start: int, stop: int, grads: tuple, inputs: tuple, transposed: NDArray, grad: NDArray
+    start: int, stop: int, grads: Gradients, inputs: Inputs, transposed: NDArray, grad: NDArray
 ) -> None:
-    """The last of `grads` holds, lane by lane, each image's gradient of `[matrix | bias]`."""
-    padded, u0, features = inputs[:3]
+    padded, u0, features = inputs.padded, inputs.u0, inputs.features
     _, channels, height, width = u0.shape
     blocks, depth = features.shape[2:]
     scratch = np.empty((2 * CANDIDATES + LOGITS + depth + LANES) * LANES, u0.dtype)
     weights, pulls = at(scratch, 0), at(scratch, CANDIDATES * LANES)
     logits, tile = at(pulls, CANDIDATES * LANES), at(pulls, (CANDIDATES + LOGITS) * LANES)
-    images, targets = (at(padded, 0), at(u0, 0)), (at(grads[0], 0), at(grads[1], 0))
+    images, targets = (at(padded, 0), at(u0, 0)), (at(grads.padded, 0), at(grads.u0, 0))
     for unit in range(start * height // 2, stop * height // 2):
         image, row = divmod(unit, height // 2)
         for first in range(0, blocks, LANES):
@@ -152,7 +173,7 @@ def _backward(
             store(tile, depth * LANES, splat(tile, 1))
             for k in range(LOGITS):
                 sums, pull = (
-                    at(grads[3], (image * LOGITS + k) * (depth + 1) * LANES),
+                    at(grads.head, (image * LOGITS + k) * (depth + 1) * LANES),
                     load(logits, k * LANES),
                 )
                 for j in range(0, (depth + 1) * LANES, LANES):
@@ -160,25 +181,28 @@ def _backward(
             for k in range(0, depth, LANES):
                 clear(tile, LANES)
                 add_product(tile, at(transposed, k * LOGITS), logits, LANES, LOGITS)
-                target = at(grads[2], (unit * blocks + first) * depth + k)
+                target = at(grads.features, (unit * blocks + first) * depth + k)
                 scatter_tile(target, tile, depth, blocks - first, depth - k)
     keep_alive(scratch)
 
 
-def forward(inputs: tuple[NDArray, ...]) -> tuple[NDArray, ...]:
+def run(tensors: Tensors) -> Tensor:
     """The next iterate."""
-    u0, features = inputs[1:3]
-    out = np.empty_like(u0)
-    pool.run(_forward, len(u0) * features.shape[1], features.size, out, inputs)
-    return (out,)
+    inputs = Inputs(*to_arrays(*tensors))
+    out, features = np.empty_like(inputs.u0), inputs.features
+    pool.run(_forward, len(out) * features.shape[1], features.size, out, inputs)
+    return torch.from_numpy(out)
 
 
-def backward(inputs: tuple[NDArray, ...], _: tuple[NDArray, ...], grad: NDArray) -> tuple:
+def backward(tensors: Tensors, _: Tensors, grad: Tensor) -> Tensors:
     """The gradients of the inputs, given that of the result."""
-    padded, u0, features, matrix, _bias = inputs
+    padded, u0, features, matrix, _bias = inputs = Inputs(*to_arrays(*tensors))
     sums = np.zeros((len(u0), LOGITS, matrix.shape[1] + 1, LANES), u0.dtype)
-    grads = np.zeros_like(padded), np.zeros_like(u0), np.empty_like(features), sums
+    grads = Gradients(np.zeros_like(padded), np.zeros_like(u0), np.empty_like(features), sums)
     transposed = np.ascontiguousarray(np.pad(matrix.T, ((0, LANES), (0, 0))))
-    pool.run(_backward, len(u0), features.size, grads, inputs, transposed, grad)
+    pool.run(_backward, len(u0), features.size, grads, inputs, transposed, *to_arrays(grad))
     head = sums.sum(0).sum(2)
-    return *grads[:3], head[:, :-1], head[:, -1]
+    return to_tensors(grads.padded, grads.u0, grads.features, head[:, :-1], head[:, -1])
+
+
+KERNEL = Kernel(run, Rule(lambda tensors: (run(tensors),), backward))

@@ -7,7 +7,10 @@ memory, so learnable ones cost no synchronisation. Offsets are 64-bit.
 import torch
 import triton
 import triton.language as tl
-from torch import Tensor
+
+from ..registry import Kernel
+from ..rules import Tensors
+from ..schemes import Launch, Outcome
 
 BLOCK = 256
 
@@ -82,16 +85,21 @@ def step_kernel(
     tl.store(out + i, now + change, mask=wanted < total)
 
 
-def advance(inputs: tuple[Tensor, ...], spacing: tuple[float, ...]) -> Tensor:
+def run(inputs: Tensors, launch: Launch) -> Outcome:
     """Take the steps of `inputs = (u, u0, gain, table)`, laid out as for the CPU kernel."""
     u, u0, gain, table = (tensor.contiguous() for tensor in inputs)
-    metric = [h**-2 for h in reversed(spacing)] + [0.0] * (3 - len(spacing))
+    metric = [h**-2 for h in reversed(launch.spacing)] + [0.0] * (5 - u.ndim)
     table = torch.cat([table, *(table.new_full((len(table), 1), value) for value in metric)], 1)
     sizes = u.numel(), u.shape[2] if u.ndim == 5 else 1, *u.shape[-2:]
-    launch = step_kernel[(triton.cdiv(u.numel(), BLOCK),)]
+    step = step_kernel[(triton.cdiv(u.numel(), BLOCK),)]
     with torch.cuda.device_of(u):
         for numbers in table:
-            out = torch.empty_like(u)
-            launch(out, u, u0, gain, numbers, *sizes, u.ndim == 5, gain.shape[1] > 1, BLOCK)
-            u = out
-    return u
+            last, u = u, torch.empty_like(u)
+            step(u, last, u0, gain, numbers, *sizes, u.ndim == 5, gain.shape[1] > 1, BLOCK)
+    change = (u - last).abs_().flatten(1).amax(1) if launch.measure else None
+    if launch.active is not None:
+        u = torch.where(launch.active.reshape(-1, *(1,) * (u.ndim - 1)), u, inputs[0])
+    return Outcome(u, change)
+
+
+KERNEL = Kernel(run)

@@ -5,6 +5,8 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
+from ..registry import Kernel
+
 BLOCK = 32
 
 
@@ -52,4 +54,7 @@ def solve(system: tuple[Tensor, ...], dim: int) -> Tensor:
     with torch.cuda.device_of(x):
         grid = (triton.cdiv(systems, BLOCK),)
         solve_kernel[grid](x, factors, *columns, n, systems, BLOCK, num_warps=1)
-    return x.movedim(0, dim)
+    return x.movedim(0, dim).clone(memory_format=torch.contiguous_format)
+
+
+KERNEL = Kernel(solve)

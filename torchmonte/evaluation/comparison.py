@@ -14,17 +14,15 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import conv2d
 
 from torchmonte import files
-from torchmonte.metrics import psnr
+from torchmonte.data.units import black_and_white, in_units_of, to_float
+from torchmonte.evaluation.metrics import psnr, ssim
 
-Method = Callable[[Tensor, float | None], Tensor]  # (noisy batch, sigma) -> denoised batch
+Contender = Callable[[Tensor, float | None], Tensor]  # (noisy batch, sigma) -> denoised batch
 
 NOISY = "noisy input"
 DEFAULT_NOISE = 25 / 255
-
-_WINDOW_RADIUS, _WINDOW_SIGMA = 5, 1.5
 
 logger = logging.getLogger("torchmonte")
 
@@ -84,7 +82,7 @@ class Evaluation:
 
 def evaluate(
     clean: str | os.PathLike[str],
-    methods: Mapping[str, Method],
+    methods: Mapping[str, Contender],
     noise: Noise,
     *,
     max_pixels: int = files.MAX_PIXELS,
@@ -123,36 +121,14 @@ def evaluate(
     return evaluation
 
 
-def ssim(a: Tensor, b: Tensor) -> Tensor:
-    """Structural similarity (Wang et al., 2004) of (B, C, H, W) images in [0, 1], as (B,).
-
-    The window is the paper's 11×11 Gaussian, cut down for images smaller than that.
-    """
-    kernels = []
-    for size in a.shape[2:]:
-        radius = min(_WINDOW_RADIUS, (size - 1) // 2)
-        offsets = torch.arange(-radius, radius + 1, dtype=a.dtype, device=a.device)
-        kernels.append((-0.5 * (offsets / _WINDOW_SIGMA) ** 2).softmax(0))
-
-    def local_mean(images: Tensor) -> Tensor:
-        planes = conv2d(images.flatten(0, 1)[:, None], kernels[0].view(1, 1, -1, 1))
-        return conv2d(planes, kernels[1].view(1, 1, 1, -1)).view(len(images), -1)
-
-    mean_a, mean_b = local_mean(a), local_mean(b)
-    product, squares = mean_a * mean_b, mean_a**2 + mean_b**2
-    luminance = (2 * product + 0.01**2) / (squares + 0.01**2)
-    covariance, variances = local_mean(a * b) - product, local_mean(a * a + b * b) - squares
-    return (luminance * (2 * covariance + 0.03**2) / (variances + 0.03**2)).mean(1)
-
-
 def _score(image: Tensor, clean: Tensor, seconds: float) -> Score:
     return Score(psnr(image, clean).mean().item(), ssim(image, clean).mean().item(), seconds)
 
 
 def _read_case(path: Path, root: Path, noise: Noise, max_pixels: int) -> Case:
     picture = files.read(path, max_pixels=max_pixels)
-    black, white = _black_and_white(picture)
-    clean = _normalised(picture.colour, black, white)
+    pixels, (black, white) = _finite(picture), black_and_white(picture.colour, picture.peak)
+    clean = ((pixels - black) / (white - black)).float()
     sigma = noise.sigma and noise.sigma / (white - black)
     name = Path(path.name) if path == root else path.relative_to(root)
     if noise.folder is None:
@@ -165,21 +141,13 @@ def _read_case(path: Path, root: Path, noise: Noise, max_pixels: int) -> Case:
         twin = files.read(twin_path, max_pixels=max_pixels)
         if twin.colour.shape != clean.shape:
             raise ValueError(f"{twin_path} differs from it in size, channels or pages")
-        levels = (black, white) if twin.peak == picture.peak else _black_and_white(twin)
-        noisy = _normalised(twin.colour, *levels)
+        levels = in_units_of(pixels, picture.peak, _finite(twin), twin.peak)
+        noisy = ((levels - black) / (white - black)).float()
     return Case(clean, noisy, None if noise.blind else sigma)
 
 
-def _black_and_white(picture: files.Picture) -> tuple[float, float]:
-    """The range of the file's type, or of its values where these are measurements, as in CT."""
-    low, high = float(picture.colour.min()), float(picture.colour.max())
-    kind = picture.colour.dtype.kind
-    is_nominal = kind == "u" or (kind == "f" and low >= -0.5 and high <= 1.5)
-    return (0.0, picture.peak) if is_nominal or low == high else (low, high)
-
-
-def _normalised(colour: np.ndarray, black: float, white: float) -> Tensor:
-    if not np.isfinite(colour).all():
+def _finite(picture: files.Picture) -> Tensor:
+    pixels = to_float(picture.colour).double()
+    if not pixels.isfinite().all():
         raise ValueError("the image holds NaN or infinity; replace those values")
-    scaled = (colour.astype(np.float64) - black) / (white - black)
-    return torch.from_numpy(np.ascontiguousarray(scaled, np.float32))
+    return pixels

@@ -7,8 +7,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from .. import stencil
-from ..kernels.backend import is_eager, is_readable
+from ..core import stencil
+from ..kernels.tracing import is_eager, is_readable
 
 #: Ten weights for each pixel of a 2×2 block.
 LOGITS = 40
@@ -49,6 +49,13 @@ class _Level(nn.Module):
         if has_coarser:
             down, up = _Conv(width, widths[1], 2, stride=2), _Conv(widths[1], width, 1)
             self.coarser = nn.Sequential(down, _Level(widths[1:], depths[1:]), up)
+
+    def sizes(self) -> list[tuple[int, int]]:
+        """The width and the depth of this level, and of each coarser one."""
+        first, coarser = self.before[0], self.coarser and self.coarser[1]
+        assert isinstance(first, _Conv)
+        own = first.out_channels, len(self.before)
+        return [own, *(coarser.sizes() if isinstance(coarser, _Level) else [])]
 
     def forward(self, x: Tensor) -> Tensor:
         for conv in self.before:

@@ -2,16 +2,17 @@
 
 from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..kernels.backend import pick
-from ..kernels.bridge import Rule
-from ..state import State
-from .base import Step
-from .guide import Guide
+from ..core.state import State
+from ..kernels import registry
+from ..steps.base import Progress, Request, Step
+from ..storage.registry import register
+from .network import Guide
 
 
 def weighted_mean(
@@ -32,6 +33,7 @@ def weighted_mean(
     return u + (weights[:, :, None] * (candidates - u[:, None])).sum(1)
 
 
+@register
 class LearnedMean(Step):
     """`u ← Σ wₖ·vₖ`, where the `vₖ` are the pixel, its eight neighbours at a dilation, and `u0`.
 
@@ -39,9 +41,6 @@ class LearnedMean(Step):
     `Guide` looks at the noisy image once, and gives the weights of every step. Images have one
     channel, or three with luminance first; the two others share their weights.
     """
-
-    calls_kernels = True
-    follows_sigma = True
 
     def __init__(
         self, widths: Sequence[int], depths: Sequence[int], dilations: Sequence[int]
@@ -54,6 +53,13 @@ class LearnedMean(Step):
         self.dilations = tuple(dilations)
         self.grey = Guide(1, widths, depths, outputs=len(dilations))
         self.colour = Guide(3, widths, depths, outputs=2 * len(dilations))
+
+    def configuration(self) -> dict[str, Any]:
+        widths, depths = zip(*self.grey.levels.sizes(), strict=True)
+        return {"widths": widths, "depths": depths, "dilations": self.dilations}
+
+    def fused(self, state: State, request: Request) -> Progress | None:
+        return None  # `forward` finds the kernel for its means
 
     @property
     def reach(self) -> int:
@@ -89,10 +95,10 @@ class LearnedMean(Step):
         padded = F.pad(u, (dilation, dilation + right, dilation, dilation + bottom), "replicate")
         if right or bottom:
             u0 = F.pad(u0, (0, right, 0, bottom), "replicate")
-        if pick(backend, padded, u0, *guidance) == "cpu":
-            from ..kernels.cpu import weighted_mean as kernel
-
-            (u,) = Rule(kernel.forward, kernel.backward, weighted_mean)(padded, u0, *guidance)
+        inputs = padded, u0, *guidance
+        kernel = registry.find("weighted mean", backend, *inputs, differentiable=True)
+        if kernel is None or kernel.rule is None:
+            u = weighted_mean(*inputs)
         else:
-            u = weighted_mean(padded, u0, *guidance)
+            (u,) = kernel.rule.apply(weighted_mean, inputs)
         return u[..., :height, :width] if right or bottom else u

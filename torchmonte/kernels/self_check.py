@@ -6,25 +6,24 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-#: Given a tiny tensor of values in [0, 1], the kernel's result on it and the reference's.
-Trial = Callable[[Tensor], tuple[Tensor, Tensor]]
-
 _verdicts: dict[tuple, bool] = {}
 
 
-def passes(name: str, like: Tensor, trial: Trial) -> bool:
+def passes(name: str, like: Tensor, trial: Callable[[Tensor], tuple[Tensor, Tensor]]) -> bool:
     """Run the trial once for each device, dtype and number of axes; warn if it fails."""
     key = name, like.device, like.dtype, like.ndim
     if key not in _verdicts:
         shape = (2, 1, 3, 5, 7) if like.ndim == 5 else (2, 1, 5, 7)
-        sample = torch.rand(shape, generator=torch.Generator().manual_seed(0)).to(like)
+        sample = torch.rand(shape, generator=torch.Generator().manual_seed(0), device="cpu").to(
+            like
+        )
         try:
             with torch.no_grad():
                 torch.testing.assert_close(*trial(sample), rtol=1e-4, atol=1e-4)
         except Exception as error:  # a compiler or a driver can raise anything
             _verdicts[key] = False
             warnings.warn(
-                f"the Triton {name} kernel failed its self-check on {like.device}, so plain torch "
+                f"the {name} kernel failed its self-check on {like.device}, so plain torch "
                 f"is used instead: {error}",
                 RuntimeWarning,
                 stacklevel=2,

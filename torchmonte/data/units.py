@@ -1,7 +1,6 @@
 """Between users' data, in any dtype and units, and the float tensors that layers take."""
 
 import math
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -9,14 +8,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-
-def image_in(item: Any) -> Any:
-    """The image of a dataset's item: itself, the first of a tuple, or a dict's "image"."""
-    if isinstance(item, Mapping):
-        if "image" not in item:
-            raise ValueError(f"the item has the keys {list(item)}; call its image 'image'")
-        return item["image"]
-    return item[0] if isinstance(item, tuple | list) else item
+from ..core.checks import broadcast_sigma
 
 
 def integer_range(dtype: Any) -> tuple[int, int] | None:
@@ -79,3 +71,52 @@ def units_of(x: Tensor, dtype: Any) -> list[float]:
             "first, for instance with numpy.nan_to_num"
         )
     return [_unit_of(*extremes, dtype) for extremes in ranges]
+
+
+class Scaling:
+    """A batch in a layer's units, and the way back. It may overwrite `x` if that was integers."""
+
+    def __init__(self, x: Tensor, dtype: Any, device: torch.device | str | None = None) -> None:
+        units, self._original = units_of(x, dtype), x.to(device)
+        self.unit = broadcast_sigma(units, self._original)
+        # Integers were copied on the way in, and rounding will undo any error of the scaling.
+        self._in_place = integer_range(dtype) is not None and dtype.itemsize <= 4
+        self.image = self._original
+        if set(units) != {1}:
+            self.image = self.image.div_(self.unit) if self._in_place else self.image / self.unit
+
+    def undo(self, result: Tensor) -> Tensor:
+        if self._in_place:
+            return result.mul_(self.unit)
+        if self.image is self._original:
+            return result
+        # Through the change alone, so that what the layer left stays exact.
+        return (result - self.image).mul_(self.unit).add_(self._original)
+
+
+def sigma_unit(highest_sigma: float, dtype: Any, unit: float) -> float:
+    """What to divide a training σ by. Below one level of integer data, it is a fraction."""
+    return 1.0 if integer_range(dtype) is not None and highest_sigma < 1 else unit
+
+
+def in_units_of(image: Tensor, white: float, twin: Tensor, twin_white: float) -> Tensor:
+    """`twin`, the same picture from another source, in the units of `image`.
+
+    Usually each has its own white level, which is 1 for floats. But the two may also share their
+    levels, and floats may hold 8- or 16-bit ones. Such a reading must match them clearly better.
+    """
+    own, other = ([1.0, 255.0, 65535.0] if level == 1 else [level] for level in (white, twin_white))
+    usual = white / twin_white
+    factors = [usual, 1.0, *(a / b for a in own for b in other)]
+    stride = max(1, image.numel() // 4096) | 1
+    a, b = (x.detach().flatten()[::stride].double().cpu() for x in (image, twin))
+    misfits = {k: float((a - k * b).abs().nanmean()) * (1 if k == usual else 2) for k in factors}
+    return twin * min(misfits, key=misfits.__getitem__)
+
+
+def black_and_white(pixels: NDArray, peak: float) -> tuple[float, float]:
+    """The range to score by: up to `peak`, or that of the values where they are measurements."""
+    low, high = float(pixels.min()), float(pixels.max())
+    kind = pixels.dtype.kind
+    is_nominal = kind == "u" or (kind == "f" and low >= -0.5 and high <= 1.5)
+    return (0.0, peak) if is_nominal or low == high else (low, high)

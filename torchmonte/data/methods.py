@@ -7,9 +7,10 @@ from pathlib import Path
 
 from torch import nn
 
-from . import presets
-from .denoiser import Denoiser
-from .learned import PRETRAINED, LearnedMONTE
+from .. import presets
+from ..layer.denoiser import Denoiser
+from ..layer.saving import load
+from ..learned import PRETRAINED, LearnedMONTE
 
 Method = str | os.PathLike[str] | nn.Module
 
@@ -37,8 +38,6 @@ def resolve(method: Method) -> nn.Module:
     if isinstance(method, str) and method.lower() in NAMES:
         return _named(method.lower())
     if isinstance(method, str | os.PathLike) and Path(method).is_file():
-        from .saving import load
-
         return load(method)
     raise ValueError(
         f"unknown method {method!r}; give one of {', '.join(NAMES)}, a model's file or a layer"

@@ -1,57 +1,31 @@
-"""What one step hands to the next."""
+"""Checking what users pass to a layer, and warning of what they are unlikely to mean."""
 
 import math
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
-from dataclasses import dataclass, replace
 from numbers import Real
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .kernels.backend import is_readable
+from ..kernels.tracing import is_readable
 from .stencil import Spacing
 
 Sigma = float | Sequence[float] | Tensor
 
-# Keeps 1/σ² and its derivatives finite in float32.
-SIGMA_FLOOR = 1e-9
+
+def require_kind(slot: str, part: object, kind: type) -> None:
+    if not isinstance(part, kind):
+        got = f"the class {part.__name__}" if isinstance(part, type) else type(part).__name__
+        raise TypeError(f"{slot} must be an instance of {kind.__name__}, not {got}")
 
 
-@dataclass(frozen=True)
-class State:
-    """The iterate `u` after `n` steps from the noisy image `u0`.
-
-    >>> import torch, torchmonte as tm
-    >>> step = tm.steps.NonflatExplicit(tm.equation.Equation(tm.equation.Heat()))
-    >>> step(tm.State.start(torch.rand(1, 1, 8, 8), sigma=0.1)).n
-    1
-    """
-
-    u: Tensor
-    u0: Tensor
-    sigma: Tensor  #: positive; broadcasts against `u`
-    spacing: Spacing
-    backend: str = "auto"
-    n: int = 0
-    dt: Tensor | float = 0.0  #: the last time step
-    R: Tensor | float = 0.0  #: the last constraint
-    carry: Any = None  #: whatever else the step keeps for itself
-
-    @staticmethod
-    def start(x: Tensor, sigma: Sigma = 1.0, spacing: Sequence[float] | None = None) -> "State":
-        """The state before the first step."""
-        check_images(x)
-        sigma = broadcast_sigma(sigma, x).clamp_min(SIGMA_FLOOR)
-        return State(x, x, sigma, check_spacing(spacing, x.ndim - 2))
-
-    def advanced(self, u: Tensor, count: int = 1, **changes: Any) -> "State":
-        """The state `count` steps on."""
-        return replace(self, u=u, n=self.n + count, **changes)
+def require_choice(name: str, value: object, choices: tuple[object, ...]) -> None:
+    if value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
 
 
 def check_images(x: Tensor) -> None:
@@ -88,6 +62,11 @@ def check_spacing(spacing: Sequence[float] | None, dimensions: int) -> Spacing:
     return tuple(float(h) for h in spacing)
 
 
+def proportions(spacing: Sequence[float]) -> Spacing:
+    """The spacing in units of its finest axis."""
+    return tuple(h / min(spacing) for h in spacing)
+
+
 def broadcast_sigma(sigma: Sigma, x: Tensor) -> Tensor:
     """`sigma` as a tensor with as many axes as `x`. A vector holds one value for each image."""
     if isinstance(sigma, Real):
@@ -116,12 +95,25 @@ def broadcast_sigma(sigma: Sigma, x: Tensor) -> Tensor:
     return tensor
 
 
-def _depth_of_caller() -> int:
-    """The `stacklevel` of the user's line, past torchmonte's frames and torch's."""
-    frame, depth = sys._getframe(1), 1
+def warn(message: str) -> None:
+    """Warn at the user's own line, past torchmonte's frames and torch's."""
+    frame, depth = sys._getframe(0), 1
     while frame.f_back and frame.f_globals.get("__name__", "").startswith("torch"):
         frame, depth = frame.f_back, depth + 1
-    return depth
+    warnings.warn(message, stacklevel=depth)
+
+
+def has_channels_last(shape: Sequence[int]) -> bool:
+    """Whether a batch's shape suggests (B, H, W, C): many channels of a very narrow image."""
+    return shape[-1] <= 4 < min(shape[1:-1])
+
+
+def warn_if_channels_last(shape: Sequence[int]) -> None:
+    if not torch.compiler.is_compiling() and has_channels_last(shape):
+        warn(
+            f"shape {tuple(shape)} is read as (B, C, H, W), with {shape[1]} channels; if the "
+            "layout is channels-last, (B, H, W, C), pass x.movedim(-1, 1)"
+        )
 
 
 def warn_if_levels(sigma: Sigma | None, x: Tensor) -> None:
@@ -131,8 +123,7 @@ def warn_if_levels(sigma: Sigma | None, x: Tensor) -> None:
     if isinstance(sigma, Tensor) and is_readable(sigma) and sigma.numel():
         sigma = float(sigma.detach().max())
     if isinstance(sigma, Real) and float(sigma) >= 2 and x.detach().abs().max() <= 3:
-        warnings.warn(
+        warn(
             f"sigma={sigma:g} is far beyond the range of this image, which looks like [0, 1]; "
-            f"sigma is in the data's own units: did you mean {sigma:g}/255?",
-            stacklevel=_depth_of_caller(),
+            f"sigma is in the data's own units: did you mean {sigma:g}/255?"
         )

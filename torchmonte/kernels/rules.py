@@ -1,40 +1,37 @@
-"""Passing tensors to CPU kernels, and their gradients to autograd."""
+"""A kernel's hand-written derivative, under autograd. Rules work on tensors, on any device."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
-from .backend import is_eager
+from .tracing import is_eager
 
-Arrays = tuple[NDArray, ...]
-
-
-def to_arrays(*tensors: Tensor) -> Arrays:
-    """Contiguous arrays that share the tensors' memory where they can."""
-    return tuple(tensor.detach().resolve_neg().contiguous().numpy() for tensor in tensors)
+Tensors = tuple[Tensor, ...]
 
 
 class Rule(NamedTuple):
-    """A kernel, its hand-written gradient, and the torch code that both are equal to."""
+    """Both functions also take, after these arguments, the settings given to `apply`."""
 
     #: inputs → (the result, whatever else `backward` or the caller needs)
-    forward: Callable[[Arrays], Arrays]
+    forward: Callable[..., Tensors]
     #: inputs, the rest of those outputs, gradient of the result → gradients of the inputs
-    backward: Callable[[Arrays, Arrays, NDArray], Sequence[NDArray]]
-    reference: Callable[..., Tensor]
+    backward: Callable[..., Tensors]
 
-    def __call__(self, *inputs: Tensor) -> tuple[Tensor, ...]:
-        return _Apply.apply(self, *inputs)
+    def apply(self, reference: Callable[..., Tensor], inputs: Tensors, *settings: Any) -> Tensors:
+        """`forward`, with gradients. `reference(*inputs, *settings)` is its plain-torch twin."""
+        outputs: Tensors = _Apply.apply(self, reference, settings, *inputs)
+        return outputs
 
 
 class _Apply(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, rule: Rule, *inputs: Tensor) -> tuple[Tensor, ...]:
-        result, *others = map(torch.from_numpy, rule.forward(to_arrays(*inputs)))
-        ctx.rule, ctx.inputs = rule, len(inputs)
+    def forward(
+        ctx: Any, rule: Rule, reference: Callable[..., Tensor], settings: tuple, *inputs: Tensor
+    ) -> Tensors:
+        result, *others = rule.forward(inputs, *settings)
+        ctx.rule, ctx.reference, ctx.settings, ctx.inputs = rule, reference, settings, len(inputs)
         ctx.save_for_backward(*inputs, *others)
         ctx.mark_non_differentiable(*others)
         ctx.set_materialize_grads(False)
@@ -44,23 +41,25 @@ class _Apply(torch.autograd.Function):
     def backward(ctx: Any, grad: Tensor | None, *_: None) -> tuple[Tensor | None, ...]:
         saved = ctx.saved_tensors
         inputs, others = saved[: ctx.inputs], saved[ctx.inputs :]
+        grads: Sequence[Tensor | None]
         if grad is None:
-            return (None,) * (1 + len(inputs))
-        if torch.is_grad_enabled() or not is_eager(grad):
-            return None, *_through_reference(ctx.rule.reference, inputs, grad)
-        grads = ctx.rule.backward(to_arrays(*inputs), to_arrays(*others), *to_arrays(grad))
-        return None, *map(torch.from_numpy, grads)
+            grads = [None] * len(inputs)
+        elif torch.is_grad_enabled() or not is_eager(grad):
+            grads = _through_reference(ctx.reference, inputs, ctx.settings, grad)
+        else:
+            grads = ctx.rule.backward(inputs, others, grad, *ctx.settings)
+        return None, None, None, *grads
 
 
 def _through_reference(
-    reference: Callable[..., Tensor], inputs: Sequence[Tensor], grad: Tensor
+    reference: Callable[..., Tensor], inputs: Tensors, settings: tuple, grad: Tensor
 ) -> list[Tensor | None]:
     """Gradients that can themselves be differentiated or batched, as a kernel's cannot."""
     create_graph = torch.is_grad_enabled()
     with torch.enable_grad():
         # Views keep inputs apart that are one tensor, or that depend on each other.
         views = [tensor.view_as(tensor) for tensor in inputs]
-        result = reference(*views)
+        result = reference(*views, *settings)
     wanted = [view for view in views if view.requires_grad]
     grads = iter(
         torch.autograd.grad(result, wanted, grad, create_graph=create_graph, allow_unused=True)

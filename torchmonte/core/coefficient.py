@@ -3,11 +3,12 @@
 import math
 from collections.abc import Callable
 from numbers import Real
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
+from ..kernels.schemes import NoKernel, Number
 from .state import State
 
 # A learnable value starts this far inside a bound, clear of the kink that reflection has there.
@@ -59,7 +60,6 @@ class Coefficient(nn.Module):
     def __init__(self, name: str, value: float, valid: Range, sigma_power: int = 0) -> None:
         super().__init__()
         self.name, self.valid, self.sigma_power = name, valid, sigma_power
-        self.follows_sigma = sigma_power != 0
         #: A further limit on a learnable value, which may depend on other coefficients.
         self.confine: Callable[[Tensor], Tensor] | None = None
         self.register_parameter("raw", None)
@@ -82,9 +82,27 @@ class Coefficient(nn.Module):
             nn.init.constant_(self.raw, min(max(self.valid.to_raw(self.fixed), low), high))
 
     def learn(self, steps: int | None = None) -> None:
-        """Become learnable: one value, or one for each of `steps` steps."""
-        self.raw = nn.Parameter(torch.empty(() if steps is None else (steps,)))
-        self.assign(self.fixed)
+        """Become learnable, with one value or one for each of `steps` steps. Learned ones stay."""
+        if self.raw is None:
+            self.raw = nn.Parameter(torch.empty(() if steps is None else (steps,)))
+            self.assign(self.fixed)
+        elif steps is not None and (self.raw.ndim == 0 or len(self.raw) < steps):
+            known = self.raw.detach().reshape(-1)
+            self.raw = nn.Parameter(torch.cat([known, known[-1].expand(steps - len(known))]))
+        self.raw.requires_grad_()
+
+    def settings(self) -> dict[str, Any]:
+        """All that a model file needs besides `raw`. `restore` takes these as keywords."""
+        return {
+            "name": self.name,
+            "value": self.fixed,
+            "valid": list(self.valid),
+            "sigma_power": self.sigma_power,
+        }
+
+    def restore(self, name: str, value: float, valid: list[float], sigma_power: int) -> None:
+        self.name, self.valid, self.sigma_power = name, Range(*valid), sigma_power
+        self.assign(value)
 
     def values(self, like: Tensor) -> Tensor:
         """The value, or every step's, in the dtype and on the device of `like`."""
@@ -101,7 +119,10 @@ class Coefficient(nn.Module):
     @property
     def value(self) -> Tensor | float:
         """The value in the papers' units, for reading: a detached tensor if it is learnable."""
-        return self.fixed if self.raw is None else self.values(self.raw).detach()
+        if self.raw is None:
+            return self.fixed
+        precise = self.raw.to(torch.promote_types(self.raw.dtype, torch.float32))
+        return self.values(precise).detach()
 
     def over(self, state: State, count: int) -> Tensor:
         """The values for the next `count` steps."""
@@ -114,12 +135,25 @@ class Coefficient(nn.Module):
 
     def forward(self, state: State) -> Tensor | float:
         value = self.fixed if self.raw is None else self.over(state, 1)[0]
-        return value * state.sigma**self.sigma_power if self.follows_sigma else value
+        return value * state.sigma**self.sigma_power if self.sigma_power else value
 
     def extra_repr(self) -> str:
-        values = torch.as_tensor(self.value).cpu()
-        text = ", ".join(f"{value:.4g}" for value in values.flatten().round(decimals=5).tolist())
+        return f"{self.name}={self._text()}{('', '·σ', '/σ')[self.sigma_power]}"
+
+    def _text(self) -> str:
         if self.raw is None:
-            text = f"{self.fixed:g}"
-        text = f"[{text}]" if values.ndim else text
-        return f"{self.name}={text}{('', '·σ', '/σ')[self.sigma_power]}"
+            return f"{self.fixed:g}"
+        if self.raw.is_meta:
+            return "..."
+        values = torch.as_tensor(self.value).cpu().double().round(decimals=5)
+        text = ", ".join(f"{value:.4g}" for value in values.flatten().tolist())
+        return f"[{text}]" if values.ndim else text
+
+
+def number(coefficient: nn.Module, state: State, steps: int) -> Number:
+    """A coefficient as a kernel takes it, for the coming steps."""
+    if type(coefficient) is not Coefficient:
+        raise NoKernel(f"{type(coefficient).__name__} in place of a coefficient")
+    if coefficient.sigma_power:
+        raise NoKernel(f"{coefficient.name} follows sigma")
+    return coefficient.fixed if coefficient.raw is None else coefficient.over(state, steps)

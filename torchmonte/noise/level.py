@@ -12,10 +12,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from . import stencil
-from .kernels.backend import pick
-from .kernels.bridge import to_arrays
-from .state import check_images, full_precision
+from ..core import stencil
+from ..core.checks import check_images, full_precision, warn_if_channels_last
+from ..kernels import registry
 
 Block = tuple[int, int, int]  # rows, columns, stride
 
@@ -96,18 +95,16 @@ def _matrices(rows: int, columns: int, like: Tensor) -> tuple[Tensor, Tensor]:
 
 
 @cache
-def _matrices_as_arrays(rows: int, columns: int, dtype: torch.dtype) -> tuple[np.ndarray, ...]:
-    return to_arrays(*_matrices(rows, columns, torch.empty(0, dtype=dtype, device="cpu")))
+def _cpu_matrices(rows: int, columns: int, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+    return _matrices(rows, columns, torch.empty(0, dtype=dtype, device="cpu"))
 
 
 def _describe(x: Tensor, backend: str) -> Tensor:
     """(B, C, blocks, 9): a block's extremes, the share of pixels between them, and its bands."""
     x, (rows, columns, stride) = _sample(x)
-    if pick(backend, x) == "cpu" and not (x.requires_grad and torch.is_grad_enabled()):
-        from .kernels.cpu.blocks import describe
-
-        basis, bands = _matrices_as_arrays(rows, columns, x.dtype)
-        return torch.from_numpy(describe(to_arrays(x)[0], (rows, columns, stride), basis, bands))
+    differentiable = x.requires_grad and torch.is_grad_enabled()
+    if kernel := registry.find("blocks", backend, x, differentiable=differentiable):
+        return kernel.run(x, (rows, columns, stride), *_cpu_matrices(rows, columns, x.dtype))
     blocks = x.unfold(3, rows, stride).unfold(4, columns, stride).flatten(2, 4).flatten(3)
     lowest, highest = blocks.amin(3, keepdim=True), blocks.amax(3, keepdim=True)
     between = torch.minimum(blocks - lowest, highest - blocks).sign().mean(3, keepdim=True)
@@ -147,5 +144,6 @@ def estimate_sigma(x: Tensor, *, backend: str = "auto") -> Tensor:
     x = x if isinstance(x, Tensor) else torch.from_numpy(np.array(x, np.float64))
     x = x if x.is_floating_point() else x.float()
     check_images(x)
+    warn_if_channels_last(x.shape)
     with full_precision(x) as precise:
         return stencil.root(_variance(precise, backend))

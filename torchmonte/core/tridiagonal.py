@@ -6,10 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .kernels import cyclic_reduction
-from .kernels.backend import check, is_eager, pick
-from .kernels.bridge import to_arrays
-from .kernels.gpu import self_check
+from ..kernels import registry
+from ..kernels.tracing import is_eager
+from . import cyclic_reduction
 
 
 def solve_tridiagonal(
@@ -37,7 +36,7 @@ def solve_tridiagonal(
     >>> solve_tridiagonal(-one, 2 * one, -one, torch.tensor([1.0, 0.0, 1.0])).round(decimals=5)
     tensor([1., 1., 1.])
     """
-    check(backend)
+    registry.check_backend(backend)
     system = (lower, diagonal, upper, rhs)
     if not all(isinstance(t, Tensor) and not t.is_complex() for t in system):
         raise TypeError("solve_tridiagonal takes four real tensors; convert with torch.as_tensor")
@@ -70,15 +69,9 @@ def _shifted(x: Tensor, dim: int, by: int) -> Tensor:
     return torch.cat(parts, dim)
 
 
-def _triton(system: tuple[Tensor, ...], dim: int) -> Tensor:
-    from .kernels.gpu import thomas
-
-    return thomas.solve(system, dim)
-
-
-def _trial(x: Tensor) -> tuple[Tensor, Tensor]:
+def _trial(kernel: registry.Kernel, x: Tensor) -> tuple[Tensor, Tensor]:
     system = -x, 2 + x.flip(0), x.flip(-1), x.flip(-2)
-    return _triton(system, -1), cyclic_reduction.solve(system, -1)
+    return kernel.run(system, x.ndim - 1), cyclic_reduction.solve(system, -1)
 
 
 class _Solve(torch.autograd.Function):
@@ -86,16 +79,10 @@ class _Solve(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, dim: int, backend: str, *system: Tensor) -> Tensor:
-        kernels = pick(backend, *system)
-        if kernels == "cpu":
-            from .kernels.cpu import thomas
-
-            x = torch.from_numpy(thomas.solve(to_arrays(*system), dim))
-        else:
-            trusted = kernels == "triton" and self_check.passes("solver", system[3], _trial)
-            x = (_triton if trusted else cyclic_reduction.solve)(system, dim)
-            # A view made in here could not be modified in place later.
-            x = x.clone(memory_format=torch.contiguous_format)
+        if kernel := registry.find("solve", backend, *system, trial=_trial):
+            x: Tensor = kernel.run(system, dim)
+        else:  # a view made in here could not be modified in place later
+            x = cyclic_reduction.solve(system, dim).clone(memory_format=torch.contiguous_format)
         ctx.dim, ctx.backend = dim, backend
         ctx.save_for_backward(*system[:3], x)
         return x

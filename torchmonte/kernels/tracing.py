@@ -1,21 +1,8 @@
-"""The one place that decides between kernels and plain torch."""
-
-from functools import cache
-from importlib.util import find_spec
+"""What Python and kernels may do with a tensor while torch traces or transforms a call."""
 
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
-
-from . import openmp  # noqa: F401  (its fork handler must be in place before any layer runs)
-
-BACKENDS = ("auto", "torch", "fused")
-
-
-def check(backend: str) -> str:
-    if backend not in BACKENDS:
-        raise ValueError(f"backend must be 'auto', 'torch' or 'fused', not {backend!r}")
-    return backend
 
 
 def is_eager(*tensors: Tensor) -> bool:
@@ -48,19 +35,3 @@ def read_any(flags: Tensor) -> bool:
     while not traced and torch._C._functorch.is_functorch_wrapped_tensor(flags):
         flags = torch._C._functorch.get_unwrapped(flags)
     return bool(flags.any())
-
-
-def pick(backend: str, *tensors: Tensor) -> str | None:
-    """The kernels that can run on these tensors: "cpu", "triton", or None for plain torch."""
-    if check(backend) == "torch" or not is_eager(*tensors) or tensors[0].numel() == 0:
-        return None
-    if tensors[0].dtype not in (torch.float32, torch.float64):
-        return None
-    if tensors[0].device.type == "cpu":
-        return "cpu"
-    return "triton" if tensors[0].device.type == "cuda" and _has_triton() else None
-
-
-@cache
-def _has_triton() -> bool:
-    return find_spec("triton") is not None

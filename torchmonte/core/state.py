@@ -1,0 +1,62 @@
+"""What one step hands to the next."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor
+
+from .checks import Sigma, broadcast_sigma, check_images, check_spacing
+from .stencil import Spacing
+
+#: A σ this small counts as no noise. It keeps 1/σ² and its derivatives finite in float32.
+SIGMA_FLOOR = 1e-9
+
+
+@dataclass(frozen=True)
+class State:
+    """The iterate `u` after `n` steps from the noisy image `u0`.
+
+    >>> import torch, torchmonte as tm
+    >>> step = tm.steps.NonflatExplicit(tm.equation.Equation(tm.equation.Heat()))
+    >>> step(tm.State.start(torch.rand(1, 1, 8, 8), sigma=0.1)).n
+    1
+    """
+
+    u: Tensor
+    u0: Tensor
+    sigma: Tensor  #: positive; broadcasts against `u`
+    spacing: Spacing
+    backend: str = "auto"
+    n: int = 0
+    dt: Tensor | float = 0.0  #: the last time step
+    R: Tensor | float = 0.0  #: the last constraint
+    carry: Any = None  #: whatever else the step keeps for itself
+
+    @staticmethod
+    def start(x: Tensor, sigma: Sigma = 1.0, spacing: Sequence[float] | None = None) -> "State":
+        """The state before the first step."""
+        check_images(x)
+        sigma = broadcast_sigma(sigma, x).clamp_min(SIGMA_FLOOR)
+        return State(x, x, sigma, check_spacing(spacing, x.ndim - 2))
+
+    def advanced(self, u: Tensor, count: int = 1, **changes: Any) -> "State":
+        """The state `count` steps on."""
+        return self.replaced(u=u, n=self.n + count, **changes)
+
+    def replaced(self, **changes: Any) -> "State":
+        return type(self)(**{**vars(self), **changes})
+
+    def mapped(self, change: Callable[[Tensor], Tensor], **changes: Any) -> "State":
+        """The state with `change` applied to each field that broadcasts against the image."""
+        fields = {**vars(self), "sigma": self.sigma}
+        for name, value in fields.items():
+            if name == "u0" and self.u0 is self.u:
+                fields[name] = fields["u"]
+            elif isinstance(value, Tensor) and value.ndim == self.u.ndim:
+                fields[name] = change(value)
+        return State(**{**fields, **changes})
+
+    def noise_present(self) -> Tensor | None:
+        """Where σ is above 0, or None as long as nobody has asked what σ is."""
+        return ~(self.sigma <= SIGMA_FLOOR)  # so that a NaN shows in the result

@@ -1,0 +1,94 @@
+"""The one place that chooses between a kernel and plain torch."""
+
+from collections.abc import Callable
+from functools import cache, partial
+from importlib import import_module
+from importlib.util import find_spec
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from . import openmp, self_check  # noqa: F401  (openmp's fork handler must precede any layer's run)
+from .rules import Rule
+from .tracing import is_eager
+
+BACKENDS = ("auto", "torch", "fused")
+
+#: The module whose `KERNEL` does an operation on a kind of device. It is imported on first use.
+_MODULES = {
+    ("monte", "cpu"): ".cpu.monte_launcher",
+    ("monte", "cuda"): ".gpu.monte",
+    ("splitting", "cpu"): ".cpu.splitting_launcher",
+    ("solve", "cpu"): ".cpu.thomas",
+    ("solve", "cuda"): ".gpu.thomas",
+    ("weighted mean", "cpu"): ".cpu.weighted_mean",
+    ("blocks", "cpu"): ".cpu.blocks",
+}
+
+
+class Kernel(NamedTuple):
+    """One operation on one kind of device. It takes and returns tensors."""
+
+    run: Callable[..., Any]  #: records no gradients
+    rule: Rule | None = None
+
+
+#: Given a kernel and a tiny tensor of values in [0, 1], its result and that of plain torch.
+Trial = Callable[[Kernel, Tensor], tuple[Tensor, Tensor]]
+
+
+def check_backend(backend: str) -> str:
+    if backend not in BACKENDS:
+        raise ValueError(f"backend must be 'auto', 'torch' or 'fused', not {backend!r}")
+    return backend
+
+
+def allows_kernels(backend: str, *tensors: Tensor) -> bool:
+    """Whether any kernel could take these tensors, of which the first decides dtype and device."""
+    if check_backend(backend) == "torch" or not is_eager(*tensors):
+        return False
+    return tensors[0].numel() > 0 and tensors[0].dtype in (torch.float32, torch.float64)
+
+
+def find(
+    operation: str,
+    backend: str,
+    *tensors: Tensor,
+    differentiable: bool = False,
+    trial: Trial | None = None,
+) -> Kernel | None:
+    """The kernel for an operation on these tensors, or None if plain torch has to do it.
+
+    Off the CPU, a kernel is used only once it has passed its `trial` on that device.
+    """
+    if not allows_kernels(backend, *tensors):
+        return None
+    device = _device_kind(tensors[0])
+    kernel = _load(operation, device)
+    if kernel is None or (differentiable and kernel.rule is None):
+        return None
+    if device == "cpu":
+        return kernel
+    assert trial is not None
+    return kernel if self_check.passes(operation, tensors[0], partial(trial, kernel)) else None
+
+
+def _device_kind(tensor: Tensor) -> str:
+    return tensor.device.type
+
+
+@cache
+def _load(operation: str, device: str) -> Kernel | None:
+    if (operation, device) not in _MODULES or not _has_compiler(device):
+        return None
+    kernel: Kernel = import_module(_MODULES[operation, device], __package__).KERNEL
+    return kernel
+
+
+def _has_compiler(device: str) -> bool:
+    if device == "cuda":
+        return find_spec("triton") is not None
+    from numba.core import config
+
+    return not getattr(config, "DISABLE_JIT", False)

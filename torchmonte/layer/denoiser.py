@@ -1,0 +1,283 @@
+"""A step under the driver, as a layer."""
+
+import inspect
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+from functools import partial
+from numbers import Integral
+from typing import Any, TypedDict
+
+import torch
+from torch import Tensor, nn
+
+from ..core import checks
+from ..core.checks import Sigma, require_kind
+from ..core.coefficient import Coefficient
+from ..core.state import SIGMA_FLOOR, State
+from ..core.stencil import Spacing
+from ..kernels.registry import allows_kernels, check_backend
+from ..kernels.tracing import is_readable
+from ..noise import estimate_sigma
+from ..steps.base import Step
+from ..storage.registry import is_registered, register
+from . import driver
+from .deferred import BlindState, DeferredSigma
+from .driver import Schedule
+from .evolution import Evolution, Runner, map_images
+
+# Below this spacing, a time step is over four times as long as it is for pixels of size 1.
+_FINEST_SAFE_SPACING = 0.5
+
+
+class LayerOptions(TypedDict, total=False):
+    """The keywords that every preset passes on to `Denoiser`."""
+
+    tol: float
+    max_steps: int
+    learnable: bool | str | Iterable[str]
+    per_step: bool
+    backend: str
+    spacing: Sequence[float] | None
+    checkpoint: bool
+
+
+@register
+class Denoiser(nn.Module):
+    """Runs a step from the noisy image, for `steps` steps or until `max |u_new − u| ≤ tol`.
+
+    Called as `layer(x, sigma)`, it maps float (B, C, H, W) or (B, C, D, H, W) tensors, nominally
+    in [0, 1], to tensors like them. `sigma` is the noise's standard deviation: a number, one value
+    for each image, a map, or None to estimate it. Where it is 0 the input comes back.
+
+    The scheme's coefficients read and assign as attributes, such as `layer.chi`.
+
+    Args:
+        step: what to run.
+        steps: a fixed count, or None to stop each image on its own.
+        tol, max_steps: the stopping test, and a cap on the steps it may take.
+        learnable: True, or the names of the coefficients to turn into parameters. Those that are
+            parameters already keep their values.
+        per_step: give each learnable coefficient a value for each of the `steps`.
+        backend: "auto" uses kernels where there are any; "fused" does too, and warns if the scheme
+            has none; "torch" never does.
+        spacing: the size of a pixel or voxel along each spatial axis. The presets, whose values
+            suit pixels of size 1, use only its proportions. A plain `Denoiser` takes it as the
+            `h` of its equation, so its time step has to suit it.
+        checkpoint: recompute each step in the backward pass, rather than keep its temporaries.
+    """
+
+    #: Whether `spacing` is divided by its smallest entry.
+    relative_spacing = False
+
+    def __init__(
+        self,
+        step: Step,
+        steps: int | None = None,
+        *,
+        tol: float = 0.01,
+        max_steps: int = 100,
+        learnable: bool | str | Iterable[str] = False,
+        per_step: bool = False,
+        backend: str = "auto",
+        spacing: Sequence[float] | None = None,
+        checkpoint: bool = False,
+    ) -> None:
+        super().__init__()
+        require_kind("step", step, Step)
+        for name, count in (("steps", 0 if steps is None else steps), ("max_steps", max_steps)):
+            if not isinstance(count, Integral) or int(count) < 0:
+                raise ValueError(f"{name} must be a whole number, 0 or more, not {count!r}")
+        if not tol >= 0:
+            raise ValueError(f"tol must be 0 or more, not {tol}")
+        if per_step and steps is None:
+            raise ValueError("per_step needs a fixed number of steps; pass steps=")
+        self.step = step
+        self.steps = None if steps is None else int(steps)
+        self.tol, self.max_steps = float(tol), int(max_steps)
+        self.backend, self.checkpoint = check_backend(backend), checkpoint
+        self.spacing = None if spacing is None else tuple(float(h) for h in spacing)
+        self._learn(learnable, self.steps if per_step else None)
+
+    def _coefficients(self) -> list[Coefficient]:
+        return [module for module in self.modules() if isinstance(module, Coefficient)]
+
+    def _learn(self, learnable: bool | str | Iterable[str], steps: int | None) -> None:
+        known = [coefficient.name for coefficient in self._coefficients()]
+        if isinstance(learnable, bool):
+            names = known if learnable else []
+        else:
+            names = [learnable] if isinstance(learnable, str) else list(learnable)
+        if unknown := [name for name in names if name not in known]:
+            raise ValueError(f"cannot learn {unknown}: this scheme's coefficients are {known}")
+        for coefficient in self._coefficients():
+            if coefficient.name in names:
+                coefficient.learn(steps)
+
+    def _named(self, name: str) -> Coefficient | None:
+        if name.startswith("_") or "_modules" not in self.__dict__:
+            return None
+        found = [coefficient for coefficient in self._coefficients() if coefficient.name == name]
+        if len(found) > 1:
+            raise AttributeError(f"several parts have a {name}; reach each through layer.step")
+        return found[0] if found else None
+
+    def __getattr__(self, name: str) -> Any:
+        try:
+            return super().__getattr__(name)
+        except AttributeError:
+            if (coefficient := self._named(name)) is None:
+                raise
+            return coefficient.value
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if (coefficient := self._named(name)) is not None:
+            coefficient.assign(value)
+        elif self._is_fixed_when_built(name):
+            raise AttributeError(
+                f"assigning {name} would have no effect on this {type(self).__name__}; build a new "
+                f"layer with {name}="
+            )
+        else:
+            super().__setattr__(name, value)
+
+    def _is_fixed_when_built(self, name: str) -> bool:
+        """Whether `name` is an argument of this layer or of a part, and no attribute of it."""
+        if "spacing" not in vars(self) or hasattr(self, name) or not is_registered(type(self)):
+            return False
+        kinds: list[type] = [Denoiser, *filter(is_registered, map(type, self.modules()))]
+        return any(name in inspect.signature(kind).parameters for kind in kinds)
+
+    def settings(self) -> dict[str, Any]:
+        """The attributes that a model file holds beside the step."""
+        names = "steps", "tol", "max_steps", "backend", "spacing", "relative_spacing", "checkpoint"
+        return {name: getattr(self, name) for name in names}
+
+    def __repr__(self) -> str:
+        if type(self) is Denoiser:
+            return super().__repr__()
+        return f"{type(self).__name__}({self.extra_repr()})"
+
+    def extra_repr(self) -> str:
+        coefficients = self._coefficients()
+        fields = [coefficient.extra_repr() for coefficient in coefficients]
+        fields.append(f"tol={self.tol:g}" if self.steps is None else f"steps={self.steps}")
+        if learnable := [c.name for c in coefficients if c.raw is not None]:
+            fields.append(f"learnable={learnable}")
+        return ", ".join(fields)
+
+    def forward(
+        self,
+        x: Tensor,
+        sigma: Sigma | None = None,
+        *,
+        spacing: Sequence[float] | None = None,
+        observer: Callable[[Evolution], None] | None = None,
+        advise: bool = True,
+    ) -> Tensor:
+        """The denoised `x`.
+
+        `spacing` overrides the layer's, and `observer` is handed the whole run. Without `advise`,
+        there is no warning of a layout or a sigma that looks mistaken.
+        """
+        if advise:
+            _advise(x, sigma)
+        run = self._evolve(x, sigma, spacing, statistics=observer is not None)
+        if observer is not None:
+            observer(run)
+        return run.image
+
+    def evolve(
+        self,
+        x: Tensor,
+        sigma: Sigma | None = None,
+        *,
+        spacing: Sequence[float] | None = None,
+        time_surface: bool = False,
+        iterates: bool = False,
+    ) -> Evolution:
+        """As a call, with each image's step count and, on request, time surface and iterates."""
+        _advise(x, sigma)
+        return self._evolve(x, sigma, spacing, time_surface=time_surface, iterates=iterates)
+
+    def _runner(self, state: State, schedule: Schedule) -> Runner:
+        """The driver on this layer's step. A subclass may wrap it, to run it piece by piece."""
+        return partial(driver.run, self.step, schedule)
+
+    def _evolve(
+        self, x: Tensor, sigma: Sigma | None, spacing: Sequence[float] | None, **wanted: bool
+    ) -> Evolution:
+        checks.check_images(x)
+        if self.steps is None and torch.compiler.is_exporting():
+            raise ValueError("a tolerance cannot be exported; give the layer a fixed steps=")
+        with checks.full_precision(x) as u0:
+            level = None if sigma is None else checks.broadcast_sigma(sigma, u0)
+            schedule = self._schedule(u0, level, **wanted)
+            state = self._start(u0, level, self._grid(spacing, x.ndim - 2), schedule)
+            run = _keep_noiseless(self._runner(state, schedule)(state), state)
+        return replace(run, image=_like(run.image, x))
+
+    def _schedule(self, u0: Tensor, sigma: Tensor | None, **wanted: bool) -> Schedule:
+        inputs = (u0,) if sigma is None else (u0, sigma)
+        differentiable = torch.is_grad_enabled() and any(
+            tensor.requires_grad for tensor in (*inputs, *self.parameters())
+        )
+        limit = self.max_steps if self.steps is None else self.steps
+        skippable = sigma is not None and not differentiable and not wanted.get("iterates")
+        if skippable and sigma is not None and is_readable(sigma) and not sigma.any():
+            limit = 0
+        kernels = allows_kernels(self.backend, *inputs) and not wanted.get("time_surface")
+        stop_early = self.steps is None
+        return Schedule(
+            limit, self.tol, stop_early, differentiable, self.checkpoint, kernels, **wanted
+        )
+
+    def _grid(self, spacing: Sequence[float] | None, dimensions: int) -> Spacing:
+        grid = checks.check_spacing(self.spacing if spacing is None else spacing, dimensions)
+        if self.relative_spacing:
+            return checks.proportions(grid)
+        if min(grid) < _FINEST_SAFE_SPACING and not torch.compiler.is_compiling():
+            checks.warn(
+                f"spacing={grid} is taken as it is, which makes each time step "
+                f"{min(grid) ** -2:.3g} times as long as for pixels of size 1; if the scheme was "
+                "not tuned for that, set layer.relative_spacing = True"
+            )
+        return grid
+
+    def _start(self, u0: Tensor, sigma: Tensor | None, grid: Spacing, schedule: Schedule) -> State:
+        if sigma is not None:
+            return State(u0, u0, sigma.clamp_min(SIGMA_FLOOR), grid, self.backend)
+        estimate = DeferredSigma(
+            lambda: checks.broadcast_sigma(estimate_sigma(u0, backend=self.backend), u0)
+        )
+        if schedule.checkpoint and schedule.differentiable:
+            # A step that is recomputed must do the same work both times, and leave no trace.
+            estimate.read() if torch.compiler.is_compiling() else estimate.prepare()
+        return BlindState(u=u0, u0=u0, sigma=estimate, spacing=grid, backend=self.backend)
+
+
+def _advise(x: Tensor, sigma: Sigma | None) -> None:
+    checks.check_images(x)
+    checks.warn_if_channels_last(x.shape)
+    checks.warn_if_levels(sigma, x)
+
+
+def _keep_noiseless(run: Evolution, start: State) -> Evolution:
+    """The run, with the input put back wherever σ is 0."""
+    present = start.noise_present()
+    if present is None or (is_readable(present) and present.all()):
+        return run
+    worked_on = present.flatten(1).any(1)
+    return replace(
+        map_images(run, lambda u: torch.where(present, u, start.u0)),
+        steps=run.steps * worked_on,
+        converged=run.converged | ~worked_on,
+        time_surface=None if run.time_surface is None else run.time_surface * present,
+    )
+
+
+def _like(image: Tensor, x: Tensor) -> Tensor:
+    """`image` in the dtype of `x`, and channels-last if `x` is."""
+    image = image.to(x.dtype)
+    if x.shape[1] > 1 and x.stride(1) == 1 and image.stride(1) != 1:
+        return image.movedim(1, -1).contiguous().movedim(-1, 1)
+    return image

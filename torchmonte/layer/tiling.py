@@ -1,0 +1,84 @@
+"""Running a local scheme on overlapping tiles, in any dimension, with the untiled result."""
+
+import itertools
+import math
+from collections.abc import Iterator
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.utils.checkpoint import checkpoint
+
+from ..core.state import State
+from ..kernels.tracing import is_readable
+from .evolution import Evolution, Runner
+
+_ALL = slice(None)
+
+
+class Tiling(NamedTuple):
+    side: int  #: about how long a tile is along each axis
+    reach: int  #: no pixel farther away than this has any effect
+    period: int = 1  #: tiles start at multiples of this
+    differentiable: bool = False
+
+
+class Span(NamedTuple):
+    """One tile's extent along one axis."""
+
+    read: slice
+    write: slice
+    inner: slice  #: what is written, within what is read
+
+
+def _spans(size: int, tiling: Tiling) -> Iterator[Span]:
+    """Tiles of even length along an axis."""
+    halo = math.ceil(tiling.reach / tiling.period) * tiling.period
+    count = 1 if size <= tiling.side + 2 * halo else math.ceil(size / tiling.side)
+    length = math.ceil(size / count / tiling.period) * tiling.period
+    for start in range(0, size, length):
+        stop, first = min(start + length, size), max(start - halo, 0)
+        yield Span(
+            slice(first, stop + halo), slice(start, stop), slice(start - first, stop - first)
+        )
+
+
+def _crop(window: tuple[slice, ...], x: Tensor) -> Tensor:
+    return x[tuple(part if size > 1 else _ALL for part, size in zip(window, x.shape, strict=True))]
+
+
+def in_tiles(run: Runner, tiling: Tiling, state: State) -> Evolution:
+    """Hand `run` tiles of large images, and small images in groups that fill a tile."""
+    count, _, *sizes = state.u.shape
+    spans = [list(_spans(size, tiling)) for size in sizes]
+    # A CPU is fastest on as many images as fill a tile; with gradients, that saves nothing.
+    grouped = is_readable(state.u) and not tiling.differentiable
+    group = max(1, tiling.side ** len(sizes) // math.prod(sizes) if grouped else count)
+    if count == 0 or (count <= group and all(len(along) == 1 for along in spans)):
+        return run(state)
+    if tiling.differentiable:
+        run = partial(checkpoint, run, use_reentrant=False, preserve_rng_state=False)
+    whole = None
+    for first, *place in itertools.product(range(0, count, group), *spans):
+        batch = slice(first, first + group)
+        read, write, inner = zip(*place, strict=True)
+        tile = run(state.mapped(partial(_crop, (batch, _ALL, *read))))
+        whole = whole or _blank(tile, state.u)
+        for name in ("image", "time_surface", "iterates"):
+            if (target := getattr(whole, name)) is not None:
+                target[(..., batch, _ALL, *write)] = getattr(tile, name)[(..., *inner)]
+        whole.steps[batch] = tile.steps
+        whole.converged[batch] &= tile.converged
+    assert whole is not None
+    return whole
+
+
+def _blank(tile: Evolution, u: Tensor) -> Evolution:
+    return Evolution(
+        u.new_empty(u.shape),
+        tile.steps.new_empty(len(u)),
+        u.new_ones(len(u), dtype=torch.bool),
+        None if tile.time_surface is None else u.new_empty(u.shape),
+        None if tile.iterates is None else u.new_empty(len(tile.iterates), *u.shape),
+    )

@@ -1,0 +1,96 @@
+"""The learned layer and its pretrained weights."""
+
+from collections.abc import Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from ..core.checks import require_choice
+from ..core.state import State
+from ..kernels.registry import check_backend
+from ..kernels.tracing import is_eager
+from ..layer.denoiser import Denoiser
+from ..layer.driver import Schedule
+from ..layer.evolution import Runner
+from ..layer.saving import load
+from ..layer.slicing import channel_by_channel, slice_by_slice
+from ..layer.tiling import Tiling, in_tiles
+from ..storage.registry import register
+from .colour import in_opponent_colours
+from .step import LearnedMean
+
+PRETRAINED = ("fast", "best")
+
+
+@register
+class LearnedMONTE(Denoiser):
+    """`u ← Σ wₖ·vₖ`: a few means of neighbours and `u0`, weighted by a small network.
+
+    The weights are non-negative and sum to 1, so the maximum principle holds for any parameters and
+    any input; for three channels, taken as RGB, it holds in each of `R + G + B`, `R − B` and
+    `2G − R − B`. Scaling the image and sigma together scales the result; adding a constant shifts
+    it. Other channel counts go channel by channel, and volumes slice by slice.
+
+    The constructor gives an untrained model; most users want `pretrained`.
+
+    Args:
+        widths, depths: the features and convolutions of each level of the network.
+        dilations: how far apart the neighbours are, in each step.
+        tile: larger images are done in overlapping tiles of about this side, with the same result.
+            None turns that off.
+        learnable: whether the network's parameters take gradients.
+
+    >>> import torch
+    >>> LearnedMONTE.pretrained("fast")(torch.rand(1, 3, 32, 32), 0.1).shape
+    torch.Size([1, 3, 32, 32])
+    """
+
+    step: LearnedMean
+    tile: int | None = None
+    relative_spacing = True
+
+    def __init__(
+        self,
+        widths: Sequence[int] = (32, 48, 48),
+        depths: Sequence[int] = (1, 1, 2),
+        dilations: Sequence[int] = (1, 2, 4, 2, 1),
+        *,
+        tile: int | None = 640,
+        learnable: bool = True,
+        backend: str = "auto",
+    ) -> None:
+        super().__init__(LearnedMean(widths, depths, dilations), len(dilations), backend=backend)
+        if tile is not None and tile < 1:
+            raise ValueError(f"tile must be a positive number of pixels, or None, not {tile}")
+        self.tile = tile
+        self.requires_grad_(learnable)
+
+    @staticmethod
+    def pretrained(
+        name: str = "fast", *, learnable: bool = True, backend: str = "auto"
+    ) -> "LearnedMONTE":
+        """The shipped "fast" or "best" model, for grey and colour and σ from 2/255 to 75/255."""
+        require_choice("the model's name", name, PRETRAINED)
+        layer = load(Path(__file__).parent / "weights" / f"{name}.safetensors")
+        assert isinstance(layer, LearnedMONTE)
+        layer.backend = check_backend(backend)
+        return layer.requires_grad_(learnable)
+
+    def extra_repr(self) -> str:
+        count = sum(parameter.numel() for parameter in self.parameters())
+        return f"dilations={self.step.dilations}, {count:,} parameters for grey and colour"
+
+    def settings(self) -> dict[str, Any]:
+        return {**super().settings(), "tile": self.tile}
+
+    def _runner(self, state: State, schedule: Schedule) -> Runner:
+        run, channels = super()._runner(state, schedule), state.u.shape[1]
+        if channels == 3:
+            run = partial(in_opponent_colours, run)
+        if self.tile is not None and is_eager(state.u):
+            step = self.step
+            tiling = Tiling(self.tile, step.reach, step.grey.period, schedule.differentiable)
+            run = partial(in_tiles, run, tiling)
+        if state.u.ndim == 5:
+            run = partial(slice_by_slice, run)
+        return run if channels in (1, 3) else partial(channel_by_channel, run)

@@ -1,0 +1,87 @@
+"""Handing a described scheme to its kernel."""
+
+from collections.abc import Callable
+from functools import partial
+
+import torch
+from torch import Tensor, nn
+
+from ..core.state import State
+from ..core.stencil import Spacing
+from ..equation import CCAD, Equation, Residual
+from ..kernels import registry
+from ..kernels.schemes import Launch, Monte, Splitting
+from .base import EquationStep, Progress, Request
+
+#: Builds the step whose `forward` defines what a kernel computes.
+Definition = Callable[[Equation], EquationStep]
+
+
+def _launch(state: State, request: Request) -> Launch:
+    return Launch(state.spacing, state.n > 0, request.active, request.measure)
+
+
+class _Listed(nn.Module):
+    """Stands in for a coefficient, with one given value for each step."""
+
+    def __init__(self, values: Tensor) -> None:
+        super().__init__()
+        self.listed = values
+
+    def forward(self, state: State) -> Tensor:
+        return self.listed[state.n]
+
+
+def _monte_reference(
+    definition: Definition, u: Tensor, u0: Tensor, gain: Tensor, table: Tensor, spacing: Spacing
+) -> Tensor:
+    """The plain-torch steps, as a function of the kernel's inputs."""
+    diffusion, constraint = CCAD(), Residual()
+    step = definition(Equation(diffusion, None, constraint))
+    owners = diffusion, diffusion, constraint, constraint, step
+    for owner, name, column in zip(owners, Monte._fields, table.unbind(1), strict=True):
+        owner.add_module(name, _Listed(column))
+    pixels = u.shape[2:] if gain.shape[1] > 1 else (1,) * len(spacing)
+    state = State(u, u0, gain.rsqrt().reshape(*u.shape[:2], *pixels), spacing)
+    for _ in table:
+        state = step(state)
+    return state.u
+
+
+def _monte_trial(
+    definition: Definition, kernel: registry.Kernel, x: Tensor
+) -> tuple[Tensor, Tensor]:
+    table = x.new_tensor([[1.0, 0.01, 0.4, 0.0, 1.0], [1.8, 0.05, 0.3, 0.1, 0.9]])
+    inputs, spacing = (x, x, x.new_tensor([[100.0], [25.0]]), table), (2.0, 1.0, 0.5)[5 - x.ndim :]
+    return kernel.run(inputs, Launch(spacing)).u, _monte_reference(definition, *inputs, spacing)
+
+
+def monte(
+    numbers: Monte, gain: Tensor, definition: Definition, state: State, request: Request
+) -> Progress | None:
+    """All the requested steps at once."""
+    trial = partial(_monte_trial, definition)
+    kernel = registry.find(
+        "monte", state.backend, state.u, gain, differentiable=request.differentiable, trial=trial
+    )
+    if kernel is None:
+        return None
+    inputs = state.u, state.u0, gain, numbers.table(request.steps, state.u)
+    if request.differentiable and kernel.rule is not None:
+        reference = partial(_monte_reference, definition)
+        u, change, *_ = kernel.rule.apply(reference, inputs, state.spacing)
+        return Progress(request.undo_stopped(state.advanced(u, request.steps), state), change)
+    outcome = kernel.run(inputs, _launch(state, request))
+    return Progress(state.advanced(outcome.u, request.steps), outcome.change)
+
+
+def splitting(scheme: Splitting, state: State, request: Request) -> Progress | None:
+    """One AOS or ADI step."""
+    kernel = registry.find(
+        "splitting", state.backend, state.u, differentiable=request.differentiable
+    )
+    if kernel is None:
+        return None
+    with torch.no_grad():
+        outcome = kernel.run((state.u, state.u0), scheme, _launch(state, request), state.carry)
+    return Progress(state.advanced(outcome.u, carry=outcome.workspace), outcome.change)
