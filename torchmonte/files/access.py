@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from torchmonte.files import camera_raw, labels, sidecars
 from torchmonte.files.convert import convert
 from torchmonte.files.formats import KNOWN, format_named, format_of_content
 from torchmonte.files.picture import Extent, Format, Picture
@@ -27,7 +28,10 @@ def read(path: str | os.PathLike[str], *, max_pixels: int = MAX_PIXELS) -> Pictu
     path = Path(path)
     format, _ = _inspect(path, max_pixels)
     with _decoding(path, format):
-        return format.read(path)
+        picture = format.read(path)
+        if "sidecars" in format.holds:
+            picture = sidecars.attach(picture, path)
+    return labels.with_original(picture, path)
 
 
 def write(
@@ -37,16 +41,28 @@ def write(
     *,
     overwrite: bool = False,
 ) -> tuple[str, ...]:
-    """Write a picture atomically, by default in its own format, and tell what was not kept."""
-    format = format or format_named(picture.format)
+    """Write a picture atomically, by default in its own format, and tell what was not kept.
+
+    Its sidecars are written beside it. A declared label map is copied byte for byte.
+    """
+    own = format_named(picture.format)
+    format = format or own
     picture = convert(picture, format)
     with atomic_write(path, overwrite=overwrite) as temporary:
-        format.write(picture, temporary)
-    return picture.notes
+        if picture.original and format is own and labels.is_untouched(picture):
+            temporary.write_bytes(picture.original.data)
+            notes = [labels.NOTE]
+        else:
+            notes = [*picture.notes, *(format.write(picture, temporary) or ())]
+        # Before the image appears, since a rerun skips every image that exists.
+        notes += sidecars.write(picture.sidecars, Path(path), overwrite)
+    return tuple(dict.fromkeys(notes))
 
 
 def _inspect(path: Path, max_pixels: int) -> tuple[Format, Extent]:
     format = format_of_content(path)
+    if (format is None or format.name == "TIFF") and camera_raw.is_announced(path):
+        raise ValueError(f"{path}: {camera_raw.REFUSAL}")
     if format is None:
         found = "is empty" if path.stat().st_size == 0 else "is not in a known image format"
         raise ValueError(f"{path}: the file {found}; save it as {KNOWN}")

@@ -9,6 +9,7 @@ import numpy as np
 from PIL.BmpImagePlugin import BmpImageFile
 
 from torchmonte.files import pillow
+from torchmonte.files.bit_fields import BitFields
 from torchmonte.files.picture import Extent, Format, Metadata, Picture, Stack
 
 _FILE_HEADER = 14
@@ -18,15 +19,24 @@ _PLAIN, _BITFIELDS = 0, 3
 _BGRA_MASKS = (0xFF0000, 0xFF00, 0xFF, 0xFF000000)
 _SRGB, _EMBEDDED, _WINDOWS = b"BGRs", b"DEBM", b" niW"
 _PERCEPTUAL = 4
+_METRES_PER_INCH = 0.0254
 
 
 def measure(path: Path) -> Extent:
+    with path.open("rb") as file:
+        fields = BitFields.of(file.read(_FILE_HEADER + _VERSION_5))
+    if fields:
+        return Extent.of(fields.width * abs(fields.height), len(fields.masks), 2)
     with BmpImageFile(path) as image:
         return pillow.extent_of(image)
 
 
 def read(path: Path) -> Picture:
     data = path.read_bytes()
+    if fields := BitFields.of(data):
+        x, y = (per_metre * _METRES_PER_INCH for per_metre in struct.unpack_from("<ii", data, 38))
+        metadata = Metadata(icc=_profile(data), dpi=(x, y) if x > 0 and y > 0 else None)
+        return Picture("bmp", (fields.unpack(),), metadata, native=fields)
     offset, header_size = struct.unpack_from("<II", data, 10)
     (bits,) = struct.unpack_from("<H", data, 24 if header_size == _CORE else 28)
     notes = []
@@ -46,8 +56,7 @@ def read(path: Path) -> Picture:
         stack = _with_undeclared_alpha(stack, data, offset)
     colour_space = data[70:74] if header_size >= _VERSION_4 else _SRGB
     if colour_space == _EMBEDDED:
-        start, length = struct.unpack_from("<II", data, 126)
-        metadata = replace(metadata, icc=data[_FILE_HEADER + start :][:length])
+        metadata = replace(metadata, icc=_profile(data))
     elif colour_space not in (_SRGB, _WINDOWS) and any(data[70:122]):
         notes.append("not kept: the calibrated or linked colour space")
     return Picture("bmp", (stack,), metadata, notes=tuple(notes))
@@ -55,6 +64,9 @@ def read(path: Path) -> Picture:
 
 def write(picture: Picture, path: Path) -> None:
     (stack,) = picture.stacks
+    if picture.native:
+        path.write_bytes(picture.native.pack(stack))
+        return
     if stack.white:
         image = pillow.images_of(stack.rescaled(np.uint8))[0].convert("1")
     else:
@@ -67,6 +79,13 @@ def write(picture: Picture, path: Path) -> None:
     if has_alpha or picture.metadata.icc:
         data = _with_version_5_header(data, has_alpha, picture.metadata)
     path.write_bytes(data)
+
+
+def _profile(data: bytes) -> bytes | None:
+    if struct.unpack_from("<I", data, _FILE_HEADER)[0] < _VERSION_4 or data[70:74] != _EMBEDDED:
+        return None
+    start, length = struct.unpack_from("<II", data, 126)
+    return data[_FILE_HEADER + start :][:length]
 
 
 def _with_undeclared_alpha(stack: Stack, data: bytes, offset: int) -> Stack:
@@ -106,5 +125,5 @@ FORMAT = Format(
     read,
     write,
     bits=8,
-    holds=frozenset({"alpha", "icc", "dpi"}),
+    holds=frozenset({"alpha", "icc", "dpi", "sidecars"}),
 )

@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 from PIL import ExifTags, Image, ImageCms
 
-from torchmonte.files import pillow
+from torchmonte.files import labels, pillow, sidecars, values
 from torchmonte.files.formats import format_named
 from torchmonte.files.picture import Format, Metadata, Picture, Stack
 
@@ -30,18 +30,39 @@ _UPRIGHT = {
     8: (True, (2,)),
 }
 _ROOMIER = "choose tif or npy"
+_SENSOR_BITS = (8, 10, 12)
 
 
 def convert(picture: Picture, format: Format) -> Picture:
     """`picture` as `format` can hold it. Raises `ValueError` rather than lose pages or values."""
+    if picture.dtype is not None and not format.takes(picture.dtype):
+        raise ValueError(
+            f"{format.name} cannot hold {picture.dtype}; choose --format tif, or leave out --dtype"
+        )
     if format_named(picture.format).name == format.name:
-        return picture
-    if len(picture.stacks) > 1:
-        raise ValueError(f"{format.name} cannot hold pages of different sizes; keep the format")
-    (stack,) = picture.stacks
+        return picture if picture.dtype is None else _with_new_dtype(picture, format)
+    if format.needs_own_header:
+        raise ValueError(
+            f"{format.name} is written only from {format.name} files, as its header cannot be "
+            "made up; choose tif or nii"
+        )
+    # A page that is only a mask has no colour, and lives on in the holes of its image.
+    stack, *others = [stack for stack in picture.stacks if stack.colour.size] or picture.stacks
+    if others:
+        raise ValueError(
+            f"{format.name} cannot hold pages of different sizes, or separate images; "
+            "keep the format"
+        )
     notes = [*picture.notes, *(f"not kept: {extra}" for extra in picture.extras)]
+    stored = stack
     stack, metadata = _upright(stack, picture.metadata, notes)
+    following = picture.sidecars
+    if following and (stack is not stored or "sidecars" not in format.holds):
+        notes.append("not kept: the world file or other sidecars")
+        following = ()
     stack = _fit_pages(stack, format, notes)
+    stack = values.fit_scaling(stack, format, picture.dtype, notes)
+    stack = values.fit_holes(stack, format, notes)
     stack = _fit_alpha(stack, format, notes)
     stack = _fit_levels(stack, format, notes)
     stack, metadata = _fit_colours(stack, metadata, format, notes)
@@ -49,7 +70,21 @@ def convert(picture: Picture, format: Format) -> Picture:
         if getattr(metadata, field) and field not in format.holds:
             notes.append(f"not kept: {name}")
             metadata = replace(metadata, **{field: None})
-    return Picture(format.suffixes[0], (stack,), metadata, notes=tuple(notes))
+    following = sidecars.with_nodata(following, stack.nodata)
+    if labels.NOTE in notes:
+        notes.append("not kept: the declaration that it is a label map")
+    return Picture(format.suffixes[0], (stack,), metadata, notes=tuple(notes), sidecars=following)
+
+
+def _with_new_dtype(picture: Picture, format: Format) -> Picture:
+    """A picture that stays in its format, whose holes may have been given another mark."""
+    if nodata := picture.stacks[0].nodata:
+        picture = replace(picture, sidecars=sidecars.with_nodata(picture.sidecars, nodata))
+    if format.holds & {"nodata", "sidecars"}:
+        return picture
+    notes = list(picture.notes)
+    stacks = tuple(values.fit_holes(stack, format, notes) for stack in picture.stacks)
+    return replace(picture, stacks=stacks, notes=tuple(notes))
 
 
 def _upright(stack: Stack, metadata: Metadata, notes: list[str]) -> tuple[Stack, Metadata]:
@@ -70,14 +105,20 @@ def _upright(stack: Stack, metadata: Metadata, notes: list[str]) -> tuple[Stack,
         xmp=metadata.xmp and re.sub(rb"(tiff:Orientation(?:=.|>))\d", rb"\g<1>1", metadata.xmp),
         dpi=metadata.dpi and (metadata.dpi[::-1] if swap else metadata.dpi),
     )
-    turned = stack.mapped(lambda a: np.flip(a.swapaxes(2, 3) if swap else a, reversed_axes))
-    return turned, metadata
+
+    def turn(planes: np.ndarray) -> np.ndarray:
+        return np.flip(planes.swapaxes(2, 3) if swap else planes, reversed_axes)
+
+    valid = stack.valid()
+    return stack.mapped(turn, holes=None if valid is None else turn(~valid)), metadata
 
 
 def _fit_pages(stack: Stack, format: Format, notes: list[str]) -> Stack:
     pages = len(stack.colour)
     if pages > 1 and "pages" not in format.holds:
         raise ValueError(f"{pages} pages do not fit into one {format.name} image; {_ROOMIER}")
+    if len(stack.volumes) == 1 and (order := list(stack.volumes[0].pages)) != sorted(order):
+        notes.append("the pages are in the file's order, which is not their order in space")
     spaced = any(volume.spacing for volume in stack.volumes)
     if len(stack.volumes) > 1:
         notes.append("not kept: the axes along which the pages are arranged")
@@ -88,7 +129,7 @@ def _fit_pages(stack: Stack, format: Format, notes: list[str]) -> Stack:
 
 def _fit_alpha(stack: Stack, format: Format, notes: list[str]) -> Stack:
     if stack.space == "other" and "channels" not in format.holds:
-        if stack.colour.shape[1] not in (2, 4):
+        if stack.colour.shape[1] not in (2, 4) or not (format.bits or "alpha" in format.holds):
             raise ValueError(f"{format.name} cannot hold these channels; {_ROOMIER}")
         notes.append("the last channel is taken for alpha")
         stack = Stack.of_pixels(stack.pixels(), white=stack.white, volumes=stack.volumes)
@@ -101,6 +142,9 @@ def _fit_alpha(stack: Stack, format: Format, notes: list[str]) -> Stack:
         colour = _like(colour / np.where(opacity > 0, opacity, 1), stack)
     if "alpha" in format.holds:
         return replace(stack, colour=colour, premultiplied=False)
+    if not format.bits:  # measurements are not laid over anything
+        notes.append("not kept: alpha")
+        return replace(stack, colour=colour, alpha=None, premultiplied=False)
     if (opacity < 1).any():
         notes.append("not kept: alpha; the picture is laid over white")
     paper = 0 if stack.space == "cmyk" else stack.peak
@@ -117,17 +161,35 @@ def _like(values: np.ndarray, stack: Stack) -> np.ndarray:
 def _fit_levels(stack: Stack, format: Format, notes: list[str]) -> Stack:
     dtype = stack.colour.dtype
     if format.bits is None:
-        if format.name != "TIFF":  # an array of measurements keeps its values, a picture its look
-            return stack
+        # An array of measurements keeps its values, a picture its look.
+        if format.name != "TIFF" or dtype.kind == "f":
+            return values.fit_dtype(stack, format, notes)
     elif dtype not in (np.uint8, np.uint16):
         stack = _as_unsigned(stack, format, notes)
-    if format.bits and stack.colour.itemsize * 8 > format.bits:
+    is_too_deep = format.bits and stack.colour.itemsize * 8 > format.bits
+    if stack.labels and (is_too_deep or format.name == "JPEG"):
+        raise ValueError(f"{format.name} would change the values of a label map; choose png or tif")
+    if is_too_deep:
         notes.append(f"the bit depth is reduced to {format.bits}")
-        return stack.rescaled(np.uint8)
+        return _as_bytes(stack, notes)
     if stack.white:
         notes.append(f"levels up to {stack.white} are stretched to {8 * dtype.itemsize} bits")
         return stack.rescaled(dtype.type)
     return stack
+
+
+def _as_bytes(stack: Stack, notes: list[str]) -> Stack:
+    """16 bits as 8. A camera's 12 bits, stored as they are, would come out almost black."""
+    reduced, high = stack.rescaled(np.uint8), int(stack.colour.max())
+    if stack.white or not 0 < high < 2**14:
+        return reduced
+    bits = next((bits for bits in _SENSOR_BITS if high < 2**bits), None)
+    if bits is None:
+        notes.append(f"the levels reach only {high} of 65535, so the picture is dark")
+        return reduced
+    notes.append(f"the levels reach only {high}, so {2**bits - 1} is taken for white")
+    brighter = replace(stack, alpha=None, white=2**bits - 1).rescaled(np.uint8)
+    return replace(reduced, colour=brighter.colour)
 
 
 def _as_unsigned(stack: Stack, format: Format, notes: list[str]) -> Stack:

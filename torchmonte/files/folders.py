@@ -4,12 +4,14 @@ import os
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from torchmonte.files import camera_raw, sidecars
 from torchmonte.files.formats import format_of_content, format_of_name
 
 # Thumbnails and resource forks that NAS boxes and zip files leave among photographs.
 _SYSTEM_FOLDERS = {"@eaDir", "__MACOSX", "$RECYCLE.BIN", "System Volume Information"}
-# Camera raw files begin as TIFF does, but a TIFF reader sees only their preview.
-_RAW_SUFFIXES = (".3fr", ".arw", ".cr2", ".dng", ".erf", ".iiq", ".nef", ".nrw", ".pef", ".srw")
+# Source maps, fitness logs and other files have these suffixes too, so only the content counts.
+_SHARED_SUFFIXES = (".map", ".map.gz", ".rec", ".rec.gz", ".st", ".ali", ".fit", ".fit.gz", ".ima")
+_DICOM_INDEX = "DICOMDIR"
 
 
 @dataclass
@@ -33,11 +35,20 @@ def scan(folder: str | os.PathLike[str], *, exclude: Path | None = None) -> List
     """List the files below `folder` by their relative names, leaving out the folder `exclude`.
 
     An image has an image's suffix or an image's content. Hidden files and folders are passed
-    over, and links are followed unless they lead in a circle.
+    over, and links are followed unless they lead in a circle. An image's sidecars are not listed.
     """
     listing = Listing()
     barred = {os.path.realpath(exclude)} if exclude else set()
     _walk(os.fspath(folder), "", barred | {os.path.realpath(folder)}, listing)
+    if listing.others or any(name.lower().endswith(".msk") for name in listing.images):
+        following = {
+            name
+            for image in listing.images
+            if (format := format_of_name(image)) and "sidecars" in format.holds
+            for name in sidecars.names_beside(image)
+        }
+        listing.images = [name for name in listing.images if name not in following]
+        listing.others = [name for name in listing.others if name not in following]
     return listing
 
 
@@ -61,9 +72,12 @@ def _is_image(path: str) -> bool:
     if not os.path.isfile(path):
         # A broken link to an image is a missing image; a pipe would block its reader for good.
         return not os.path.exists(path) and format_of_name(path) is not None
-    if format_of_name(path):
+    name = os.path.basename(path).lower()
+    if format_of_name(name) and not name.endswith(_SHARED_SUFFIXES):
         return True
+    if name.endswith(camera_raw.SUFFIXES) or name.upper() == _DICOM_INDEX:
+        return False
     try:
-        return not path.lower().endswith(_RAW_SUFFIXES) and bool(format_of_content(Path(path)))
+        return bool(format_of_content(Path(path)))
     except OSError:
         return False

@@ -2,10 +2,11 @@
 
 from pathlib import Path
 
-from torchmonte.files import bmp, jpeg, nifti, npy, png, pnm, tiff, webp
+from torchmonte.files import bmp, dicom, fits, jpeg, mrc, nifti, npy, png, pnm, tiff, webp
 from torchmonte.files.picture import Format
 
 FORMATS = (
+    dicom.FORMAT,  # first, as its preamble may be the header of any other format
     png.FORMAT,
     jpeg.FORMAT,
     tiff.FORMAT,
@@ -15,17 +16,25 @@ FORMATS = (
     npy.FORMAT,
     nifti.FORMAT,
     nifti.GZIP_FORMAT,
+    fits.FORMAT,
+    fits.GZIP_FORMAT,
+    fits.TILED_FORMAT,
+    mrc.FORMAT,
+    mrc.GZIP_FORMAT,
 )
-KNOWN = "png, jpg, tif, webp, bmp, pnm, npy, nii or nii.gz"
+KNOWN = "png, jpg, tif, webp, bmp, pnm, npy, nii, nii.gz, dcm, mrc or fits"
 
-_SIGNATURE_BYTES = 2048  # enough to inflate the header of a compressed NIfTI file
+_SIGNATURE_BYTES = 2048  # enough to inflate the header of a compressed file
 
 
 def format_of_content(path: Path) -> Format | None:
-    """The format that the file's first bytes announce, whatever its name."""
+    """The format that the file's first bytes announce. Its name counts only if they name none."""
     with path.open("rb") as file:
         head = file.read(_SIGNATURE_BYTES)
-    return next((format for format in FORMATS if format.recognise(head)), None)
+    if announced := next((format for format in FORMATS if format.recognise(head)), None):
+        return announced
+    named = format_of_name(path.name)
+    return named if named and named.resembles and named.resembles(head) else None
 
 
 def format_of_name(name: str) -> Format | None:

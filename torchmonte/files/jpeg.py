@@ -1,19 +1,23 @@
 """JPEG. Pillow codes the pixels; EXIF, ICC, IPTC and all other segments are copied as they are."""
 
 import io
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 from PIL.JpegImagePlugin import JpegImageFile
 
-from torchmonte.files import pillow
+from torchmonte.files import pillow, xmp
 from torchmonte.files.picture import Extent, Format, Picture, Stack
 
 QUALITY = 95
 
 _START, _END = b"\xff\xd8", b"\xff\xd9"
 _APP0, _COMMENT = 0xE0, 0xFE
-_PORTABLE = (b"JFIF", b"Exif", b"ICC_PROFILE", b"http://ns.adobe.com/xap/")
+_XMP = b"http://ns.adobe.com/xap/"
+_PORTABLE = (b"JFIF", b"Exif", b"ICC_PROFILE", _XMP)
+# The old colour coding, and two segments that announce appended images.
+_STALE = (b"Adobe", b"MPF\0", b"urn:iso:std:iso:ts:21496")
 
 
 def measure(path: Path) -> Extent:
@@ -28,9 +32,19 @@ def read(path: Path) -> Picture:
         # Without a unit in the JFIF segment, Pillow makes a resolution up if EXIF has none.
         stated = image.info.get("jfif_unit") in (1, 2) or 282 in image.getexif()
         metadata = pillow.metadata_of(image, image.info.get("dpi") if stated else None)
-        # The first describes the old colour coding, the second points to appended images.
-        kept = [item for item in image.applist if not item[1].startswith((b"Adobe", b"MPF\0"))]
+        segments = [item for item in image.applist if not item[1].startswith(_STALE)]
         appended = "mp" in image.info or not data.rstrip(b"\0\r\n").endswith(_END)
+    notes = ["not kept: what follows the main image, such as a gain map or a video"] * appended
+    kept = [
+        (name, xmp.without_appendages(body) if body.startswith(_XMP) else body)
+        for name, body in segments
+        if not (name == "APP11" and body.startswith(b"JP"))
+    ]
+    if len(kept) < len(segments):
+        notes.append("not kept: the content credentials or other boxes tied to the old pixels")
+    if metadata.xmp and (fresh := xmp.without_appendages(metadata.xmp)) != metadata.xmp:
+        metadata = replace(metadata, xmp=fresh)
+        notes.append("not kept: the XMP that announces a motion photo or a gain map")
     has_extras = any(not body.startswith(_PORTABLE) for _, body in kept)
     return Picture(
         "jpg",
@@ -38,7 +52,7 @@ def read(path: Path) -> Picture:
         metadata,
         native=[_segment(name, body) for name, body in kept],
         extras=("JPEG comments and application data, such as IPTC",) if has_extras else (),
-        notes=("not kept: what follows the main image, such as a gain map or a video",) * appended,
+        notes=tuple(notes),
     )
 
 
@@ -75,5 +89,5 @@ FORMAT = Format(
     read,
     write,
     bits=8,
-    holds=frozenset({"cmyk", "icc", "exif", "xmp", "dpi"}),
+    holds=frozenset({"cmyk", "icc", "exif", "xmp", "dpi", "sidecars"}),
 )

@@ -1,26 +1,25 @@
 """NIfTI-1 and NIfTI-2, through nibabel. The stored values are denoised; their scaling is kept."""
 
-import gzip
 import math
-import zlib
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 from numpy.lib import recfunctions
 
+from torchmonte.files import gzipped, optional
 from torchmonte.files.npy import consecutive_volumes
-from torchmonte.files.picture import Extent, Format, Picture, Stack
+from torchmonte.files.picture import Extent, Format, Picture, Scaling, Stack
 
-_GZIP = b"\x1f\x8b"
 _HEADER_BYTES = 348
 _MILLIMETRES = {"meter": 1e3, "micron": 1e-3}
+_LABEL_INTENTS = (1002, 1003)  # indices into a list of labels, or into NeuroNames
 
 
 def measure(path: Path) -> Extent:
-    with _open(path) as file:
+    with gzipped.reading(path) as file:
         header = _image_class(file).header_class.from_fileobj(file)
     dtype = header.get_data_dtype()
     if dtype.kind == "c":
@@ -29,7 +28,7 @@ def measure(path: Path) -> Extent:
 
 
 def read(path: Path) -> Picture:
-    with _open(path) as file:
+    with gzipped.reading(path) as file:
         image_class = _image_class(file)
         image = image_class.from_file_map(image_class.make_file_map({"image": file}), mmap=False)
         voxels = image.dataobj.get_unscaled().T
@@ -43,9 +42,15 @@ def read(path: Path) -> Picture:
     unit = _MILLIMETRES.get(header.get_xyzt_units()[0], 1.0)
     sizes = tuple(abs(float(size)) * unit for size in header["pixdim"][3:0:-1])
     spacing = sizes if all(0 < size < math.inf for size in sizes) else None
-    stack = Stack.of_pixels(pixels, volumes=consecutive_volumes(len(pixels), depth, spacing))
-    extras = ("the NIfTI header, with the position in space and the scaling of values",)
-    compressed = isinstance(file, gzip.GzipFile)
+    is_colour = pixels.ndim == 4  # to which the standard applies no scaling
+    stack = Stack.of_pixels(
+        pixels,
+        volumes=consecutive_volumes(len(pixels), depth, spacing),
+        scaling=None if is_colour else Scaling.of(image.dataobj.slope, image.dataobj.inter),
+        labels=int(header["intent_code"]) in _LABEL_INTENTS,
+    )
+    extras = ("the NIfTI header, with the position in space",)
+    compressed = gzipped.is_compressed(path)
     return Picture("nii.gz" if compressed else "nii", (stack,), native=header, extras=extras)
 
 
@@ -54,31 +59,34 @@ def write(picture: Picture, path: Path, *, compressed: bool = False) -> None:
     pixels = stack.pixels()
     header = picture.native if picture.native is not None else _new_header(stack, pixels)
     if pixels.shape[-1] > 1:
+        _check_channels(stack)
         pixels = pixels.view(header.get_data_dtype())
+    elif pixels.dtype != header.get_data_dtype().newbyteorder("="):
+        header = header.copy()
+        header.set_data_dtype(pixels.dtype)
     nibabel = _nibabel()
     is_second = isinstance(header, nibabel.Nifti2Header)
     image_class = nibabel.Nifti2Image if is_second else nibabel.Nifti1Image
     image = image_class(pixels.reshape(header.get_data_shape()[::-1]).T, None, header)
     # An explicit scaling, which the constructor clears, makes nibabel store values untouched.
     image.header.set_slope_inter(*header.get_slope_inter())
-    with path.open("wb") as file:
-        if compressed:
-            # With no name or time in the gzip header, equal voxels give equal files.
-            with gzip.GzipFile("", "wb", compresslevel=6, fileobj=file, mtime=0) as packed:
-                image.to_stream(packed)
-        else:
-            image.to_stream(file)
+    with gzipped.writing(path, compressed) as file:
+        image.to_stream(file)
+
+
+def _check_channels(stack: Stack) -> None:
+    if stack.space != "rgb" or stack.colour.dtype != np.uint8:
+        raise ValueError("NIfTI holds one channel or 8-bit colour; choose --format tif or npy")
 
 
 def _new_header(stack: Stack, pixels: np.ndarray) -> Any:
     nibabel = _nibabel()
     *shape, samples = pixels.shape
-    if samples > 1 and (stack.space != "rgb" or pixels.dtype != np.uint8):
-        raise ValueError("NIfTI holds one channel or 8-bit colour; choose tif or npy")
+    if samples > 1:
+        _check_channels(stack)
     header = nibabel.Nifti1Header() if max(shape) < 2**15 else nibabel.Nifti2Header()
     header.set_data_shape(shape[::-1])
-    scalar = np.float32 if pixels.dtype == np.float16 else pixels.dtype
-    header.set_data_dtype("RGBA"[:samples] if samples > 1 else scalar)
+    header.set_data_dtype("RGBA"[:samples] if samples > 1 else pixels.dtype)
     header.set_slope_inter(1, 0)
     if stack.volumes and (spacing := stack.volumes[0].spacing):
         header.set_zooms(spacing[::-1])
@@ -86,13 +94,7 @@ def _new_header(stack: Stack, pixels: np.ndarray) -> Any:
     return header
 
 
-def _open(path: Path) -> IO[bytes] | gzip.GzipFile:
-    with path.open("rb") as file:
-        compressed = file.read(2) == _GZIP
-    return gzip.GzipFile(path) if compressed else path.open("rb")
-
-
-def _image_class(file: IO[bytes] | gzip.GzipFile) -> Any:
+def _image_class(file: gzipped.Stream) -> Any:
     version = _version(file.read(_HEADER_BYTES))
     file.seek(0)
     return _nibabel().Nifti1Image if version == 1 else _nibabel().Nifti2Image
@@ -102,19 +104,8 @@ def _version(head: bytes) -> int | None:
     return 1 if head[344:348] == b"n+1\0" else 2 if head[4:8] == b"n+2\0" else None
 
 
-def _is_compressed_nifti(head: bytes) -> bool:
-    try:
-        return bool(_version(zlib.decompressobj(wbits=31).decompress(head, _HEADER_BYTES)))
-    except zlib.error:
-        return False
-
-
 def _nibabel() -> Any:
-    try:
-        import nibabel
-    except ImportError as error:
-        raise ImportError("NIfTI files need nibabel: pip install 'torchmonte[nifti]'") from error
-    return nibabel
+    return optional.library("nibabel", "NIfTI", "nifti")
 
 
 FORMAT = Format(
@@ -125,10 +116,15 @@ FORMAT = Format(
     read,
     write,
     holds=frozenset({"alpha", "pages", "spacing"}),
+    dtypes=(
+        *(f"{u}int{bits}" for bits in (8, 16, 32, 64) for u in ("u", "")),
+        "float32",
+        "float64",
+    ),
 )
 GZIP_FORMAT = replace(
     FORMAT,
     suffixes=(".nii.gz",),
-    recognise=_is_compressed_nifti,
+    recognise=lambda head: bool(_version(gzipped.inflated(head))),
     write=partial(write, compressed=True),
 )

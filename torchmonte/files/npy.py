@@ -42,6 +42,7 @@ def picture_of(array: np.ndarray) -> Picture:
         SPACES.get(channels, "other"),
         white=1 if is_mask else None,
         volumes=consecutive_volumes(math.prod(grid), grid[-1] if grid else 1),
+        declares_space=False,
     )
     return Picture("npy", (stack,), native=(array.shape, array.dtype))
 
@@ -51,7 +52,10 @@ def array_of(picture: Picture) -> np.ndarray:
     if picture.format != "npy" or picture.native is None:
         return picture.stacks[0].squeezed()
     shape, dtype = picture.native
-    return picture.stacks[0].pixels().reshape(shape).astype(dtype, copy=False)
+    (stack,) = picture.stacks
+    if picture.dtype is not None and picture.dtype != dtype.newbyteorder("="):
+        dtype = picture.dtype
+    return stack.pixels().reshape(shape).astype(dtype, copy=False)
 
 
 def write(picture: Picture, path: Path) -> None:

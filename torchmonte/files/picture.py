@@ -1,11 +1,13 @@
 """What every reader returns and every writer takes."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
+
+from torchmonte.files.nodata import Nodata
 
 Space = Literal["grey", "rgb", "cmyk", "other"]
 
@@ -32,13 +34,29 @@ class Volume(NamedTuple):
     spacing: tuple[float, ...] | None = None
 
 
+class Scaling(NamedTuple):
+    """Real values are stored ones times `slope`, plus `intercept`. Both broadcast over a stack."""
+
+    slope: Any
+    intercept: Any
+
+    @classmethod
+    def of(cls, slope: Any, intercept: Any) -> "Scaling | None":
+        """The scaling, or None if it changes nothing."""
+        return cls(slope, intercept) if np.any(slope != 1) or np.any(intercept != 0) else None
+
+
 @dataclass(frozen=True)
 class Stack:
     """Pages of one shape and type.
 
     `colour` is (pages, C, H, W). `alpha`, (pages, A, H, W), holds what is not to be denoised.
-    `white` is the largest level, where that is below the dtype's: 15 in a 4-bit file.
+    `white` is the largest level, where that is below the dtype's: 15 in a 4-bit file, and 255
+    in floats that were made from bytes. `limits` bound measurements that use only some bits.
     `volumes` is empty if the file does not say how its pages are arranged in space.
+    Holes are marked by the values `nodata`, or by `holes`, which broadcasts to `colour`.
+    `labels` is set if the file says that its values name classes.
+    `space` is only a guess from the shape unless `declares_space`.
     """
 
     colour: np.ndarray
@@ -47,6 +65,12 @@ class Stack:
     white: int | None = None
     premultiplied: bool = False
     volumes: tuple[Volume, ...] = ()
+    nodata: Nodata | None = None
+    holes: np.ndarray | None = None
+    limits: tuple[int, int] | None = None
+    scaling: Scaling | None = None
+    labels: bool = False
+    declares_space: bool = True
 
     @classmethod
     def of_pixels(cls, pixels: np.ndarray, space: Space | None = None, **fields: Any) -> "Stack":
@@ -75,15 +99,31 @@ class Stack:
     def peak(self) -> float:
         """The level of white: the largest that an integer file can hold, and 1 for floats."""
         if self.colour.dtype.kind == "f":
-            return 1.0
+            return float(self.white or 1)
         return self.white or int(np.iinfo(self.colour.dtype).max)
 
+    def valid(self) -> np.ndarray | None:
+        """True where `colour` holds data, or None if the file declares no holes."""
+        if self.nodata is None and self.holes is None:
+            return None
+        holes = self.nodata.marks(self.colour) if self.nodata else np.isnan(self.colour)
+        return ~(holes if self.holes is None else holes | self.holes)
+
     def with_colour(self, colour: np.ndarray) -> "Stack":
-        """The stack with new colour planes, limited to the levels that the file can hold."""
-        if self.white is not None:
+        """The stack with new colour planes, limited to the levels that the file can hold.
+
+        Holes keep their old values, and no other pixel takes a value that marks a hole.
+        """
+        if self.white is not None and self.colour.dtype.kind != "f":
             colour = np.minimum(colour, self.white)
+        if self.limits is not None:
+            colour = np.clip(colour, *self.limits)
         if self.premultiplied and self.alpha is not None:
             colour = np.minimum(colour, np.maximum(self.alpha[:, :1], self.colour))
+        if self.nodata is not None:
+            colour = self.nodata.avoided(colour, self.colour)
+        if (valid := self.valid()) is not None:
+            colour = np.where(valid, colour, self.colour)
         return replace(self, colour=colour)
 
     def rescaled(self, dtype: type[np.unsignedinteger]) -> "Stack":
@@ -110,12 +150,28 @@ class Metadata:
     dpi: tuple[float, float] | None = None
 
 
+class Sidecar(NamedTuple):
+    """A file that belongs beside an image, and the pattern that makes its name from the image's."""
+
+    pattern: str
+    data: bytes
+
+
+class Original(NamedTuple):
+    """A file's bytes, and the colour planes of each stack that they hold."""
+
+    data: bytes
+    colours: tuple[np.ndarray, ...]
+
+
 @dataclass(frozen=True)
 class Picture:
     """A file's pixels, as stored (EXIF orientation is not applied), and all that surrounds them.
 
     `native` is what only the writer of `format` understands, and `extras` names it for the
     user, who loses it in another format. `notes` tell what is lost even in this one.
+    `dtype` is the type that the user asked for, if any. `original` is kept for label maps.
+    `recipe` names the settings that made the pixels: DICOM gives each recipe a series of its own.
     """
 
     format: str
@@ -124,6 +180,10 @@ class Picture:
     native: Any = None
     extras: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
+    sidecars: tuple[Sidecar, ...] = ()
+    dtype: np.dtype | None = None
+    original: Original | None = None
+    recipe: str = ""
 
     @property
     def colour(self) -> np.ndarray:
@@ -147,7 +207,18 @@ class Format:
     recognise: Callable[[bytes], bool]
     measure: Callable[[Path], Extent]
     read: Callable[[Path], Picture]
-    write: Callable[[Picture, Path], None]
-    bits: int | None = None  # None: any number type
-    # Fields of Metadata, and "alpha", "pages", "channels" (any number), "cmyk" and "spacing".
+    write: Callable[[Picture, Path], Sequence[str] | None]  # may return further notes
+    bits: int | None = None  # of a format for pictures; None in one for measurements
+    # Fields of Metadata, and "alpha", "pages", "channels" (any number), "cmyk", "spacing",
+    # "nodata" and "sidecars".
     holds: frozenset[str] = frozenset()
+    dtypes: tuple[str, ...] | None = None  # for measurements, the preferred first; None: any
+    # A weaker test than `recognise`, for files that also have one of the suffixes.
+    resembles: Callable[[bytes], bool] | None = None
+    needs_own_header: bool = False  # then it cannot be made from another format
+
+    def takes(self, dtype: np.dtype) -> bool:
+        """Whether the format stores `dtype` as it is."""
+        if self.bits:
+            return dtype.kind == "u" and 8 * dtype.itemsize <= self.bits
+        return self.dtypes is None or dtype.name in self.dtypes

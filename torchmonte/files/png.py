@@ -24,6 +24,11 @@ _SAMPLES = {0: 1, 2: 3, 3: 3, 4: 2, 6: 4}
 _PIXEL_CHUNKS = {b"IHDR", b"PLTE", b"tRNS", b"IDAT", b"IEND", b"acTL", b"fcTL", b"fdAT"}
 # Palette statistics and Apple's index into the pixel data: stale once the pixels change.
 _STALE_CHUNKS = {b"hIST", b"iDOT"}
+# A capital last letter means that a chunk depends on the pixels. These are known to hold still.
+_LASTING_CHUNKS = {
+    *(b"gAMA", b"cHRM", b"sRGB", b"iCCP", b"cICP", b"mDCV", b"cLLI", b"sBIT", b"bKGD", b"sPLT"),
+    *(b"tIME", b"pCAL", b"sCAL", b"sTER"),
+}
 _XMP_KEYWORD = b"XML:com.adobe.xmp\0"
 _INCHES_PER_METRE = 1 / 0.0254
 _MAX_INFLATED_METADATA = 64 << 20
@@ -74,10 +79,15 @@ def read(path: Path) -> Picture:
         notes.append("the palette is expanded to 8-bit RGB")
     elif b"tRNS" in by_name:
         notes.append("the transparent colour becomes an alpha channel of at least 8 bits")
+    unsafe = {name for name in by_name if name[3:].isupper()}
+    unsafe -= _PIXEL_CHUNKS | _STALE_CHUNKS | _LASTING_CHUNKS
+    if unsafe:
+        names = ", ".join(sorted(name.decode("latin-1") for name in unsafe))
+        notes.append(f"not kept: the PNG chunks {names}, which depend on the old pixels")
     kept = [
         (name, _adapted(name, body, by_name, stack))
         for name, body in chunks
-        if name not in _PIXEL_CHUNKS | _STALE_CHUNKS
+        if name not in _PIXEL_CHUNKS | _STALE_CHUNKS | unsafe
     ]
     metadata, extras = _metadata_of(kept)
     native = _Native(kept, animation)
@@ -88,6 +98,8 @@ def write(picture: Picture, path: Path) -> None:
     (stack,) = picture.stacks
     native = picture.native or _Native(_chunks_of(picture.metadata))
     if native.animation:
+        if stack.colour.dtype != np.uint8:
+            raise ValueError("a PNG animation is written with 8 bits; choose --format tif")
         first, *rest = pillow.images_of(stack)
         encoded = io.BytesIO()
         first.save(encoded, "PNG", append_images=rest, **native.animation)
@@ -215,5 +227,5 @@ FORMAT = Format(
     read,
     write,
     bits=16,
-    holds=frozenset({"alpha", "icc", "exif", "xmp", "dpi"}),
+    holds=frozenset({"alpha", "icc", "exif", "xmp", "dpi", "sidecars"}),
 )

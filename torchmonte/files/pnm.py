@@ -12,6 +12,7 @@ from torchmonte.files.picture import Extent, Format, Picture, Stack
 
 _BITMAPS, _TEXT = ("P1", "P4"), ("P1", "P2", "P3")
 _SIGNATURE = re.compile(rb"P[1-6]\s+[#\d]|P7\s+[#A-Z]")
+_PICTURE_KIND = re.compile(r"TUPLTYPE\s+(RGB|GRAYSCALE|BLACKANDWHITE)")
 _LONGEST_COMMENT = 66  # that netpbmfile writes
 
 
@@ -32,7 +33,9 @@ def read(path: Path) -> Picture:
     if magic in _BITMAPS:
         pixels = (~pixels).astype(np.uint8)  # in a bitmap, 1 is black
     white = None if file.maxval == np.iinfo(pixels.dtype).max else file.maxval
-    stack = Stack.of_pixels(pixels, "other" if file.depth > 4 else None, white=white)
+    is_picture = magic != "P7" or bool(_PICTURE_KIND.search(file.header))
+    has_bands = file.depth > 4 or (file.depth > 1 and not is_picture)
+    stack = Stack.of_pixels(pixels, "other" if has_bands else None, white=white)
     if file.tupltype.startswith("CMYK"):
         stack = Stack.of_pixels(pixels, "cmyk", white=white)
     comment = " ".join(text.strip() for text in re.findall("#(.*)", file.header))
@@ -50,6 +53,8 @@ def write(picture: Picture, path: Path) -> None:
     samples = pixels.shape[-1]
     plain: Any = ("P5" if samples == 1 else "P6", None, "")
     magic, kind, comment = picture.native or plain
+    if stack.white != 1 and (magic in _BITMAPS or str(kind).startswith("BLACKANDWHITE")):
+        magic, kind = ("P7" if magic == "P7" else "P5"), None  # it has been given more levels
     if magic in _BITMAPS:
         pixels = pixels == 0
     if magic != "P7" and samples == 1:
@@ -66,4 +71,5 @@ FORMAT = Format(
     read,
     write,
     bits=16,
+    holds=frozenset({"sidecars"}),
 )

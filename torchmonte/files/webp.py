@@ -52,5 +52,5 @@ FORMAT = Format(
     read,
     write,
     bits=8,
-    holds=frozenset({"alpha", "icc", "exif", "xmp"}),
+    holds=frozenset({"alpha", "icc", "exif", "xmp", "sidecars"}),
 )

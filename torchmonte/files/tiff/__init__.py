@@ -11,5 +11,6 @@ FORMAT = Format(
     measure,
     read,
     write,
-    holds=frozenset({"alpha", "pages", "channels", "cmyk", "spacing", "icc", "exif", "xmp", "dpi"}),
+    holds=frozenset({"alpha", "pages", "channels", "cmyk", "spacing", "nodata", "sidecars"})
+    | {"icc", "exif", "xmp", "dpi"},
 )

@@ -17,6 +17,7 @@ class Directory:
     tags: list[Tag]
     options: dict[str, Any]  # for `TiffWriter.write`
     exif: dict[int, dict[int, Any]] = field(default_factory=dict)  # by the tag that points there
+    dtype: np.dtype | None = None  # of the pixels that the tags describe
 
 
 @dataclass(frozen=True)

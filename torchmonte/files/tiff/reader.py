@@ -1,5 +1,7 @@
 """Read a TIFF file into stacks of like pages."""
 
+import logging
+import re
 import struct
 from dataclasses import replace
 from itertools import groupby
@@ -7,10 +9,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, TIFF, TiffFile, TiffPage
+from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, PLANARCONFIG, TIFF, TiffFile, TiffPage
 
+from torchmonte.files import camera_raw, gdal
+from torchmonte.files.nodata import Nodata
 from torchmonte.files.picture import Extent, Picture, Space, Stack
-from torchmonte.files.tiff import tags
+from torchmonte.files.tiff import pixels, tags
 from torchmonte.files.tiff.layout import Directory, Layout, recode
 from torchmonte.files.tiff.volumes import find_volumes
 
@@ -24,7 +28,7 @@ _LOSSLESS = {
     COMPRESSION.LZMA,
     COMPRESSION.ZSTD,
 }
-_JPEG = {COMPRESSION.JPEG, COMPRESSION.OJPEG, COMPRESSION.ALT_JPEG, COMPRESSION.JPEG_LOSSY}
+_COREL_ALPHA = 999  # libtiff too takes this extra sample for alpha
 _SPACES: dict[int, tuple[Space, int]] = {
     PHOTOMETRIC.MINISWHITE: ("grey", 1),
     PHOTOMETRIC.MINISBLACK: ("grey", 1),
@@ -37,10 +41,16 @@ _SPACES: dict[int, tuple[Space, int]] = {
     PHOTOMETRIC.ICCLAB: ("other", 3),
 }
 
+# tifffile complains of these two tags, which are interpreted here.
+_HANDLED = re.compile("GDAL_NODATA|not a valid EXTRASAMPLE")
+logging.getLogger("tifffile").addFilter(lambda record: not _HANDLED.search(record.getMessage()))
+
 
 def measure(path: Path) -> Extent:
     with _open(path) as tiff:
         repeats = _repeats(tiff)
+        if any(map(camera_raw.holds_sensor_data, _pages(tiff)[:4])):
+            raise NotImplementedError(camera_raw.REFUSAL)
         extents = [
             Extent.of(
                 repeats * page.imagedepth * page.imagelength * page.imagewidth,
@@ -65,7 +75,7 @@ def read(path: Path) -> Picture:
         if tiff.is_micromanager:
             notes.append("not kept: Micro-Manager's index, summary and display settings")
         metadata, extras = tags.metadata_of(pages[0])
-        stacks = _with_volumes(stacks, tiff)
+        stacks = _with_volumes(_with_masks(stacks), tiff)
         layout = Layout({"byteorder": tiff.byteorder, "bigtiff": tiff.is_bigtiff}, directories)
     return Picture("tif", tuple(stacks), metadata, layout, extras, tuple(dict.fromkeys(notes)))
 
@@ -106,7 +116,19 @@ def _check_complete(tiff: TiffFile, pages: list[TiffPage]) -> None:
 
 def _kind(page: TiffPage) -> tuple[Any, ...]:
     palette = page.colormap.tobytes() if page.colormap is not None else None
-    return page.shaped, page.dtype, page.bitspersample, page.photometric, page.extrasamples, palette
+    samples = page.shaped, page.dtype, page.bitspersample, page.photometric, page.extrasamples
+    return *samples, palette, _nodata_text(page)
+
+
+def _nodata_text(page: TiffPage) -> str:
+    """Writers often state it on the first page alone."""
+    text = tags.text_of(page, tags.NODATA) or tags.text_of(page.parent.pages.first, tags.NODATA)
+    return "" if page.photometric == PHOTOMETRIC.MASK else text.decode("latin-1")
+
+
+def _extra_samples(page: TiffPage) -> tuple[int, ...]:
+    known = {int(kind): kind for kind in EXTRASAMPLE} | {_COREL_ALPHA: EXTRASAMPLE.UNASSALPHA}
+    return tuple(known.get(kind, EXTRASAMPLE.UNSPECIFIED) for kind in page.extrasamples)
 
 
 def _read_stack(pages: list[TiffPage], notes: list[str]) -> tuple[Stack, list[Directory]]:
@@ -115,34 +137,99 @@ def _read_stack(pages: list[TiffPage], notes: list[str]) -> tuple[Stack, list[Di
         raise NotImplementedError(
             "it holds raw sensor data or complex numbers; export it as a grey or colour image"
         )
-    planes = _read_planes(pages)
+    # GDAL's reduced copies share the first page's declarations, and do not always repeat them.
+    top = first.parent.pages.first if first.is_reduced and not first.is_mask else first
+    xml = tags.text_of(first, tags.GDAL_METADATA) or tags.text_of(top, tags.GDAL_METADATA)
+    nodata = gdal.nodata_of(_nodata_text(first), _unpacked(first.dtype))
+    planes, holes = _read_planes(pages, nodata)
+    extras = _extra_samples(first)
+    if holes is not None and planes.dtype.kind != "f" and not (nodata or extras):
+        notes.append("not kept: LERC's mask; its holes pass for zeros")
     photometric, bits = first.photometric, first.bitspersample
     is_packed = planes.dtype.kind == "u" and isinstance(bits, int) and bits < 8 * planes.itemsize
     white = 2**bits - 1 if is_packed else None
-    if photometric == PHOTOMETRIC.YCBCR and first.compression in _JPEG:
+    is_interleaved = first.planarconfig == PLANARCONFIG.CONTIG
+    if photometric == PHOTOMETRIC.YCBCR and first.compression in pixels.JPEG and is_interleaved:
         photometric = PHOTOMETRIC.RGB  # the decoder has converted it
     # In microscopy a palette is a lookup table for display, and the indices are the measurement.
     if photometric == PHOTOMETRIC.PALETTE and not (first.parent.is_imagej or first.parent.is_ome):
+        holes = nodata.marks(planes[:, :1]) if nodata else None
         planes, photometric, white = _expand_palette(planes, first), PHOTOMETRIC.RGB, None
         notes.append(f"the palette is expanded to {8 * planes.itemsize}-bit RGB")
-    stack = _split_alpha(planes, photometric, first.extrasamples, white, notes)
-    stack = replace(stack, colour=recode(stack.colour, photometric, stack.peak))
+        if holes is not None and holes.any() and not extras:  # an index marks nothing in RGB
+            opacity = np.where(holes, 0, np.iinfo(planes.dtype).max).astype(planes.dtype)
+            planes, extras = np.concatenate([planes, opacity], axis=1), (EXTRASAMPLE.UNASSALPHA,)
+            notes.append("the holes become transparent")
+        nodata = None
+    stack = _split_alpha(planes, photometric, extras, white, notes)
+    channels = stack.colour.shape[1]
+    stack = replace(
+        stack,
+        nodata=nodata,
+        holes=None if holes is None else holes[:, :channels],
+        scaling=gdal.scaling_of(xml.decode("latin-1"), channels),
+        labels=gdal.declares_categories(xml),
+    )
+    stack = _recoded(stack, photometric)
     each = len(planes) // len(pages)
-    return stack, [_directory(page, each, photometric, white, notes) for page in pages]
+    directories = [_directory(page, each, photometric, extras, white, notes) for page in pages]
+    return stack, [replace(directory, dtype=planes.dtype) for directory in directories]
 
 
-def _read_planes(pages: list[TiffPage]) -> np.ndarray:
-    """The stored samples, as (pages, samples, H, W)."""
-    first = pages[0]
+def _unpacked(dtype: np.dtype) -> np.dtype:
+    return np.dtype(np.uint8) if dtype.kind == "b" else dtype
+
+
+def _read_planes(
+    pages: list[TiffPage], nodata: Nodata | None
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """The stored samples, as (pages, samples, H, W), and the holes that their coding marks."""
+    first, holes = pages[0], None
     separate, _, height, width, interleaved = first.shaped
     if _repeats(first.parent) > 1:
         data = first.parent.series[0].asarray().reshape(-1, *first.shaped)
     else:
         data = np.empty((len(pages), *first.shaped), first.dtype)
         for index, page in enumerate(pages):
-            data[index] = page.asarray(squeeze=False, maxworkers=1)
-    planes = data.transpose(0, 2, 1, 5, 3, 4).reshape(-1, separate * interleaved, height, width)
-    return planes.astype(np.uint8) if planes.dtype == bool else planes
+            data[index], missing = pixels.decode(page, nodata)
+            if missing is not None:
+                holes = np.zeros(data.shape, bool) if holes is None else holes
+                holes[index] = missing
+
+    def as_planes(array: np.ndarray) -> np.ndarray:
+        return array.transpose(0, 2, 1, 5, 3, 4).reshape(-1, separate * interleaved, height, width)
+
+    planes = as_planes(data).astype(_unpacked(data.dtype), copy=False)
+    return planes, None if holes is None else as_planes(holes)
+
+
+def _recoded(stack: Stack, photometric: int) -> Stack:
+    colour = recode(stack.colour, photometric, stack.peak)
+    if colour is stack.colour or stack.nodata is None:
+        return replace(stack, colour=colour)
+    if photometric == PHOTOMETRIC.MINISWHITE:
+        return replace(
+            stack, colour=colour, nodata=Nodata.of(stack.peak - stack.nodata.low, colour.dtype)
+        )
+    return replace(stack, colour=colour, nodata=None, holes=stack.nodata.marks(stack.colour))
+
+
+def _with_masks(stacks: list[Stack]) -> list[Stack]:
+    """A mask page marks the holes of the nearest earlier page of its size."""
+    stacks = list(stacks)
+    for position, mask in enumerate(stacks):
+        if mask.colour.size or mask.alpha is None:
+            continue
+        for index in reversed(range(position)):
+            image = stacks[index]
+            if image.colour.size and image.colour.shape[2:] == mask.alpha.shape[2:]:
+                valid = image.valid()
+                holes = np.zeros(image.colour.shape, bool) if valid is None else ~valid
+                is_per_band = mask.alpha.shape[1] == holes.shape[1]
+                holes[-1] |= (mask.alpha[0] if is_per_band else mask.alpha[0, 0]) == 0
+                stacks[index] = replace(image, holes=holes)
+                break
+    return stacks
 
 
 def _expand_palette(planes: np.ndarray, page: TiffPage) -> np.ndarray:
@@ -180,7 +267,12 @@ def _split_alpha(
 
 
 def _directory(
-    page: TiffPage, planes: int, photometric: int, white: int | None, notes: list[str]
+    page: TiffPage,
+    planes: int,
+    photometric: int,
+    extras: tuple[int, ...],
+    white: int | None,
+    notes: list[str],
 ) -> Directory:
     compression = page.compression
     if compression not in _LOSSLESS or compression not in TIFF.COMPRESSORS:
@@ -191,12 +283,10 @@ def _directory(
         compression = COMPRESSION.NONE
     if page.subifds:
         notes.append("not kept: the reduced copies of a pyramid, or other sub-images")
-    if "GDAL_NODATA" in page.tags:
-        notes.append("pixels marked as having no data are denoised like any others")
     options = {
         "photometric": photometric,
         "planarconfig": page.planarconfig,
-        "extrasamples": page.extrasamples or None,
+        "extrasamples": extras or None,
         "compression": compression,
         "predictor": page.predictor != 1 and compression != COMPRESSION.NONE and not white,
         "tile": (page.tilelength, page.tilewidth) if page.is_tiled else None,
@@ -207,6 +297,8 @@ def _directory(
     copied = tags.copy_tags(page, photometric == PHOTOMETRIC.YCBCR, notes)
     if page.is_shaped and page.photometric == PHOTOMETRIC.PALETTE:  # it states the old shape
         copied = [tag for tag in copied if tag[0] != tags.DESCRIPTION]
+    if photometric != page.photometric == PHOTOMETRIC.PALETTE:
+        copied = [tag for tag in copied if tag[0] != tags.NODATA]
     return Directory(planes, copied, options, tags.read_exif(page))
 
 

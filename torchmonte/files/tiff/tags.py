@@ -3,15 +3,17 @@
 import struct
 from typing import Any
 
+import numpy as np
 from PIL import ExifTags, Image
 from PIL.TiffImagePlugin import ImageFileDirectory_v2
 from tifffile import DATATYPE, RESUNIT, TIFF, TiffPage, TiffTag, TiffWriter
 
-from torchmonte.files.picture import Metadata
+from torchmonte.files import gdal
+from torchmonte.files.picture import Metadata, Stack
 from torchmonte.files.pillow import EXIF_PREFIX
 from torchmonte.files.tiff.layout import Tag
 
-DESCRIPTION = 270
+DESCRIPTION, GDAL_METADATA, NODATA = 270, 42112, 42113
 
 _XMP, _ICC, _RESOLUTIONS, _RESOLUTION_UNIT = 700, 34675, (282, 283), 296
 _EXIF_POINTERS = (ExifTags.IFD.Exif, ExifTags.IFD.GPSInfo)
@@ -19,13 +21,16 @@ _EXIF_POINTERS = (ExifTags.IFD.Exif, ExifTags.IFD.GPSInfo)
 # artist and copyright.
 _DESCRIPTIVE = (DESCRIPTION, 271, 272, 274, 305, 306, 315, 33432)
 # Set anew by the writer, or about the old compression: resolution, free space, fax options,
-# colour map, JPEG tables and chroma subsampling.
+# colour map, JPEG tables, chroma subsampling and LERC's parameters.
 _CODING = {*_RESOLUTIONS, _RESOLUTION_UNIT, 288, 289, 292, 293, 320, 347, *range(512, 522), 530}
+_CODING |= {50674}
+_MINIMA, _MAXIMA = (280, 340), (281, 341)
 # Bits per sample, strips, colour map, tiles, extra samples, sample format and JPEG tables.
 _DECODING = {258, 273, 279, 320, 324, 325, 338, 339, 347}
 _YCBCR = {529, 531, 532}
 # These point at places in the old file: MetaMorph, Zeiss LSM, FluoView and Olympus SIS.
 _WITH_OFFSETS = {33560, 33628, 33629, 33630, 33631, 34361, 34412}
+_NO_STATISTICS = "not kept: the statistics of the old pixels"
 _DOTS_PER_INCH: dict[int, float] = {RESUNIT.INCH: 1.0, RESUNIT.CENTIMETER: 2.54}
 
 
@@ -39,9 +44,24 @@ def copy_tags(page: TiffPage, keeps_ycbcr: bool, notes: list[str]) -> list[Tag]:
             continue
         if tag.code in _WITH_OFFSETS or tag.dtype in (DATATYPE.IFD, DATATYPE.IFD8):
             notes.append(f"not kept: the TIFF tag {tag.name}")
+        elif _is_statistic(tag):
+            notes.append(_NO_STATISTICS)
+        elif tag.code == GDAL_METADATA:
+            xml = gdal.without_coding(_stored_value(tag))
+            if (fresh := gdal.without_statistics(xml)) != xml:
+                notes.append(_NO_STATISTICS)
+            tags.append((tag.code, int(tag.dtype), len(fresh), fresh))
         else:
             tags.append((tag.code, int(tag.dtype), tag.count, _stored_value(tag)))
     return tags
+
+
+def text_of(page: TiffPage, code: int) -> bytes:
+    return _stored_value(page.tags[code]) if code in page.tags else b""
+
+
+def nodata_tags(stack: Stack) -> list[Tag]:
+    return [(NODATA, DATATYPE.ASCII, 0, repr(stack.nodata.low).encode())] if stack.nodata else []
 
 
 def resolution_options(page: TiffPage) -> dict[str, Any]:
@@ -96,7 +116,7 @@ def metadata_of(page: TiffPage) -> tuple[Metadata, tuple[str, ...]]:
         dpi = (x * factor, y * factor) if x and y else None
     icc, xmp = (_stored_value(page.tags[c]) if c in page.tags else None for c in (_ICC, _XMP))
     packed = exif.tobytes().removeprefix(EXIF_PREFIX) if exif else None
-    known = TIFF.TAG_FILTERED | _CODING | _YCBCR | {*_DESCRIPTIVE, _ICC, _XMP, 254, 297}
+    known = TIFF.TAG_FILTERED | _CODING | _YCBCR | {*_DESCRIPTIVE, _ICC, _XMP, 254, 297, NODATA}
     names = [tag.name for tag in page.tags if tag.code not in known]
     extras: tuple[str, ...] = (f"the TIFF tags {', '.join(names)}",) if names else ()
     extras += ("the ImageJ or OME description",) if describes_stack else ()
@@ -118,6 +138,14 @@ def tags_of(metadata: Metadata) -> tuple[list[Tag], dict[int, dict[int, Any]]]:
         if isinstance(text := exif.get(code), str):
             tags.append((code, DATATYPE.ASCII, 0, text.encode("latin-1", "replace")))
     return tags, {int(code): exif.get_ifd(code) for code in _EXIF_POINTERS if code in exif}
+
+
+def _is_statistic(tag: TiffTag) -> bool:
+    """Whether a tag is the data's smallest or largest value, and not the sensor's range."""
+    if tag.code not in (*_MINIMA, *_MAXIMA):
+        return False
+    nominal = {0} if tag.code in _MINIMA else {2**bits - 1 for bits in range(1, 33)}
+    return not set(np.ravel(tag.value).tolist()) <= nominal
 
 
 def _check_all_were_read(page: TiffPage, notes: list[str]) -> None:

@@ -12,6 +12,7 @@ from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, PLANARCONFIG, OmeXml
 from torchmonte.files.picture import Picture, Stack
 from torchmonte.files.tiff import tags
 from torchmonte.files.tiff.layout import Directory, Layout, recode
+from torchmonte.files.tiff.retyping import OME_LACKS, restated
 
 # Compression can enlarge noise by half, and classic TIFF ends at 4 GiB.
 _BIGTIFF_FROM = 2**31
@@ -24,8 +25,9 @@ class _CheckedFile(io.BufferedWriter):
         raise io.UnsupportedOperation("fileno")
 
 
-def write(picture: Picture, path: Path) -> None:
-    layout = picture.native or _new_layout(picture)
+def write(picture: Picture, path: Path) -> list[str]:
+    notes: list[str] = []
+    layout = picture.native or _new_layout(picture, notes)
     nbytes = sum(s.colour.nbytes + getattr(s.alpha, "nbytes", 0) for s in picture.stacks)
     options = {"ome": False, **layout.options}
     # ImageJ reads no BigTIFF; it gets round the limit by leaving directories out.
@@ -33,12 +35,15 @@ def write(picture: Picture, path: Path) -> None:
         options["bigtiff"] = True
     with _CheckedFile(io.FileIO(path, "w")) as file, TiffWriter(file, **options) as tiff:
         for stack, directories in zip(picture.stacks, layout.directories, strict=True):
+            directories = [restated(directory, stack, notes) for directory in directories]
+            white = None if stack.colour.dtype.kind == "f" else stack.white
             stored = recode(stack.colour, directories[0].options["photometric"], stack.peak)
             pixels, start = replace(stack, colour=stored).pixels(), 0
             for directory, shared in _merged(directories):
                 pages = pixels[start : start + directory.planes]
-                _write_pages(tiff, pages, stack.white, directory, shared)
+                _write_pages(tiff, pages, white, directory, shared)
                 start += directory.planes
+    return notes
 
 
 def _is_one_raw_block(layout: Layout, nbytes: int) -> bool:
@@ -77,6 +82,8 @@ def _write_pages(
         pixels, options["planarconfig"] = pixels[..., 0], None
     elif options["planarconfig"] == PLANARCONFIG.SEPARATE:
         pixels = np.moveaxis(pixels, -1, 1)
+    if pixels.dtype.kind != "f" and pixels.itemsize == 8:
+        options["predictor"] = False  # tifffile writes none for these, and few programs read one
     if white == 1:
         pixels = pixels.astype(bool)
     elif white:
@@ -91,7 +98,7 @@ def _write_pages(
         ) from error
 
 
-def _new_layout(picture: Picture) -> Layout:
+def _new_layout(picture: Picture, notes: list[str]) -> Layout:
     (stack,) = picture.stacks
     photometric = {"rgb": PHOTOMETRIC.RGB, "cmyk": PHOTOMETRIC.SEPARATED}
     options: dict[str, Any] = {
@@ -100,18 +107,25 @@ def _new_layout(picture: Picture) -> Layout:
         "compression": COMPRESSION.ADOBE_DEFLATE,
     }
     if stack.alpha is not None:
-        options["extrasamples"] = [EXTRASAMPLE.UNASSALPHA]
+        bands = stack.colour.shape[1] - 1 if stack.space == "other" else 0
+        further = stack.alpha.shape[1] - 1
+        plain = [EXTRASAMPLE.UNSPECIFIED]
+        options["extrasamples"] = plain * bands + [EXTRASAMPLE.UNASSALPHA] + plain * further
     if picture.metadata.dpi:
         options |= {"resolution": picture.metadata.dpi, "resolutionunit": "inch"}
-    if description := _ome_description(stack):
+    if description := _ome_description(stack, notes):
         options["description"] = description
     copied, exif = tags.tags_of(picture.metadata)
+    copied += tags.nodata_tags(stack)
     return Layout({}, [[Directory(len(stack.colour), copied, options, exif)]])
 
 
-def _ome_description(stack: Stack) -> bytes | None:
+def _ome_description(stack: Stack, notes: list[str]) -> bytes | None:
     """OME-XML that states the voxel size, if there is one."""
     if not stack.volumes or not (spacing := stack.volumes[0].spacing):
+        return None
+    if stack.colour.dtype.name in OME_LACKS:
+        notes.append(f"not kept: the voxel spacing, as OME-TIFF has no {stack.colour.dtype}")
         return None
     pages, channels, height, width = stack.colour.shape
     samples = channels + (stack.alpha is not None)

@@ -1,0 +1,136 @@
+"""Read the images of a FITS file, in their stored levels."""
+
+import io
+import math
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from torchmonte.files import gzipped
+from torchmonte.files.fits.units import ImageUnit, astropy_fits, other_sign, shifted, zero_of
+from torchmonte.files.nodata import Nodata
+from torchmonte.files.npy import consecutive_volumes
+from torchmonte.files.picture import Extent, Picture, Scaling, Stack
+
+# Extensions that say how good another image's pixels are, by the names that pipelines give them.
+_COMPANION = re.compile(
+    r"(^|[._ -])(ERR(OR|ORS)?|UNCERT(AINTY)?|SIGMA|STAT|I?VAR(IANCE)?|INVVAR|RMS|WHT|WEIGHTS?|WMAP"
+    r"|DQ|(GROUP|PIXEL)DQ|QUAL(ITY)?|FLAGS?|MASK|BPM|SEG(MAP)?|CON|CTX|SAMP|TIME|EXP(MAP|OSURE)?"
+    r"|AREA|PSF|WAVE(LENGTH)?|WCSDVARR|D2IMARR)($|[._ \d-])"
+)
+_MILLIMETRES = {"m": 1e3, "cm": 10.0, "mm": 1.0, "um": 1e-3, "nm": 1e-6, "Angstrom": 1e-7}
+
+
+def measure(path: Path) -> Extent:
+    with gzipped.reading(path) as file, _open(file) as units:
+        images = [units[index] for index in _image_indices(units)]
+        sizes = [(math.prod(image.shape), abs(image.header["BITPIX"]) // 8) for image in images]
+    if not sizes:
+        with gzipped.reading(path) as file:
+            _split(file.read())  # a cut can take the image away, which is another matter
+        raise NotImplementedError(
+            "this FITS file holds no image, only tables, spectra or headers; give one with an image"
+        )
+    return Extent(sum(count for count, _ in sizes), sum(count * size for count, size in sizes))
+
+
+def read(path: Path) -> Picture:
+    with gzipped.reading(path) as file:
+        data = file.read()
+    stacks, notes = [], []
+    parts: list[Any] = _split(data)
+    with _open(io.BytesIO(data)) as units, _open(io.BytesIO(data), as_stored=True) as stored:
+        indices = _image_indices(units)
+        for index in indices:
+            unit, raw = units[index], stored[index]
+            if raw.verify_datasum() == 0:
+                notes.append("the input's checksum is wrong, so it may be damaged")
+            is_tiled = bool(raw.header.get("ZIMAGE"))
+            has_checksum = "CHECKSUM" in raw.header or "DATASUM" in raw.header
+            header = unit.header.copy()  # before astropy adapts it to the data
+            parts[index] = ImageUnit(header, unit.shape, is_tiled, has_checksum)
+            stacks.append(_stack(unit.data, header, raw.header.get("ZBLANK")))
+            if is_tiled and "ZSCALE" in raw.columns.names:
+                notes.append("quantised tiles are replaced by lossless ones, which are larger")
+        others = [unit for index, unit in enumerate(units) if index not in indices]
+        if names := sorted({unit.name for unit in others if _is_image(unit)}):
+            notes.append(f"the images {', '.join(names)} describe the others and are not denoised")
+        has_more = any(unit.size for unit in others)
+    extras = ("the FITS header, with the world coordinates",)
+    return Picture(
+        "fits.gz" if gzipped.is_compressed(path) else "fits",
+        tuple(stacks),
+        native=parts,
+        extras=extras + ("the other parts of the FITS file",) * has_more,
+        notes=tuple(dict.fromkeys(notes)),
+    )
+
+
+def _open(file: Any, as_stored: bool = False) -> Any:
+    return astropy_fits().open(
+        file,
+        memmap=False,
+        lazy_load_hdus=False,
+        do_not_scale_image_data=True,
+        disable_image_compression=as_stored,
+    )
+
+
+def _split(data: bytes) -> list[memoryview]:
+    """The bytes of each unit, and what follows the last. Of a cut file, astropy only warns."""
+    with _open(io.BytesIO(data), as_stored=True) as units:
+        places = [(unit.fileinfo(), unit.size) for unit in units]
+    last, size = places[-1]
+    rest = data[last["datLoc"] + last["datSpan"] :]
+    if last["datLoc"] + size > len(data) or (rest and b"XTENSION".startswith(rest[:8])):
+        raise ValueError("it ends too early, or a header is unreadable")
+    view = memoryview(data)
+    parts = [view[place["hdrLoc"] : place["datLoc"] + place["datSpan"]] for place, _ in places]
+    return [*parts, memoryview(rest)]
+
+
+def _is_image(unit: Any) -> bool:
+    is_array = unit.is_image and not isinstance(unit, astropy_fits().GroupsHDU)
+    return is_array and len(unit.shape) >= 2 and min(unit.shape) > 0
+
+
+def _image_indices(units: Any) -> list[int]:
+    images = [index for index, unit in enumerate(units) if _is_image(unit)]
+    return [index for index in images if not _COMPANION.search(units[index].name)] or images
+
+
+def _stack(data: np.ndarray, header: Any, tile_blank: int | None) -> Stack:
+    *grid, height, width = data.shape
+    if math.prod(grid) == 1 and re.fullmatch("[RGB]{4}", str(header.get("BAYERPAT")).strip()):
+        raise NotImplementedError(
+            "it is a colour camera's mosaic (BAYERPAT), whose colours would mix; debayer it first"
+        )
+    pixels = data.astype(data.dtype.newbyteorder("=")).reshape(-1, height, width)
+    slope, zero = header.get("BSCALE", 1), header.get("BZERO", 0)
+    nodata = None
+    if pixels.dtype.kind != "f":
+        blank, shift = header.get("BLANK", tile_blank), zero_of(other_sign(pixels.dtype))
+        if (slope, zero) == (1, shift):
+            pixels, zero = shifted(pixels), 0
+        else:
+            shift = 0
+        if isinstance(blank, int):
+            nodata = Nodata.of(blank + shift, pixels.dtype)
+    depth = next((size for size in reversed(grid) if size > 1), 1)
+    volumes = consecutive_volumes(len(pixels), depth, _spacing(header))
+    return Stack.of_pixels(pixels, volumes=volumes, nodata=nodata, scaling=Scaling.of(slope, zero))
+
+
+def _spacing(header: Any) -> tuple[float, ...] | None:
+    """The voxel size, if all three axes are lengths. Angles and frequencies do not compare."""
+    sizes = []
+    for axis in (3, 2, 1):
+        step = header.get(f"CDELT{axis}", header.get(f"CD{axis}_{axis}"))
+        unit = _MILLIMETRES.get(header.get(f"CUNIT{axis}"))
+        is_spectral = str(header.get(f"CTYPE{axis}")).startswith(("WAVE", "AWAV"))
+        if not (unit and step and isinstance(step, int | float)) or is_spectral:
+            return None
+        sizes.append(abs(step) * unit)
+    return tuple(sizes)
