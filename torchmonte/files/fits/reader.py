@@ -107,11 +107,14 @@ def _stack(data: np.ndarray, header: Any, tile_blank: int | None) -> Stack:
         raise NotImplementedError(
             "it is a colour camera's mosaic (BAYERPAT), whose colours would mix; debayer it first"
         )
+    blank, bits = header.get("BLANK", tile_blank), header["BITPIX"]
+    if bits > 0 and data.dtype.kind == "f" and blank is not None:  # astropy 6 does so to tiles
+        data = np.where(np.isnan(data), blank, data).astype(f"int{bits}" if bits > 8 else "uint8")
     pixels = data.astype(data.dtype.newbyteorder("=")).reshape(-1, height, width)
     slope, zero = header.get("BSCALE", 1), header.get("BZERO", 0)
     nodata = None
     if pixels.dtype.kind != "f":
-        blank, shift = header.get("BLANK", tile_blank), zero_of(other_sign(pixels.dtype))
+        shift = zero_of(other_sign(pixels.dtype))
         if (slope, zero) == (1, shift):
             pixels, zero = shifted(pixels), 0
         else:
