@@ -51,7 +51,7 @@ def mse(a, b):
 
 
 @contextmanager
-def kernels_run(*operations):
+def kernels_run(*operations, allowed=()):
     """Assert that the block runs exactly these kernels; "x backward" is the gradient of "x"."""
     calls, load = Counter(), registry._load
 
@@ -73,7 +73,7 @@ def kernels_run(*operations):
 
     with mock.patch.object(registry, "_load", load_counted):
         yield
-    assert set(calls) == set(operations)
+    assert set(calls) - set(allowed) == set(operations)
 
 
 def kernels_of(backend, *operations):

@@ -17,6 +17,7 @@ from torch.utils.data import Dataset, IterableDataset, TensorDataset
 from torchmonte import files
 from torchmonte.batch import denoise_all
 from torchmonte.batch import run as run_module
+from torchmonte.data.choices import Choices
 from torchmonte.data.methods import resolve
 from torchmonte.data.problem import denoise_batch
 from torchmonte.files import formats
@@ -30,7 +31,7 @@ def noisy(*shape, seed=0):
 
 def denoised(planes, sigma=20, **options):
     """What the array API makes of (C, [D,] H, W)."""
-    return denoise_batch(planes[None], sigma, resolve("monte"), **options).image[0]
+    return denoise_batch(planes[None], resolve("monte"), Choices(sigma, **options)).image[0]
 
 
 def save_images(folder, *names):
@@ -137,16 +138,27 @@ def test_next_file_is_decoded_during_the_computation(source, monkeypatch):
     assert denoise_all(source, memory=8 * 192, **MONTE).finish().denoised == 3
 
 
-def test_nan_fails_its_own_file_and_not_its_batch(tmp_path, output, caplog):
+def test_nan_is_a_hole_and_does_not_touch_its_batch(tmp_path, output):
     source = tmp_path / "in"
     source.mkdir()
     for name, corner in [("a", 0), ("b", np.nan), ("c", 1)]:
         image = noisy(8, 8).astype(np.float32)
         image[0, 0] = corner
         np.save(source / name, image)
-    assert denoise_all(source, output, **MONTE).finish().failed == 1
-    assert sorted(contents(output)) == ["a.npy", "c.npy"]
-    assert "b.npy" in caplog.text and "NaN" in caplog.text
+    assert denoise_all(source, output, **MONTE).finish().denoised == 3
+    assert np.flatnonzero(np.isnan(np.load(output / "b.npy"))).tolist() == [0]
+    assert np.array_equal(np.load(output / "c.npy"), denoised(image[None])[0])
+
+
+def test_an_image_that_fails_does_not_fail_its_batch(source):
+    class Choosy(torch.nn.Module):
+        def forward(self, x, sigma):
+            if any(np.array_equal((255 * one[0]).round(), noisy(12, 16, seed=1)) for one in x):
+                raise ValueError("not this one")
+            return x
+
+    results = denoise_all(source, method=Choosy(), sigma=20)
+    assert [result.error for result in results] == [None, "not this one", None]
 
 
 def test_rerun_does_only_what_is_missing(source, output, batches):

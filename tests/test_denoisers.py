@@ -132,7 +132,7 @@ def test_a_nan_stays_in_its_image(name, backend, sigma):
     x[0, 0, 3, 18] = torch.nan
     run = layer.evolve(x, sigma)
     assert_close(run.image[1:], layer(x[1:], sigma))
-    assert run.image[0].isnan().any() and not run.converged[0] and run.steps[0] <= 20
+    assert torch.equal(run.image.isnan(), x.isnan()) and run.steps[0] < layer.max_steps
 
 
 def test_any_module_can_be_the_method():
@@ -143,11 +143,6 @@ def test_any_module_can_be_the_method():
     image = levels() // 2
     difference = tm.denoise(image, 9, Brighter()) - tm.denoise(image, 9, "monte")
     assert (difference == 10).all()
-
-
-def test_denoise_names_a_nan():
-    with pytest.raises(ValueError, match="1 NaN or infinite"):
-        tm.denoise(np.array([[0.0, np.nan], [1.0, 0.5]]))
 
 
 @every_method

@@ -31,5 +31,5 @@ def test_links():
 
 def test_the_reference_names_all_that_is_exported():
     reference = (ROOT / "docs" / "api.md").read_text("utf-8")
-    names = [*tm.__all__, *tm.equation.__all__, *tm.steps.__all__]
+    names = [*tm.__all__, *tm.equation.__all__, *tm.steps.__all__, *tm.noise.__all__]
     assert [name for name in names if not re.search(rf"`(tm\.)?{name}\b", reference)] == []

@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from . import _released, equation, steps
+from . import _released, equation, noise, steps
 from .core.state import State
 from .core.tridiagonal import solve_tridiagonal
 from .data.arrays import denoise
@@ -11,7 +11,7 @@ from .layer.denoiser import Denoiser
 from .layer.evolution import Evolution
 from .layer.saving import load, save
 from .learned import LearnedMONTE
-from .noise import estimate_sigma
+from .noise import estimate_noise, estimate_sigma
 from .presets import AOS, END, MONTE, TV, Hyperbolic, NonflatADI, PeronaMalik
 
 if TYPE_CHECKING:
@@ -36,9 +36,11 @@ __all__ = [
     "denoise",
     "denoise_all",
     "equation",
+    "estimate_noise",
     "estimate_sigma",
     "fit",
     "load",
+    "noise",
     "save",
     "solve_tridiagonal",
     "steps",

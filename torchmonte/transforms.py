@@ -1,6 +1,8 @@
 """Denoising as a torchvision v2 transform."""
 
 import copy
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,10 +12,11 @@ from torch import Tensor
 from torchvision import tv_tensors
 from torchvision.transforms import v2
 
-from .data.arrays import denoise
+from .data.arrays import denoise_as
+from .data.choices import Choices
 from .data.layouts import read_axes
 from .data.methods import Method, resolve
-from .data.problem import denoise_batch
+from .noise.words import NoiseChoice
 
 __all__ = ["Denoise"]
 
@@ -30,16 +33,34 @@ class Denoise(v2.Transform):
     Args:
         layer: a layer, a method's name or a saved model's file.
         sigma: the noise's standard deviation in the images' own units; None estimates it.
+        noise, strength, rgb, mask, despike, spacing, dtype: as for `denoise`. A PIL image says
+            itself whether it is RGB, and cannot change its dtype.
 
     >>> import torch
     >>> Denoise("monte", sigma=25)(torch.randint(256, (3, 32, 32), dtype=torch.uint8)).dtype
     torch.uint8
     """
 
-    def __init__(self, layer: Method = "fast", sigma: float | None = None) -> None:
+    #: All options but `sigma`. A transform that version 1 pickled has these defaults.
+    choices = Choices()
+
+    def __init__(
+        self,
+        layer: Method = "fast",
+        sigma: float | None = None,
+        *,
+        noise: NoiseChoice | None = None,
+        strength: float = 1.0,
+        rgb: bool | None = None,
+        mask: Any = None,
+        despike: bool = False,
+        spacing: Sequence[float] | None = None,
+        dtype: Any = None,
+    ) -> None:
         super().__init__()
         self.layer = layer if isinstance(layer, torch.nn.Module) else copy.deepcopy(resolve(layer))
         self.sigma = sigma
+        self.choices = Choices(sigma, noise, strength, rgb, mask, despike, spacing, dtype)
 
     @torch.no_grad()
     def transform(self, inpt: Any, params: dict[str, Any]) -> Any:
@@ -51,15 +72,20 @@ class Denoise(v2.Transform):
 
     def _tensor(self, images: Tensor) -> Tensor:
         plain = images.as_subclass(Tensor)
-        axes = read_axes(plain, "batch")
-        return axes.from_batch(denoise_batch(axes.to_batch(plain), self.sigma, self.layer).image)
+        choices = replace(self.choices, sigma=self.sigma)
+        result: Tensor = denoise_as(read_axes(plain, "batch"), plain, self.layer, choices)
+        return result
 
     def _picture(self, picture: PIL.Image.Image) -> PIL.Image.Image:
         if picture.mode in _INDEXED:  # palette images are how datasets store their masks
             return picture
+        if self.choices.dtype is not None:
+            raise ValueError("a PIL image cannot change its dtype; put v2.ToImage() before Denoise")
+        rgb = picture.mode.startswith("RGB") if self.choices.rgb is None else self.choices.rgb
+        choices = replace(self.choices, sigma=self.sigma, rgb=rgb)
         pixels = np.atleast_3d(np.array(picture))
         colour = pixels[..., :-1] if picture.mode in _WITH_ALPHA else pixels
-        colour[...] = denoise(colour, self.sigma, self.layer, channel_axis=2)
+        colour[...] = denoise_as(read_axes(colour, channel_axis=2), colour, self.layer, choices)
         result = picture.copy()
         result.frombytes(pixels.tobytes())
         return result

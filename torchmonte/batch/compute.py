@@ -1,22 +1,28 @@
-"""Denoise the pages and volumes of several pictures, like shapes together."""
+"""Denoise the pages and volumes of several pictures, like ones together."""
 
 import math
 from collections import defaultdict
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from torchmonte.data.problem import Denoised
+from torchmonte import files
+from torchmonte.data.choices import Choices
+from torchmonte.data.problem import Account, Denoised
+from torchmonte.data.units import dtype_name
 from torchmonte.files import Picture, Stack, Volume
 
-BatchDenoiser = Callable[
-    ..., Denoised
-]  # `denoise_batch`, given all but the images and their spacing
+#: `denoise_batch`, given all but the images and the choices.
+BatchDenoiser = Callable[..., Denoised]
 
 # What a batch may need for each of its values. The learned methods need the most.
 _WORKING_BYTES = 512
+_LIKELY_LABELS = (
+    "this looks like a label map or a flat drawing, and denoising may blend its values into new "
+    "ones; if they are labels, keep the original"
+)
 
 
 @dataclass
@@ -25,15 +31,16 @@ class _Piece:
 
     source: np.ndarray
     target: np.ndarray
+    valid: np.ndarray | None
     pages: Any  # an index: an int for a page, a slice or a list for a volume
     shape: tuple[int, ...]
-    spacing: tuple[float, ...] | None = None
-    sigma: float = 0.0
-    steps: int = 0
+    spacing: tuple[float, ...] | None
+    rgb: bool | None
+    account: Account = field(default_factory=Account)
     error: Exception | None = None
 
-    def take(self) -> np.ndarray:
-        image = self.source[self.pages]
+    def take(self, planes: np.ndarray) -> np.ndarray:
+        image = planes[self.pages]
         return image.swapaxes(0, 1) if image.ndim == 4 else image
 
     def put(self, image: np.ndarray) -> None:
@@ -41,17 +48,23 @@ class _Piece:
 
 
 class Task:
-    """A picture to denoise, page by page or as volumes."""
+    """A picture to denoise, page by page or as volumes. A mask is (pages, C, H, W) here."""
 
-    def __init__(self, picture: Picture, volume: bool) -> None:
+    def __init__(self, picture: Picture, volume: bool, choices: Choices) -> None:
+        self._dtype = None if choices.dtype is None else np.dtype(dtype_name(choices.dtype))
+        if self._dtype is not None and self._dtype.kind == "f":
+            picture, self._dtype = files.as_dtype(picture, self._dtype), None
         self._picture = picture
-        self._colours = [np.empty_like(stack.colour) for stack in picture.stacks]
-        self.pieces = [
-            piece
-            for stack, colour in zip(picture.stacks, self._colours, strict=True)
-            if colour.size  # a page that is only a mask has no colour
-            for piece in _pieces(stack, colour, volume)
+        # A page that is only a mask has no colour, and the mean of two labels means nothing.
+        self._colours = [
+            np.empty_like(stack.colour) if stack.colour.size and not stack.labels else None
+            for stack in picture.stacks
         ]
+        wanted = [
+            (s, c) for s, c in zip(picture.stacks, self._colours, strict=True) if c is not None
+        ]
+        self.pieces = [piece for pair in wanted for piece in _pieces(*pair, volume, choices)]
+        self._has_labels = choices.sigma != 0 and any(files.looks_like_labels(s) for s, _ in wanted)
 
     def denoised(self) -> Picture:
         """The picture once `denoise_tasks` has run, or the error that it met."""
@@ -59,49 +72,79 @@ class Task:
             if piece.error:
                 raise piece.error
         pairs = zip(self._picture.stacks, self._colours, strict=True)
-        return replace(self._picture, stacks=tuple(s.with_colour(colour) for s, colour in pairs))
+        stacks = tuple(s if colour is None else s.with_colour(colour) for s, colour in pairs)
+        picture = replace(self._picture, stacks=stacks)
+        return picture if self._dtype is None else files.as_dtype(picture, self._dtype)
+
+    def notes(self) -> tuple[str, ...]:
+        found = (note for piece in self.pieces for note in piece.account.notes)
+        return (*dict.fromkeys(found), *[_LIKELY_LABELS] * self._has_labels)
 
 
-def denoise_tasks(tasks: list[Task], denoise: BatchDenoiser, memory: int) -> None:
+def denoise_tasks(tasks: list[Task], denoise: BatchDenoiser, choices: Choices, memory: int) -> None:
     alike = defaultdict(list)
     for task in tasks:
         for piece in task.pieces:
-            alike[piece.shape, piece.source.dtype, piece.spacing].append(piece)
-    for (shape, *_), pieces in alike.items():
+            # Holes change which code runs, so that an image without any must not share their batch.
+            whole = piece.valid is None
+            alike[piece.shape, piece.spacing, piece.rgb, piece.source.dtype, whole].append(piece)
+    for (shape, spacing, rgb, *_), pieces in alike.items():
         size = max(1, memory // (_WORKING_BYTES * math.prod(shape)))
+        own = replace(choices, spacing=spacing, rgb=rgb, dtype=None)
         for start in range(0, len(pieces), size):
-            _denoise_pieces(pieces[start : start + size], denoise)
+            _denoise_pieces(pieces[start : start + size], denoise, own)
 
 
-def _denoise_pieces(pieces: list[_Piece], denoise: BatchDenoiser) -> None:
+def _batch_of(arrays: list[np.ndarray]) -> np.ndarray:
+    return np.stack(arrays) if arrays[1:] else arrays[0][None]
+
+
+def _denoise_pieces(pieces: list[_Piece], denoise: BatchDenoiser, choices: Choices) -> None:
     try:
-        images = (
-            np.stack([piece.take() for piece in pieces]) if pieces[1:] else pieces[0].take()[None]
-        )
-        result = denoise(images, spacing=pieces[0].spacing)
+        images = _batch_of([piece.take(piece.source) for piece in pieces])
+        masks = [piece.take(piece.valid) for piece in pieces if piece.valid is not None]
+        result = denoise(images, choices=replace(choices, mask=_batch_of(masks) if masks else None))
     except Exception as error:
         if len(pieces) == 1:
             pieces[0].error = error.with_traceback(None)  # its frames hold on to the batch
             return
     else:
-        for index, piece in enumerate(pieces):
-            piece.put(result.image[index])
-            piece.sigma, piece.steps = result.sigma[index], result.steps[index]
+        for piece, image, account in zip(pieces, *result, strict=True):
+            piece.put(image)
+            piece.account = account
         return
     for piece in pieces:  # one bad image, or too little memory for all, must not fail the others
-        _denoise_pieces([piece], denoise)
+        _denoise_pieces([piece], denoise, choices)
 
 
-def _pieces(stack: Stack, target: np.ndarray, volume: bool) -> Iterator[_Piece]:
+def _valid(stack: Stack, mask: np.ndarray | None) -> np.ndarray | None:
+    """The file's own holes, its NaN and the user's mask together; None if there is no hole."""
+    shape, valid = stack.colour.shape, stack.valid()
+    if mask is not None and any(a not in (1, b) for a, b in zip(mask.shape, shape, strict=True)):
+        raise ValueError(
+            f"the mask has {mask.shape} pages, channels, rows and columns, and the image {shape}; "
+            "give a mask of its size"
+        )
+    for more in (mask, np.isfinite(stack.colour) if stack.colour.dtype.kind == "f" else None):
+        if more is not None:
+            valid = np.broadcast_to(more, shape) if valid is None else valid & more
+    return None if valid is None or valid.all() else valid
+
+
+def _pieces(stack: Stack, target: np.ndarray, volume: bool, choices: Choices) -> Iterator[_Piece]:
     count, channels, *plane = stack.colour.shape
+    rgb = stack.space == "rgb" if choices.rgb is None and stack.declares_space else choices.rgb
+    arrays = stack.colour, target, _valid(stack, choices.mask)
+    given = None if choices.spacing is None else tuple(choices.spacing)
     if volume:
         groups = stack.volumes or (Volume(tuple(range(count))),)
     else:
         groups = tuple(Volume((page,)) for page in range(count))
     for pages, spacing in groups:
         if len(pages) == 1:
-            yield _Piece(stack.colour, target, pages[0], (channels, *plane))
+            in_plane = given[1:] if volume and given and len(given) == 3 else given
+            yield _Piece(*arrays, pages[0], (channels, *plane), in_plane, rgb)
         else:
             span = range(pages[0], pages[-1] + 1)
             index = slice(span.start, span.stop) if pages == tuple(span) else list(pages)  # no copy
-            yield _Piece(stack.colour, target, index, (channels, len(pages), *plane), spacing)
+            yield _Piece(*arrays, index, (channels, len(pages), *plane), given or spacing, rgb)

@@ -1,6 +1,7 @@
 """Jobs for the items of a torch `Dataset`, which are fetched in order, in the caller's thread."""
 
 from collections.abc import Callable, Iterator, Sized
+from dataclasses import replace
 from functools import partial
 from itertools import islice
 from operator import getitem
@@ -78,12 +79,29 @@ def _picture_of(image: Any) -> tuple[Picture, Restore]:
     if image.mode not in ("L", "LA", "RGB", "RGBA"):
         image = image.convert("RGBA" if image.has_transparency_data else "RGB")
     picture = Picture("npy", (Stack.of_pixels(np.asarray(image)[None]),))
-    return picture, lambda denoised: pillow.images_of(denoised.stacks[0])[0]
+
+    def restore(denoised: Picture) -> Any:  # PIL has no colour images of other dtypes
+        stack = denoised.stacks[0]
+        return pillow.images_of(stack)[0] if stack.colour.dtype == np.uint8 else stack.squeezed()
+
+    return picture, restore
 
 
 def _picture_of_array(image: np.ndarray) -> tuple[Picture, Restore]:
-    axes, picture = read_axes(image, "pages"), npy.picture_of(image)
-    return picture, lambda denoised: axes.from_batch(denoised.colour).astype(image.dtype)
+    axes, picture = read_axes(image, "pages"), npy.picture_of(np.asarray(image))
+    hidden = np.ma.getmaskarray(image) if isinstance(image, np.ma.MaskedArray) else None
+    if hidden is not None:
+        picture = replace(
+            picture, stacks=(replace(picture.stacks[0], holes=axes.to_batch(hidden)),)
+        )
+
+    def restore(denoised: Picture) -> np.ndarray:
+        array = axes.from_batch(denoised.colour).astype(
+            image.dtype if denoised.dtype is None else denoised.dtype, copy=False
+        )
+        return array if hidden is None else np.ma.MaskedArray(array, hidden)
+
+    return picture, restore
 
 
 def _picture_of_tensor(image: torch.Tensor) -> tuple[Picture, Restore]:
@@ -95,9 +113,10 @@ def _picture_of_tensor(image: torch.Tensor) -> tuple[Picture, Restore]:
     def restore(denoised: Picture) -> torch.Tensor:
         batch = torch.from_numpy(denoised.colour).transpose(0, 1).reshape(1, *item.shape)
         restored: torch.Tensor = axes.from_batch(batch)
-        return restored.to(image)
+        return restored.to(image) if denoised.dtype is None else restored.to(image.device)
 
-    return Picture("npy", (Stack(colour, space=npy.SPACES.get(channels, "other")),)), restore
+    stack = Stack(colour, space=npy.SPACES.get(channels, "other"), declares_space=False)
+    return Picture("npy", (stack,)), restore
 
 
 def _to_numpy(image: torch.Tensor) -> np.ndarray:

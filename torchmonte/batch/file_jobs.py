@@ -23,13 +23,8 @@ def plan_file(source: Path, options: Options, into_folder: bool) -> Plan:
             target /= _output_names([source.name], options.suffix)[0]
         else:
             options = replace(options, suffix=_suffix_for(source, target, options))
-        if _is_same(source, target) and not options.overwrite:
-            raise ValueError(f"{target} is the input; choose another output, or use --overwrite")
-    if options.rank.number > 0:
-        return Plan([], 0)
-    if target is not None:
-        remove_leftovers(find_leftovers(target.parent), [target.name])
-    return Plan([_job(source, target, options)], 1)
+    _check_not_input(source, target, options)
+    return Plan([], 0) if options.rank.number > 0 else Plan(_file_job(source, target, options), 1)
 
 
 def plan_folder(source: Path, options: Options) -> Plan:
@@ -49,6 +44,56 @@ def plan_folder(source: Path, options: Options) -> Plan:
         return Plan(jobs, len(own))
     failures = [Result.failure(Path(e.filename), None, e) for e in listing.unreadable]
     return Plan(chain(failures, jobs), len(failures) + len(own), listing.others)
+
+
+def plan_several(sources: list[Path], options: Options, into_folder: bool) -> Plan:
+    """Files and folders, each of which keeps its name within the output folder."""
+    output, rank = options.output, options.rank
+    if output is not None and not output.is_dir():
+        is_file_name = not into_folder and files.format_of_name(output.name)
+        if output.exists() or is_file_name:
+            raise ValueError(
+                f"several inputs need a folder as the output, and {output} is a file's name; if "
+                "that is an input too, add a folder at the end"
+            )
+    names = [Path(os.path.abspath(source)).name for source in sources]
+    renamed = iter(
+        _output_names(
+            [n for n, s in zip(names, sources, strict=True) if not s.is_dir()], options.suffix
+        )
+    )
+    names = [name if s.is_dir() else next(renamed) for name, s in zip(names, sources, strict=True)]
+    claims: dict[str, Path] = {}
+    plans = []
+    for k, (source, name) in enumerate(zip(sources, names, strict=True)):
+        target = output and output / name
+        if target and (other := claims.setdefault(name.casefold(), source)) is not source:
+            raise ValueError(
+                f"{other} and {source} would both be written to {target}; give their folders as "
+                "the inputs, or denoise them one at a time"
+            )
+        if source.is_dir():
+            plans.append(plan_folder(source, replace(options, output=target)))
+        elif k % rank.size == rank.number:
+            _check_not_input(source, target, options)
+            plans.append(Plan(_file_job(source, target, options), 1))
+    jobs = chain.from_iterable(plan.jobs for plan in plans)
+    ignored = [name for plan in plans for name in plan.ignored]
+    return Plan(jobs, sum(plan.total or 0 for plan in plans), ignored)
+
+
+def _check_not_input(source: Path, target: Path | None, options: Options) -> None:
+    if target and source.exists() and _is_same(source, target) and not options.overwrite:
+        raise ValueError(f"{target} is the input; choose another output, or use --overwrite")
+
+
+def _file_job(source: Path, target: Path | None, options: Options) -> Iterator[Job | Result]:
+    if target is not None:
+        remove_leftovers(find_leftovers(target.parent), [target.name])
+    if source.exists() and not source.is_file():
+        yield Result(source, target, "failed", error="it is a pipe or a device; save it as a file")
+    else:
+        yield _job(source, target, options)
 
 
 def _folder_jobs(

@@ -3,12 +3,15 @@
 import errno
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 
 from torchmonte.batch.compute import BatchDenoiser, Task, denoise_tasks
 from torchmonte.batch.jobs import Job
 from torchmonte.batch.results import Result
+from torchmonte.data.choices import Choices
 
 _WINDOW_JOBS = 32
 # Three windows are under way at once, each with its input, its output and a codec's buffers.
@@ -18,20 +21,27 @@ _DISK_FULL = (errno.ENOSPC, errno.EDQUOT)
 _Loaded = tuple[Job, Task] | Result
 
 
+class Work(NamedTuple):
+    """What is to be done to every picture."""
+
+    denoise: BatchDenoiser
+    choices: Choices
+    memory: int
+    recipe: str  #: the method and the choices, in words
+
+
 class Pipeline:
     """Turns jobs into results, in order. `record` gets each result as soon as it is certain."""
 
-    def __init__(
-        self, denoise: BatchDenoiser, memory: int, record: Callable[[Result], None]
-    ) -> None:
-        self._denoise, self._memory, self._record = denoise, memory, record
+    def __init__(self, work: Work, record: Callable[[Result], None]) -> None:
+        self._work, self._record = work, record
         self._loading: list[Future[_Loaded]] = []
         self._delivering: list[Future[Result]] = []
         # One more than there are cores, for the time that a thread waits for the disk.
         self._pool = ThreadPoolExecutor(torch.get_num_threads() + 1, "torchmonte-files")
 
     def run(self, jobs: Iterable[Job | Result]) -> Generator[Result, None, None]:
-        capacity = self._memory // _WINDOW_COPIES
+        capacity = self._work.memory // _WINDOW_COPIES
         try:
             for window, nbytes in _windows(jobs, capacity):
                 if nbytes > capacity:  # a picture beyond the budget has the memory to itself
@@ -49,7 +59,8 @@ class Pipeline:
 
     def _advance(self, window: list[Job | Result]) -> Iterator[Result]:
         """Move each window on by one stage, and yield the results of the oldest."""
-        loading, self._loading = self._loading, [self._pool.submit(_load, job) for job in window]
+        loading = self._loading
+        self._loading = [self._pool.submit(_load, job, self._work) for job in window]
         delivering, self._delivering = self._delivering, self._compute(loading)
         del loading
         return (future.result() for future in delivering)
@@ -57,7 +68,7 @@ class Pipeline:
     def _compute(self, loading: list[Future[_Loaded]]) -> list[Future[Result]]:
         window = [future.result() for future in loading]
         tasks = [loaded[1] for loaded in window if not isinstance(loaded, Result)]
-        denoise_tasks(tasks, self._denoise, self._memory)
+        denoise_tasks(tasks, self._work.denoise, self._work.choices, self._work.memory)
         return [self._pool.submit(self._finish, loaded) for loaded in window]
 
     def _finish(self, loaded: _Loaded) -> Result:
@@ -82,11 +93,11 @@ def _windows(
     yield window, nbytes
 
 
-def _load(job: Job | Result) -> _Loaded:
+def _load(job: Job | Result, work: Work) -> _Loaded:
     if isinstance(job, Result):
         return job
     try:
-        return job, Task(job.load(), job.volume)
+        return job, Task(replace(job.load(), recipe=work.recipe), job.volume, work.choices)
     except Exception as error:
         return Result.failure(job.source, job.target, error)
 
@@ -101,5 +112,9 @@ def _deliver(job: Job, task: Task) -> Result:
                 "make room and run again to do the rest",
             ) from error
         return Result.failure(job.source, job.target, error)
-    sigma, steps = (tuple(getattr(p, name) for p in task.pieces) for name in ("sigma", "steps"))
-    return Result(job.source, job.target, "denoised", sigma, steps, **fields)
+    sigma, steps, noise = (
+        tuple(getattr(piece.account, name) for piece in task.pieces)
+        for name in ("sigma", "steps", "noise")
+    )
+    fields["notes"] = (*task.notes(), *fields.get("notes", ()))
+    return Result(job.source, job.target, "denoised", sigma, steps, noise=noise, **fields)

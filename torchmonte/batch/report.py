@@ -25,6 +25,7 @@ def append(path: Path, result: Result) -> None:
         "file": result.source if isinstance(result.source, int) else str(result.source),
         "output": str(result.output) if result.output else None,
         "sigma": _one_or_all(result.sigma),
+        "noise": _one_or_all(result.noise),
         "steps": _one_or_all(result.steps),
         "error": result.error,
         "notes": result.notes,

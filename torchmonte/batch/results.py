@@ -16,12 +16,13 @@ class Result:
         source: The file, or the item's index.
         output: Where the denoised image is, or was to go.
         status: "skipped" means that the output was already there.
-        sigma: The noise level of each page or volume, in the data's own units.
+        sigma: The mean noise level of each page or volume, in the data's own units.
         steps: The number of steps that each page or volume took.
-        notes: What could not be kept.
+        notes: What could not be kept, and what looks like a mistake.
         error: Why it failed.
         image: The denoised image, if there is no output to write it to.
         sample: The dataset's item as it came, with its labels, if there is no output.
+        noise: What noise each page or volume had, in words.
     """
 
     source: Path | int
@@ -33,6 +34,7 @@ class Result:
     error: str | None = None
     image: Any = field(default=None, repr=False, compare=False)
     sample: Any = field(default=None, repr=False, compare=False)
+    noise: tuple[str, ...] = ()
 
     @classmethod
     def failure(cls, source: Path | int, output: Path | None, error: Exception) -> "Result":
@@ -61,10 +63,13 @@ class Summary:
     failed: int = 0
     ignored: list[str] = field(default_factory=list, repr=False)
     notes: Counter[str] = field(default_factory=Counter, repr=False)
+    #: How many files had each kind of noise in most of their pages.
+    noise: Counter[str] = field(default_factory=Counter, repr=False)
 
     def count(self, result: Result) -> None:
         setattr(self, result.status, getattr(self, result.status) + 1)
         self.notes.update(result.notes)
+        self.noise.update(phrase for phrase, _ in Counter(result.noise).most_common(1))
 
     def __add__(self, other: "Summary") -> "Summary":
         return Summary(
@@ -73,6 +78,7 @@ class Summary:
             self.failed + other.failed,
             self.ignored + other.ignored,
             self.notes + other.notes,
+            self.noise + other.noise,
         )
 
     def __str__(self) -> str:
@@ -86,4 +92,8 @@ class Summary:
             lines.append(f"Ignored, as not in a known image format: {names}")
         # A note on a single file was logged with that file's name.
         lines += [f"{count:,} files: {note}" for note, count in self.notes.items() if count > 1]
+        if self.noise:
+            kinds = self.noise.most_common()
+            found = [f"{kind} ({count:,} file{'s' * (count > 1)})" for kind, count in kinds]
+            lines.append(f"Noise: {'; '.join(found) if kinds[1:] else kinds[0][0]}")
         return "\n".join(lines)

@@ -5,24 +5,28 @@ import math
 import os
 import threading
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import partial
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 import torch
 from torch.utils.data import Dataset
 
 from torchmonte import files
 from torchmonte.batch import report as reports
-from torchmonte.batch.compute import BatchDenoiser
 from torchmonte.batch.dataset_jobs import plan_dataset
-from torchmonte.batch.file_jobs import plan_file, plan_folder
+from torchmonte.batch.file_jobs import plan_file, plan_folder, plan_several
 from torchmonte.batch.jobs import Options, Plan
-from torchmonte.batch.pipeline import Pipeline
+from torchmonte.batch.pipeline import Pipeline, Work
 from torchmonte.batch.ranks import Rank, choose_device
 from torchmonte.batch.results import Result, Summary
+from torchmonte.data.choices import Choices
+from torchmonte.data.layouts import read_axes
 from torchmonte.data.methods import Method, resolve
 from torchmonte.data.problem import denoise_batch
+from torchmonte.noise.words import NoiseChoice
 
 PathName = str | os.PathLike[str]
 
@@ -32,11 +36,18 @@ _NOT_STARTED = "nothing is denoised until you iterate over the run or call its f
 
 
 def denoise_all(
-    source: PathName | Dataset,
+    source: PathName | Sequence[PathName] | Dataset,
     output: PathName | None = None,
     *,
     sigma: float | None = None,
     method: Method = "fast",
+    noise: NoiseChoice | None = None,
+    strength: float = 1.0,
+    rgb: bool | None = None,
+    mask: Any = None,
+    despike: bool = False,
+    spacing: Sequence[float] | None = None,
+    dtype: Any = None,
     device: str | torch.device | None = None,
     volume: bool = False,
     format: str | None = None,
@@ -53,12 +64,18 @@ def denoise_all(
     yields a failed result, and the rest goes on; only a full disk ends the run, with `OSError`.
 
     Args:
-        source: A dataset's item is a tensor, an array or a PIL image; or a tuple that starts
+        source: A list of files and folders goes into the output folder, as with `cp`. A
+            dataset's item is a tensor, an array or a PIL image; or a tuple that starts
             with one; or a dict that has one under "image".
         output: The file or folder to write. Without it, each result carries its image.
         sigma: The noise's standard deviation in the data's own levels. None estimates it for
             each page or volume.
         method: A method's name, a saved model's file or a layer.
+        noise, strength, despike, dtype: As for `denoise`.
+        rgb: Whether three channels are colour. By default the file says, or else the data.
+        mask: An array or an image file, not 0 where the images are valid. It has their rows and
+            columns, and either their pages or one for all. A file's own holes are added to it.
+        spacing: The size of a pixel or voxel along each axis, in place of the file's own.
         device: By default a CUDA GPU if there is one, and otherwise the CPU.
         volume: Denoise the pages of a file as a volume, with its voxel spacing.
         format: The format to write, such as "png". By default, that of each input.
@@ -74,13 +91,9 @@ def denoise_all(
         raise ValueError(f"the memory budget must be above 0, not {memory}")
     if format is not None:
         files.format_named(format)
-    denoise = partial(
-        denoise_batch,
-        sigma=sigma,
-        layer=resolve(method),
-        device=choose_device(device),
-        count_steps=True,
-    )
+    choices = Choices(sigma, noise, strength, rgb, _as_pages(mask), despike, spacing, dtype)
+    layer, chosen_device = resolve(method), choose_device(device)
+    denoise = partial(denoise_batch, layer=layer, device=chosen_device, account=True)
     options = Options(
         output=None if output is None else Path(output),
         suffix=format and "." + format.lower().lstrip("."),
@@ -90,16 +103,32 @@ def denoise_all(
         rank=Rank.current() if share else Rank(),
     )
     plan = _plan(source, options, into_folder=str(output).endswith(("/", os.sep)))
-    return Run(plan, denoise, memory, None if report is None else Path(report))
+    recipe = f"{method} {sigma} {noise} {strength} {rgb} {despike} {spacing} {volume}"
+    return Run(
+        plan, Work(denoise, choices, memory, recipe), None if report is None else Path(report)
+    )
 
 
-def _plan(source: PathName | Dataset, options: Options, into_folder: bool) -> Plan:
+def _as_pages(mask: Any) -> np.ndarray | None:
+    if mask is None:
+        return None
+    if isinstance(mask, str | os.PathLike):
+        return np.asarray(np.any(files.read(mask).colour, 1, keepdims=True))
+    mask = mask.numpy(force=True) if isinstance(mask, torch.Tensor) else np.asarray(mask)
+    return np.asarray(read_axes(mask, "pages").to_batch(mask != 0))
+
+
+def _plan(
+    source: PathName | Sequence[PathName] | Dataset, options: Options, into_folder: bool
+) -> Plan:
     if isinstance(source, Dataset):
         return plan_dataset(source, options)
+    if isinstance(source, list | tuple) and all(isinstance(s, str | os.PathLike) for s in source):
+        return plan_several([Path(name) for name in source], options, into_folder)
     if not isinstance(source, str | os.PathLike):
         raise TypeError(
-            f"source must be a path or a torch Dataset, not {type(source).__name__}; "
-            "for one array or tensor, call denoise"
+            "source must be a path, a list of paths or a torch Dataset, not "
+            f"{type(source).__name__}; for one array or tensor, call denoise"
         )
     path = Path(source)
     if not path.exists():
@@ -119,15 +148,13 @@ class Run(Iterator[Result]):
 
     _is_started = True  # so that a run whose arguments were refused does not warn as well
 
-    def __init__(
-        self, plan: Plan, denoise: BatchDenoiser, memory: int, report: Path | None
-    ) -> None:
+    def __init__(self, plan: Plan, work: Work, report: Path | None) -> None:
         if report is not None:
             reports.prepare(report)
         self.total = plan.total
         self.summary = Summary(ignored=plan.ignored)
         record = partial(_record, summary=self.summary, report=report, lock=threading.Lock())
-        self._results = Pipeline(denoise, memory, record).run(plan.jobs)
+        self._results = Pipeline(work, record).run(plan.jobs)
         self._is_started = False
 
     def __next__(self) -> Result:

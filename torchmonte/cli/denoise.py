@@ -8,33 +8,67 @@ from typing import Annotated
 
 import typer
 
-DEVICE_HELP = "cpu, cuda, cuda:1, mps, ... By default a CUDA GPU if there is one."
-MAX_PIXELS_HELP = "Refuse files that declare more pixels than this. By default 4,000,000,000."
+from .options import DEVICE_HELP, MAX_PIXELS_HELP, NOISE_HELP, number, numbers
 
 _INTERRUPTED = 130
 
 
 def denoise(
-    source: Annotated[
-        Path, typer.Argument(metavar="INPUT", help="An image, or a folder and all below it.")
+    sources: Annotated[
+        list[Path],
+        typer.Argument(metavar="INPUT...", help="Images, or folders and all below them."),
     ],
     # A string, because a Path would lose the slash that marks a new folder.
-    output: Annotated[str, typer.Argument(metavar="OUTPUT", help="The file or folder to write.")],
+    output: Annotated[
+        str,
+        typer.Argument(
+            metavar="OUTPUT", help="The file or folder to write. Several inputs need a folder."
+        ),
+    ],
     sigma: Annotated[
         float | None,
         typer.Option(
             help="The noise's standard deviation in the file's own levels, such as 25 for 8 bits. "
-            "By default it is estimated for each image."
+            "By default it is estimated for each pixel.",
+            parser=number,
+            metavar="NUMBER",
         ),
     ] = None,
     method: Annotated[str, typer.Option(help="A method's name, or a saved model's file.")] = "fast",
+    noise: Annotated[
+        str | None, typer.Option(help=f"{NOISE_HELP} By default the kind is found out.")
+    ] = None,
+    strength: Annotated[
+        float,
+        typer.Option(
+            help="Multiply the noise level: above 1 smooths more.", parser=number, metavar="NUMBER"
+        ),
+    ] = 1.0,
+    rgb: Annotated[
+        bool | None,
+        typer.Option(help="Whether three channels are colour. By default the file says."),
+    ] = None,
+    mask: Annotated[
+        Path | None, typer.Option(help="An image that is 0 where pixels are to be left alone.")
+    ] = None,
+    despike: Annotated[
+        bool, typer.Option("--despike", help="Also replace hot pixels and salt and pepper.")
+    ] = False,
+    spacing: Annotated[
+        str | None, typer.Option(help="The voxel size as z,y,x, in place of the file's own.")
+    ] = None,
+    dtype: Annotated[
+        str | None, typer.Option(help="The result's number type, such as float32.")
+    ] = None,
     device: Annotated[str | None, typer.Option(help=DEVICE_HELP)] = None,
     volume: Annotated[
         bool, typer.Option("--volume", help="Denoise pages as a volume, not one by one.")
     ] = False,
     format: Annotated[
         str | None,
-        typer.Option(help="Write png, jpg, tif, webp, bmp, pnm, npy, nii or nii.gz instead."),
+        typer.Option(
+            help="Write png, jpg, tif, webp, bmp, pnm, npy, nii, nii.gz, mrc or fits instead."
+        ),
     ] = None,
     overwrite: Annotated[
         bool, typer.Option("--overwrite", help="Replace outputs that exist, not skip them.")
@@ -45,7 +79,7 @@ def denoise(
     memory: Annotated[int, typer.Option(min=1, help="MiB for the images under way.")] = 2048,
     max_pixels: Annotated[int | None, typer.Option(min=1, help=MAX_PIXELS_HELP)] = None,
 ) -> None:
-    """Denoise an image or a folder. Run it again to do what is missing.
+    """Denoise images or folders. Run it again to do what is missing.
 
     The exit status is 1 if any file failed. Under torchrun, the ranks share the files.
     """
@@ -56,11 +90,19 @@ def denoise(
 
     logging.getLogger("tifffile").disabled = True  # errors and notes say the same, with the file
     start = time.monotonic()
+    source = None if sources[1:] else sources[0]
     run = denoise_all(
-        source,
+        source or sources,
         output,
         sigma=sigma,
         method=method,
+        noise=noise,
+        strength=strength,
+        rgb=rgb,
+        mask=mask,
+        despike=despike,
+        spacing=numbers(spacing),
+        dtype=dtype,
         device=device,
         volume=volume,
         format=format,
@@ -70,7 +112,7 @@ def denoise(
         max_pixels=max_pixels or MAX_PIXELS,
     )
     rank = ranks.Rank.current()
-    hide_bar = rank.number > 0 or not source.is_dir() or None  # None: unless on a terminal
+    hide_bar = rank.number > 0 or run.total == 1 or None  # None: unless on a terminal
     try:
         with (
             tqdm_logging_redirect(total=run.total, unit="file", disable=hide_bar) as bar,
@@ -80,6 +122,8 @@ def denoise(
                 bar.update()
                 if result.source == source and result.sigma:
                     typer.echo(f"Wrote {result.output} (sigma {_span(result.sigma)})")
+                if result.source == source and result.status == "skipped":
+                    typer.echo(_at_risk(source, result.output, output))
     except KeyboardInterrupt:
         typer.echo(f"{run.summary}\nInterrupted. Run it again to do the rest.", err=True)
         raise typer.Exit(_INTERRUPTED) from None
@@ -95,6 +139,13 @@ def denoise(
         typer.echo(f"Finished in {time.monotonic() - start:.1f} s{share}: {summary}")
         if summary.failed:
             raise typer.Exit(1)
+
+
+def _at_risk(source: Path | None, target: Path | None, output: str) -> str:
+    text = f"{target} exists, and --overwrite would replace it with the denoised {source}."
+    if Path(output).is_file():  # a pattern that matches two files looks just like this
+        text += f" To denoise both, add a folder: torchmonte denoise {source} {output} FOLDER"
+    return text
 
 
 def _span(values: tuple[float, ...]) -> str:

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
-from torchmonte.cli.denoise import DEVICE_HELP, MAX_PIXELS_HELP
+from .options import DEVICE_HELP, MAX_PIXELS_HELP, NOISE_HELP, number
 
 
 def evaluate(
@@ -24,9 +24,12 @@ def evaluate(
         float | None,
         typer.Option(
             help="The noise's standard deviation in the files' own levels. By default 25/255 of "
-            "white is added, and the noise of --noisy is estimated."
+            "white is added, and the noise of --noisy is estimated.",
+            parser=number,
+            metavar="NUMBER",
         ),
     ] = None,
+    noise: Annotated[str | None, typer.Option(help=f"The noise to add: {NOISE_HELP}")] = None,
     noisy: Annotated[
         Path | None, typer.Option(help="Add no noise: take the files of the same names from here.")
     ] = None,
@@ -41,14 +44,17 @@ def evaluate(
 
     from torchmonte import evaluation
     from torchmonte.batch.ranks import choose_device
+    from torchmonte.data.choices import Choices
     from torchmonte.data.methods import resolve
     from torchmonte.data.problem import denoise_batch
     from torchmonte.files import MAX_PIXELS
+    from torchmonte.noise import NoiseModel
 
     chosen_device = choose_device(device)
 
-    def apply(layer: Any, images: Any, sigma: float | None) -> Any:
-        return denoise_batch(images, sigma, layer, device=chosen_device).image
+    def apply(layer: Any, images: Any, told: Any) -> Any:
+        choices = Choices(noise=told) if isinstance(told, NoiseModel) else Choices(told)
+        return denoise_batch(images, layer, choices, device=chosen_device).image
 
     names = [
         name.strip()
@@ -59,7 +65,7 @@ def evaluate(
         result = evaluation.evaluate(
             clean,
             {name: partial(apply, resolve(name)) for name in names},
-            evaluation.Noise(sigma, noisy, blind, seed),
+            evaluation.Noise(sigma, noisy, blind, seed, Choices(sigma, noise).complete_model()),
             max_pixels=max_pixels or MAX_PIXELS,
             progress=partial(tqdm, unit="file", disable=None, leave=False),
         )

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
-from .denoise import DEVICE_HELP
+from .options import DEVICE_HELP, NOISE_HELP, number
 
 # Fitting needs a fixed number of steps to give each its own values.
 UNROLLED_STEPS = 8
@@ -34,8 +34,13 @@ def fit(
     noisy: Annotated[Path | None, typer.Option(help="A folder of noisy images.")] = None,
     sigma: Annotated[
         float | None,
-        typer.Option(help="The noise's standard deviation in the files' own levels, such as 25."),
+        typer.Option(
+            help="The noise's standard deviation in the files' own levels, such as 25.",
+            parser=number,
+            metavar="NUMBER",
+        ),
     ] = None,
+    noise: Annotated[str | None, typer.Option(help=f"The kind of noise: {NOISE_HELP}")] = None,
     method: Annotated[str, typer.Option(help="The method or saved model to start from.")] = "monte",
     learn: Annotated[
         list[str] | None, typer.Option(help="The coefficients to fit, such as chi. By default all.")
@@ -59,8 +64,8 @@ def fit(
 
     if clean is None and noisy is None:
         raise ValueError("there are no images to fit on; pass --clean, --noisy, or both")
-    if noisy is None and sigma is None:
-        raise ValueError("--clean alone needs --sigma, the level of the noise to add")
+    if noisy is None and sigma is None and noise is None:
+        raise ValueError("--clean alone needs --sigma or --noise, to say what noise to add")
     if output.is_dir() or (output.exists() and not overwrite):
         raise ValueError(f"{output} exists; name another file, or pass --overwrite")
     layer, leader = _build(method, learn, steps, per_step), Rank.current().number == 0
@@ -72,6 +77,7 @@ def fit(
         clean=clean,
         noisy=noisy,
         sigma=sigma,
+        noise=noise,
         iterations=iterations,
         batch_size=batch_size,
         patch_size=patch_size or "auto",

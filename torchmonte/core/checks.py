@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ..kernels.tracing import is_readable
-from .stencil import Spacing
+from .stencil import Spacing, broadcasts
 
 Sigma = float | Sequence[float] | Tensor
 
@@ -83,9 +83,7 @@ def broadcast_sigma(sigma: Sigma, x: Tensor) -> Tensor:
         tensor = tensor.reshape(tensor.numel(), *(1,) * (x.ndim - 1))
     elif shape == x.shape[2:]:
         tensor = tensor[None, None]
-    if tensor.ndim != x.ndim or any(
-        size != 1 and size != full for size, full in zip(tensor.shape, x.shape, strict=True)
-    ):
+    if not broadcasts(tensor, x):
         raise ValueError(
             f"sigma of shape {shape} does not fit images of shape {tuple(x.shape)}; give a "
             "number, one value for each image, or a map that broadcasts against them"
@@ -116,14 +114,19 @@ def warn_if_channels_last(shape: Sequence[int]) -> None:
         )
 
 
-def warn_if_levels(sigma: Sigma | None, x: Tensor) -> None:
-    """Catch `sigma=25` beside a [0, 1] image."""
-    if not (isinstance(x, Tensor) and is_readable(x) and x.is_floating_point() and x.numel()):
-        return
+def levels_advice(sigma: Sigma | None, largest: Tensor | float) -> str | None:
+    """Question `sigma=25` beside a float image whose `largest` magnitude is about 1."""
     if isinstance(sigma, Tensor) and is_readable(sigma) and sigma.numel():
         sigma = float(sigma.detach().max())
-    if isinstance(sigma, Real) and float(sigma) >= 2 and x.detach().abs().max() <= 3:
-        warn(
-            f"sigma={sigma:g} is far beyond the range of this image, which looks like [0, 1]; "
-            f"sigma is in the data's own units: did you mean {sigma:g}/255?"
-        )
+    if not (isinstance(sigma, Real) and float(sigma) >= 2 and largest <= 3):
+        return None
+    return (
+        f"sigma={sigma:g} is far beyond the range of this image, which looks like [0, 1]; "
+        f"sigma is in the data's own units: did you mean {sigma:g}/255?"
+    )
+
+
+def warn_if_levels(sigma: Sigma | None, x: Tensor) -> None:
+    advice = levels_advice(sigma, 1) if is_readable(x) and x.numel() else None
+    if advice and levels_advice(sigma, x.detach().abs().max()):
+        warn(advice)

@@ -6,11 +6,18 @@ from typing import Any
 
 from torch import Tensor
 
+from ..kernels.tracing import is_readable
 from .checks import Sigma, broadcast_sigma, check_images, check_spacing
 from .stencil import Spacing
 
 #: A σ this small counts as no noise. It keeps 1/σ² and its derivatives finite in float32.
 SIGMA_FLOOR = 1e-9
+
+
+def floored(sigma: Tensor) -> Tensor:
+    if is_readable(sigma) and sigma.numel() and sigma.amin() >= SIGMA_FLOOR:
+        return sigma  # a map can be as large as the image
+    return sigma.clamp_min(SIGMA_FLOOR)
 
 
 @dataclass(frozen=True)
@@ -32,12 +39,14 @@ class State:
     dt: Tensor | float = 0.0  #: the last time step
     R: Tensor | float = 0.0  #: the last constraint
     carry: Any = None  #: whatever else the step keeps for itself
+    #: True at valid pixels, or None if all are; it broadcasts against `u`, which is 0 in the holes
+    mask: Tensor | None = None
 
     @staticmethod
     def start(x: Tensor, sigma: Sigma = 1.0, spacing: Sequence[float] | None = None) -> "State":
         """The state before the first step."""
         check_images(x)
-        sigma = broadcast_sigma(sigma, x).clamp_min(SIGMA_FLOOR)
+        sigma = floored(broadcast_sigma(sigma, x))
         return State(x, x, sigma, check_spacing(spacing, x.ndim - 2))
 
     def advanced(self, u: Tensor, count: int = 1, **changes: Any) -> "State":

@@ -1,20 +1,37 @@
 """`denoise`, for arrays and tensors of any dtype, range and layout."""
 
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
-from torch import Tensor
+from torch import Tensor, nn
 
-from .layouts import read_axes
+from ..core import holes
+from ..noise.words import NoiseChoice
+from .choices import Choices
+from .layouts import Axes, read_axes
 from .methods import Method, resolve
-from .problem import denoise_batch
+from .problem import denoise_batch, warn_of
+from .units import to_float
 
 Image = TypeVar("Image", NDArray, Tensor)
 
 
 def denoise(
-    image: Image, sigma: Any = None, method: Method = "fast", channel_axis: int | None = None
+    image: Image,
+    sigma: Any = None,
+    method: Method = "fast",
+    channel_axis: int | None = None,
+    *,
+    noise: NoiseChoice | None = None,
+    strength: float = 1.0,
+    rgb: bool | None = None,
+    mask: Any = None,
+    despike: bool = False,
+    spacing: Sequence[float] | None = None,
+    dtype: Any = None,
 ) -> Image:
     """Denoise an image or a volume. The result has the kind, dtype, shape and units of the input.
 
@@ -22,19 +39,42 @@ def denoise(
         image: a NumPy array or a tensor, of any real dtype and range. Integers are rounded and
             saturated; floats are never clipped. Gradients are kept if it requires them.
         sigma: the noise's standard deviation in the data's units: 25 for uint8, 25/255 for [0, 1].
-            A number, a map of the spatial shape, or None to estimate it.
+            A number, one for each channel, a map, or None to estimate a map for each channel.
         method: a layer, a file from `save`, or one of "fast", "best", "monte", "end", "aos",
             "nonflat-adi", "perona-malik", "tv" and "hyperbolic".
         channel_axis: the axis of the channels. Without it, (H, W) is a grey image, (H, W, 3) and a
             (3, H, W) tensor are colour, a (B, C, H, W) tensor is a batch, and (D, H, W) is a
             volume; a shape that could be either is refused.
+        noise: the kind of noise, if you know it: a model from `torchmonte.noise`, or "gaussian",
+            "poisson", "speckle" or "rician". What it leaves out is estimated.
+        strength: multiplies the noise level, given or estimated. More smooths more.
+        rgb: whether three channels are colour. By default the data decides.
+        mask: True where the image is valid, in its shape or its spatial shape. NaN, infinity and a
+            masked array's holes are added to it. Holes have no effect, and come back unchanged.
+        despike: also replace hot pixels and salt and pepper. A sharp star is a spike too.
+        spacing: the size of a pixel or voxel along each spatial axis. Its proportions count.
+        dtype: the result's dtype, such as "float32" to keep what rounding would lose.
 
     >>> import numpy as np
     >>> denoise(np.full((8, 8, 3), 7, np.uint8), sigma=25).max().item()
     7
     """
-    layer = resolve(method)
-    data: Any = image if isinstance(image, Tensor) else np.asarray(image)
-    axes = read_axes(data, "depth", channel_axis)
-    result: Image = axes.from_batch(denoise_batch(axes.to_batch(data), sigma, layer).image)
+    choices = Choices(sigma, noise, strength, rgb, mask, despike, spacing, dtype)
+    data: Any = image if isinstance(image, Tensor | np.ma.MaskedArray) else np.asarray(image)
+    result: Image = denoise_as(
+        read_axes(data, "depth", channel_axis), data, resolve(method), choices
+    )
     return result
+
+
+def denoise_as(axes: Axes, image: Any, layer: nn.Module, choices: Choices) -> Any:
+    """`denoise`, for an array or a tensor whose layout is known."""
+    choices = replace(choices, sigma=axes.align(choices.sigma), mask=axes.align(choices.mask))
+    if not isinstance(image, np.ma.MaskedArray):
+        return axes.from_batch(warn_of(denoise_batch(axes.to_batch(image), layer, choices)))
+    hidden, batch = np.ma.getmaskarray(image), axes.to_batch(np.asarray(image))
+    valid = ~axes.to_batch(hidden)
+    if (given := holes.check_mask(choices.mask, to_float(batch))) is not None:
+        valid = valid & given.numpy()
+    result = axes.from_batch(warn_of(denoise_batch(batch, layer, replace(choices, mask=valid))))
+    return np.ma.MaskedArray(result, hidden.copy(), fill_value=image.fill_value)

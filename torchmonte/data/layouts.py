@@ -37,6 +37,19 @@ class Axes(NamedTuple):
             image = _move(image, self.channel_axis, first)
         return image.reshape(math.prod(image.shape[:first]), *image.shape[first:])
 
+    def align(self, value: Any) -> Any:
+        """A sigma or a mask that is laid out as the image is, for the batch. Others stay."""
+        if isinstance(value, list | tuple):
+            value = np.asarray(value)
+        shape = tuple(getattr(value, "shape", ()))
+        if len(shape) == len(self.shape):
+            fits = all(size in (1, full) for size, full in zip(shape, self.shape, strict=True))
+            return self.to_batch(value) if fits else value
+        is_single = self.channel_axis is not None and len(self.shape) == self.dimensions + 1
+        if is_single and shape == (self.shape[self.channel_axis or 0],):  # one for each channel
+            return value.reshape(1, -1, *(1,) * self.dimensions)
+        return value
+
     def from_batch(self, batch: Any) -> Any:
         if self.channel_axis is None:
             return batch.reshape(self.shape)

@@ -8,7 +8,14 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from ..core import holes
 from ..core.checks import broadcast_sigma
+
+_SAMPLE_SIZE = 4096
+# An image's span is that of its middle 98% if the rest lies this many such spans away.
+_OUTLYING = 64
+# The unit is at most this many σ, because a layer takes a σ of 1e-9 for none.
+_MOST_CONTRAST = 1e7
 
 
 def integer_range(dtype: Any) -> tuple[int, int] | None:
@@ -32,15 +39,35 @@ def to_float(images: NDArray | Tensor) -> Tensor:
     return torch.from_numpy(np.array(images, np.float64 if wide else np.float32, order="C"))
 
 
-def from_float(values: Tensor, like: NDArray | Tensor) -> Any:
-    """`values`, which this may overwrite, as the kind and dtype of `like`."""
-    if (limits := integer_range(like.dtype)) is not None:
+def dtype_name(dtype: Any) -> str:
+    """The name that NumPy and torch share for a real dtype of either."""
+    try:
+        name = str(dtype)[6:] if isinstance(dtype, torch.dtype) else np.dtype(dtype).name
+    except TypeError:
+        name = ""
+    if not name.startswith(("float", "bfloat", "int", "uint", "bool")):
+        raise ValueError(f"dtype must be a type of real numbers, such as float32, not {dtype!r}")
+    return name
+
+
+def result_dtype(images: NDArray | Tensor, wanted: Any) -> Any:
+    if wanted is None:
+        return images.dtype
+    name = dtype_name(wanted)
+    return getattr(torch, name) if isinstance(images, Tensor) else np.dtype(name)
+
+
+def from_float(values: Tensor, like: NDArray | Tensor, dtype: Any) -> Any:
+    """`values`, which this may overwrite, as the kind of `like`."""
+    if (limits := integer_range(dtype)) is not None:
         low, high = limits
+        values = values.double() if high >= 2**24 else values
         # The float nearest to a 64-bit maximum lies beyond it.
         values = values.round_().clamp_(low, high if high < 2**53 else math.nextafter(high, 0))
     if isinstance(like, Tensor):
-        return values.to(like.device, like.dtype)
-    return values.cpu().numpy().astype(like.dtype, copy=False)
+        return values.to(like.device, dtype)
+    with np.errstate(invalid="ignore"):  # holes, which the caller puts back
+        return values.cpu().numpy().astype(dtype, copy=False)
 
 
 def full_scale(dtype: Any) -> float:
@@ -61,29 +88,48 @@ def _unit_of(low: float, high: float, dtype: Any) -> float:
     return 255.0 if low >= 0 and high <= 255 and span >= 255 / 16 else span
 
 
-def units_of(x: Tensor, dtype: Any) -> list[float]:
-    """The unit of each image of a batch that came as `dtype`."""
-    flat = x.detach().flatten(1)
-    ranges = list(zip(flat.amin(1).tolist(), flat.amax(1).tolist(), strict=True))
-    if not all(math.isfinite(high - low) for low, high in ranges):
-        raise ValueError(
-            f"the image holds {int((~flat.isfinite()).sum())} NaN or infinite values; replace them "
-            "first, for instance with numpy.nan_to_num"
-        )
-    return [_unit_of(*extremes, dtype) for extremes in ranges]
+def sample_of(image: Tensor, mask: Tensor | None = None) -> Tensor:
+    """A few thousand evenly spread valid values of one image."""
+    stride = max(1, image.numel() // _SAMPLE_SIZE) | 1
+    values = image.detach().flatten()[::stride]
+    return values if mask is None else values[mask.expand_as(image).flatten()[::stride]]
 
 
-class Scaling:
-    """A batch in a layer's units, and the way back. It may overwrite `x` if that was integers."""
+def find_unit(image: Tensor, mask: Tensor | None, dtype: Any) -> tuple[float, float, float]:
+    """The value that a layer should see as 1 in one image, and its least and greatest value."""
+    axes = tuple(range(image.ndim))
+    low, high = (float(value) for value in holes.extremes(image.detach(), mask, axes))
+    values = sample_of(image, mask)
+    if tail := len(values) // 100:
+        bottom, top = (float(values.kthvalue(k).values) for k in (tail, len(values) + 1 - tail))
+        if 0 < _OUTLYING * (top - bottom) < high - low:  # stars or hot pixels
+            return _unit_of(bottom, top, dtype), low, high
+    return _unit_of(low, high, dtype), low, high
 
-    def __init__(self, x: Tensor, dtype: Any, device: torch.device | str | None = None) -> None:
-        units, self._original = units_of(x, dtype), x.to(device)
-        self.unit = broadcast_sigma(units, self._original)
+
+class Rescaling:
+    """A batch in a layer's units, and the way back.
+
+    If the result will be rounded to integers, `x` is `spare`, and may be overwritten.
+    """
+
+    def __init__(
+        self, x: Tensor, mask: Tensor | None, sigma: Tensor, dtype: Any, spare: bool
+    ) -> None:
+        units, self.ranges = [], []
+        for k, image in enumerate(x):
+            unit, low, high = find_unit(image, None if mask is None else mask[k % len(mask)], dtype)
+            typical = float(sample_of(sigma[k % len(sigma)]).median())
+            units.append(min(unit, _MOST_CONTRAST * typical) if typical > 0 else unit)
+            self.ranges.append((low, high))
+        self._original, self.unit = x, broadcast_sigma(units, x)
         # Integers were copied on the way in, and rounding will undo any error of the scaling.
-        self._in_place = integer_range(dtype) is not None and dtype.itemsize <= 4
-        self.image = self._original
+        self._in_place = spare and integer_range(dtype) is not None and dtype.itemsize <= 4
+        if mask is not None:
+            self._original = x = torch.where(mask, x, 0)
+        self.image = x
         if set(units) != {1}:
-            self.image = self.image.div_(self.unit) if self._in_place else self.image / self.unit
+            self.image = x.div_(self.unit) if self._in_place else x / self.unit
 
     def undo(self, result: Tensor) -> Tensor:
         if self._in_place:
@@ -108,8 +154,7 @@ def in_units_of(image: Tensor, white: float, twin: Tensor, twin_white: float) ->
     own, other = ([1.0, 255.0, 65535.0] if level == 1 else [level] for level in (white, twin_white))
     usual = white / twin_white
     factors = [usual, 1.0, *(a / b for a in own for b in other)]
-    stride = max(1, image.numel() // 4096) | 1
-    a, b = (x.detach().flatten()[::stride].double().cpu() for x in (image, twin))
+    a, b = (sample_of(x).double().cpu() for x in (image, twin))
     misfits = {k: float((a - k * b).abs().nanmean()) * (1 if k == usual else 2) for k in factors}
     return twin * min(misfits, key=misfits.__getitem__)
 

@@ -54,7 +54,8 @@ class GradientNorm(Constraint):
         self.lam = Coefficient("lam", lam, NON_NEGATIVE)
 
     def forward(self, state: State, Su: Tensor) -> Tensor:
-        return self.lam(state) * stencil.root(stencil.gradient_squared(state.u, state.spacing))
+        squares = stencil.gradient_squared(state.u, state.spacing, state.mask)
+        return self.lam(state) * stencil.root(squares)
 
     def describe(self, state: State, steps: int) -> GradientPull:
         return GradientPull(number(self.lam, state, steps))
@@ -80,7 +81,7 @@ class LocalMisfit(Constraint):
     """`R = local mean of |u0 − u|/σ²`: Kim, *Image denoising via diffusion modulation*, (2.10)."""
 
     def forward(self, state: State, Su: Tensor) -> Tensor:
-        return stencil.box_mean((state.u0 - state.u).abs()) / state.sigma.square()
+        return stencil.box_mean((state.u0 - state.u).abs(), state.mask) / state.sigma.square()
 
 
 @register
@@ -100,7 +101,7 @@ class Residual(Constraint):
     def forward(self, state: State, Su: Tensor) -> Tensor:
         misfit, diffusion = (state.u0 - state.u).abs(), Su.abs()
         if self.windowed:
-            misfit, diffusion = stencil.box_mean(misfit), stencil.box_mean(diffusion)
+            misfit, diffusion = (stencil.box_mean(u, state.mask) for u in (misfit, diffusion))
         return self.eta1(state) / state.sigma.square() * misfit * diffusion + self.constant(state)
 
     def describe(self, state: State, steps: int) -> ResidualPull:
@@ -138,8 +139,8 @@ class EdgeAdaptive(Constraint):
         if state.n == 0:
             return self.R0(state)
         E = (state.u0 - state.u).abs()
-        level = stencil.rms(E)
-        G = torch.relu(stencil.box_mean(E) - level)
+        level = stencil.rms(E, state.mask)
+        G = torch.relu(stencil.box_mean(E, state.mask) - level)
         peak = G.amax(stencil.axes(G), keepdim=True)
         edges = stencil.ratio(G * (peak > ROUNDING * level), peak)
         # Only bounds that differ from step to step can take the sum below 0.

@@ -40,7 +40,9 @@ class Diffusion(Part):
     def forward(self, state: State) -> list[Weights]:
         directions = []
         for axis in stencil.axes(state.u):
-            faces = self.shared(stencil.face_gradient_squared(state.u, axis, state.spacing))
+            faces = self.shared(
+                stencil.face_gradient_squared(state.u, axis, state.spacing, state.mask)
+            )
             weights = Weights(axis, *self.weights(*stencil.sides(faces, axis), state))
             h = state.spacing[axis]
             directions.append(weights if h == 1 else weights.scaled(1 / (h * h)))
@@ -124,7 +126,7 @@ class ABO(CCAD):
         return 1 + self.omega(state)
 
     def forward(self, state: State) -> list[Weights]:
-        squares = self.shared(stencil.gradient_squared(state.u, state.spacing))
+        squares = self.shared(stencil.gradient_squared(state.u, state.spacing, state.mask))
         power = (self.alpha(state) - self.exponent(state)) / 2
         factor = (squares + self.eps(state) ** 2) ** power
         return [weights.scaled(factor) for weights in super().forward(state)]

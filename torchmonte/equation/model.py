@@ -9,7 +9,7 @@ from ..core.checks import require_kind
 from ..core.part import Part
 from ..core.state import State
 from ..core.stencil import Weights
-from ..kernels.schemes import EquationNumbers
+from ..kernels.schemes import EquationNumbers, NoKernel
 from ..storage.registry import register
 from .constraints import Constraint
 from .diffusion import Diffusion
@@ -55,12 +55,14 @@ class Equation(Part):
 
     def forward(self, state: State) -> Terms:
         S = self.diffusion(state)
-        Su = stencil.total([weights.apply(state.u) for weights in S])
+        Su = stencil.total([weights.apply(state.u, state.mask) for weights in S])
         F = 1.0 if self.modulator is None else self.modulator(state, Su)
         R = 0.0 if self.constraint is None else self.constraint(state, Su)
         return Terms(S, Su, F, R)
 
     def describe(self, state: State, steps: int) -> EquationNumbers:
+        if state.mask is not None:
+            raise NoKernel("a mask")
         return EquationNumbers(
             self.diffusion.describe(state, steps),
             None if self.modulator is None else self.modulator.describe(state, steps),

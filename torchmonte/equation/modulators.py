@@ -40,7 +40,7 @@ class Equalizer(Modulator):
 
     def forward(self, state: State, Su: Tensor) -> Tensor:
         chi = self.chi(state)
-        F = 1 / (1 - chi + chi * stencil.ratio(Su.abs(), stencil.rms(Su)))
+        F = 1 / (1 - chi + chi * stencil.ratio(Su.abs(), stencil.rms(Su, state.mask)))
         if not self.speckle:
             return F
         u, u0 = state.u.clamp_min(SPECKLE_FLOOR), state.u0.clamp_min(SPECKLE_FLOOR)
@@ -62,4 +62,4 @@ class LocalEqualizer(Modulator):
         self.eps0 = Coefficient("eps0", eps0, POSITIVE)
 
     def forward(self, state: State, Su: Tensor) -> Tensor:
-        return 1 / (stencil.box_mean(Su.abs()) + self.eps0(state))
+        return 1 / (stencil.box_mean(Su.abs(), state.mask) + self.eps0(state))

@@ -18,8 +18,10 @@ from torch import Tensor
 from torchmonte import files
 from torchmonte.data.units import black_and_white, in_units_of, to_float
 from torchmonte.evaluation.metrics import psnr, ssim
+from torchmonte.noise import NoiseModel
 
-Contender = Callable[[Tensor, float | None], Tensor]  # (noisy batch, sigma) -> denoised batch
+#: (noisy batch, its sigma or its noise model or None) → denoised batch
+Contender = Callable[[Tensor, float | NoiseModel | None], Tensor]
 
 NOISY = "noisy input"
 DEFAULT_NOISE = 25 / 255
@@ -34,24 +36,34 @@ class Score(NamedTuple):
 
 
 class Case(NamedTuple):
-    """A file's pages, (pages, C, H, W), with black at 0 and white at 1, and their noise level."""
+    """A file's pages, (pages, C, H, W), with black at 0 and white at 1, and their noise."""
 
     clean: Tensor
     noisy: Tensor
-    sigma: float | None
+    told: float | NoiseModel | None
+    #: A model is in the file's own levels, so the methods then get those: black, and white − black.
+    levels: tuple[float, float] | None = None
+
+    def run(self, method: Contender, pages: slice = slice(None)) -> Tensor:
+        if self.levels is None:
+            return method(self.noisy[pages], self.told)
+        black, span = self.levels
+        return (method(self.noisy[pages] * span + black, self.told) - black) / span
 
 
 @dataclass(frozen=True)
 class Noise:
-    """Where the noisy images come from: Gaussian noise, or the files of the same name in `folder`.
+    """Where the noisy images come from: added noise, or the files of the same name in `folder`.
 
-    `sigma` is in each file's own levels. If `blind`, the methods have to estimate it.
+    `sigma` and `model` are in each file's own levels.
+    If `blind`, the methods have to estimate it.
     """
 
     sigma: float | None = None
     folder: Path | None = None
     blind: bool = False
     seed: int = 0
+    model: NoiseModel | None = None
 
     def __post_init__(self) -> None:
         if self.sigma is not None and not 0 < self.sigma < math.inf:
@@ -104,10 +116,10 @@ def evaluate(
             scores = {NOISY: _score(case.noisy, case.clean, 0.0)}
             for name, method in methods.items():
                 if (name, case.noisy.shape[1]) not in warmed_up:  # compiling is not to be timed
-                    method(case.noisy[:1], case.sigma)
+                    case.run(method, slice(1))
                     warmed_up.add((name, case.noisy.shape[1]))
                 start = time.perf_counter()
-                denoised = method(case.noisy, case.sigma)
+                denoised = case.run(method)
                 seconds = time.perf_counter() - start
                 scores[name] = _score(denoised.clamp(0, 1), case.clean, seconds)
         except (ValueError, OSError, ImportError) as error:
@@ -131,10 +143,17 @@ def _read_case(path: Path, root: Path, noise: Noise, max_pixels: int) -> Case:
     clean = ((pixels - black) / (white - black)).float()
     sigma = noise.sigma and noise.sigma / (white - black)
     name = Path(path.name) if path == root else path.relative_to(root)
-    if noise.folder is None:
+    # Seeded by name, so that a file's noise does not depend on the files beside it.
+    random = np.random.default_rng([noise.seed, *os.fsencode(name.as_posix())])
+    model = noise.model
+    if noise.folder is None and model is not None:
+        model, generator = (
+            model.as_added(),
+            torch.Generator().manual_seed(int(random.integers(2**63))),
+        )
+        noisy = ((model(pixels, generator) - black) / (white - black)).float()
+    elif noise.folder is None:
         sigma = sigma or DEFAULT_NOISE
-        # Seeded by name, so that a file's noise does not depend on the files beside it.
-        random = np.random.default_rng([noise.seed, *os.fsencode(name.as_posix())])
         noisy = clean + sigma * torch.from_numpy(random.standard_normal(clean.shape, np.float32))
     else:
         twin_path = noise.folder / name if noise.folder.is_dir() else noise.folder
@@ -143,6 +162,8 @@ def _read_case(path: Path, root: Path, noise: Noise, max_pixels: int) -> Case:
             raise ValueError(f"{twin_path} differs from it in size, channels or pages")
         levels = in_units_of(pixels, picture.peak, _finite(twin), twin.peak)
         noisy = ((levels - black) / (white - black)).float()
+    if model is not None and not noise.blind:
+        return Case(clean, noisy, model, (black, white - black))
     return Case(clean, noisy, None if noise.blind else sigma)
 
 

@@ -11,8 +11,9 @@ import torch
 from torch import Tensor
 
 from ..data.layouts import image_in, read_axes
-from ..data.units import full_scale, in_units_of, sigma_unit, to_float, units_of
-from ..noise import estimate_sigma
+from ..data.units import find_unit, full_scale, in_units_of, sigma_unit, to_float
+from ..noise import NoiseModel
+from ..noise.estimator import survey
 
 Source = Any  # a (N, C, ...) tensor or array, a sequence, a Dataset, a folder or a file
 
@@ -29,7 +30,7 @@ class Example(NamedTuple):
     target: Tensor | None
     unit: float  #: the value, in the source, that became 1
     dtype: Any  #: of the source
-    estimated_sigma: float = 0.0
+    sigma: Tensor | None = None  #: of a noisy image, if none was given; it broadcasts against it
 
     def scaled(self, sigma: tuple[float, float]) -> tuple[float, float]:
         """A range of sigma in the layer's units."""
@@ -85,9 +86,11 @@ def _image_of(item: Any) -> Any:
 class Examples:
     """The images of one source, or the pairs of a noisy and a clean one."""
 
-    def __init__(self, sources: Sequence[Source], grey: bool, estimate: bool) -> None:
+    def __init__(
+        self, sources: Sequence[Source], grey: bool, estimate: bool, model: NoiseModel | None
+    ) -> None:
         self.sources = [_open(source) for source in sources]
-        self.grey, self.estimate = grey, estimate
+        self.grey, self.estimate, self.model = grey, estimate, model
         self._cache: dict[int, Example] = {}
         # A dataset may transform its items at random, so only files and tensors are kept.
         fixed = all(isinstance(s, _Files | Tensor | np.ndarray | list) for s in self.sources)
@@ -115,7 +118,7 @@ class Examples:
             source = self.sources[0]
             name = source.paths[index] if isinstance(source, _Files) else f"image {index}"
             raise ValueError(f"cannot fit on {name}: {error}") from error
-        if (size := example.image.nbytes * len(self.sources)) <= self._room:
+        if (size := example.image.nbytes * (len(self.sources) + self.estimate)) <= self._room:
             self._cache[index], self._room = example, self._room - size
         return example
 
@@ -139,7 +142,11 @@ class Examples:
     def _load(self, index: int) -> Example:
         raws = [_image_of(source[index]) for source in self.sources]
         images = [to_float(raw).detach() for raw in raws]
-        unit, *_ = [units_of(x[None], raw.dtype)[0] for x, raw in zip(images, raws, strict=True)]
+        if count := sum(int((~x.isfinite()).sum()) for x in images):
+            raise ValueError(
+                f"it holds {count} NaN or infinite values; crop them away or fill them"
+            )
+        unit, *_ = find_unit(images[0], None, raws[0].dtype)
         image, *others = map(self._grey, images)
         target = None
         if others:
@@ -150,6 +157,11 @@ class Examples:
                 )
             white, clean_white = (full_scale(raw.dtype) for raw in raws)
             target = in_units_of(image, white, others[0], clean_white) / unit
-        image = image / unit
-        sigma = float(estimate_sigma(image[None])) if self.estimate else 0.0
-        return Example(image, target, unit, raws[0].dtype, sigma)
+        sigma = None
+        if self.estimate:
+            x = image[None]
+            sigma = (
+                survey(x, None, "auto").sigma() if self.model is None else self.model.sigma_for(x)
+            )
+            sigma = sigma[0] / unit
+        return Example(image / unit, target, unit, raws[0].dtype, sigma)

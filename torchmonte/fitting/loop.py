@@ -13,8 +13,11 @@ from tqdm import tqdm
 
 from ..core.coefficient import Coefficient
 from ..core.part import Part
+from ..data.choices import Choices
 from ..equation import EdgeAdaptive, Equalizer
 from ..layer.denoiser import Denoiser
+from ..noise import NoiseModel
+from ..noise.words import NoiseChoice
 from ..steps import NonflatAlternatingDirections
 from ..storage.archive import FilePath
 from . import distributed
@@ -46,20 +49,20 @@ class _Sampler:
     examples: Examples
     indices: Sequence[int]
     mode: str
-    sigma: SigmaRange | None
+    noise: SigmaRange | NoiseModel | None
     size: int | None
     seed: int
 
     def patch(self, stream: int, number: int) -> Patch:
         rng = np.random.default_rng([self.seed, stream, number])
         example = self.examples[self.indices[int(rng.integers(len(self.indices)))]]
-        return cut_patch(example, self.mode, self.sigma, self.size, rng)
+        return cut_patch(example, self.mode, self.noise, self.size, rng)
 
 
 def _sigma_range(sigma: Any, mode: str) -> SigmaRange | None:
     if sigma is None:
         if mode == "synthetic":
-            raise ValueError("clean images alone need sigma, the level of the noise to add")
+            raise ValueError("clean images alone need sigma or noise, to say what noise to add")
         return None
     values = np.ravel(sigma).astype(float)
     if len(values) not in (1, 2) or not 0 < values[0] <= values[-1] < math.inf:
@@ -90,6 +93,7 @@ def fit(
     clean: Source | None = None,
     noisy: Source | None = None,
     sigma: float | tuple[float, float] | None = None,
+    noise: NoiseChoice | None = None,
     iterations: int = 1000,
     batch_size: int | None = None,
     patch_size: int | Literal["auto"] | None = "auto",
@@ -103,7 +107,7 @@ def fit(
 ) -> History:
     """Fit a layer's learnable parameters in place, with Adam on random patches.
 
-    `clean` alone adds Gaussian noise; `noisy` and `clean` are pairs; `noisy` alone minimises
+    `clean` alone adds noise; `noisy` and `clean` are pairs; `noisy` alone minimises
     Stein's unbiased estimate of the error. Under torchrun, the ranks share each batch.
 
     Args:
@@ -111,7 +115,9 @@ def fit(
         clean, noisy: a (N, C, H, W) or (N, C, D, H, W) tensor, a list, a `Dataset` or a folder.
         sigma: in the data's units, or for integer data and files also a fraction of the full scale
             (25 or 25/255). With `clean` alone it may be a (low, high) range; with `noisy`, None
-            estimates it for each image.
+            estimates a map for each image.
+        noise: a model from `torchmonte.noise` or its name, in place of `sigma`. With `clean` alone
+            it adds the noise. With `noisy` it gives the sigma map, and estimates what it lacks.
         batch_size: 4 patches by default, or 12 from noisy images alone.
         patch_size: the side of a patch; None takes whole images. "auto" is 128, but for pairs and
             a scheme with image-wide means, such as END, it is 512, in batches of one.
@@ -133,11 +139,13 @@ def fit(
     batch_size = usual_batch if batch_size is None else batch_size
     if min(iterations, batch_size, 1 if patch_size is None else patch_size) < 1 or seed < 0:
         raise ValueError("iterations, batch_size and patch_size must be 1 or more, seed 0 or more")
-    levels = _sigma_range(sigma, mode)
+    model = Choices(sigma, noise).complete_model()
+    model = model.as_added() if model is not None and mode == "synthetic" else model
+    levels = None if model is not None else _sigma_range(sigma, mode)
 
     def sampler(sources: Sequence[Source]) -> _Sampler:
-        examples = Examples(sources, grey, estimate=levels is None)
-        return _Sampler(examples, range(len(examples)), mode, levels, patch_size, seed)
+        examples = Examples(sources, grey, levels is None and mode != "synthetic", model)
+        return _Sampler(examples, range(len(examples)), mode, levels or model, patch_size, seed)
 
     training = sampler([source for source in (noisy, clean) if source is not None])
     if isinstance(validation, int | float):
@@ -148,7 +156,7 @@ def fit(
     objective = Objective(layer, mode == "sure", next(layer.parameters()).device)
     settings = {"mode": mode, "images": len(training.indices), "sigma": levels, "seed": seed}
     settings |= {"iterations": iterations, "batch_size": batch_size, "patch_size": patch_size}
-    settings |= {"lr": lr, "grey": grey}
+    settings |= {"lr": lr, "grey": grey, "noise": repr(model)}
     store = None
     if checkpoint is not None:
         settings |= {"layer": _outline(layer), "data": training.examples.fingerprint()}

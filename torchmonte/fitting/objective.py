@@ -8,6 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from ..data.problem import takes_maps
+from ..noise import NoiseModel
 from .examples import Example
 
 SigmaRange = tuple[float, float]
@@ -21,14 +23,14 @@ class Patch(NamedTuple):
 
     noisy: Tensor
     other: Tensor
-    sigma: Tensor
+    sigma: Tensor  #: one number, or a tensor that broadcasts against `noisy`
     margins: tuple[int, ...]  #: how far the cut disturbs the result, along each spatial axis
 
 
 def cut_patch(
     example: Example,
     mode: str,
-    sigma: SigmaRange | None,
+    noise: SigmaRange | NoiseModel | None,
     size: int | None,
     rng: np.random.Generator,
 ) -> Patch:
@@ -40,20 +42,35 @@ def cut_patch(
     window = (slice(None), *(slice(a, a + n) for a, n in zip(starts, lengths, strict=True)))
     margins = tuple(part // 16 * (part < whole) for whole, part in zip(shape, lengths, strict=True))
     image = example.image[window]
-    level = example.estimated_sigma if sigma is None else rng.uniform(*example.scaled(sigma))
+    if example.sigma is not None:
+        sigma = example.sigma[window] if example.sigma.shape[1:] == shape else example.sigma
+    elif isinstance(noise, NoiseModel):
+        return Patch(*_with_noise(image, noise, example.unit, rng), margins)
+    else:
+        assert noise is not None
+        sigma = image.new_tensor(rng.uniform(*example.scaled(noise)))
     if example.target is not None:
-        return Patch(image, example.target[window].to(image), image.new_tensor(level), margins)
-    noise = torch.from_numpy(rng.standard_normal(image.shape, np.float32)).to(image)
+        return Patch(image, example.target[window].to(image), sigma, margins)
+    draws = torch.from_numpy(rng.standard_normal(image.shape, np.float32)).to(image)
     if mode == "synthetic":
-        return Patch(image + level * noise, image, image.new_tensor(level), margins)
-    return Patch(image, noise.sign(), image.new_tensor(level), margins)
+        return Patch(image + sigma * draws, image, sigma, margins)
+    return Patch(image, draws.sign(), sigma, margins)
+
+
+def _with_noise(
+    clean: Tensor, model: NoiseModel, unit: float, rng: np.random.Generator
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The noisy patch, its mean, and the σ that `denoise` would work out from the model."""
+    signal, generator = clean * unit, torch.Generator(clean.device)
+    noisy = model(signal, generator.manual_seed(int(rng.integers(2**63))))
+    return noisy / unit, model.mean_at(signal) / unit, model.sigma_for(noisy[None])[0] / unit
 
 
 class Objective(nn.Module):
     """The mean squared error over some patches, or its estimate from noisy ones alone.
 
-    That is Stein's unbiased risk estimate, which assumes white Gaussian noise. Its divergence term
-    comes from one random probe.
+    That is Stein's unbiased risk estimate, which assumes noise that is independent from pixel to
+    pixel; its variance may differ between them. The divergence term comes from one random probe.
     """
 
     def __init__(self, layer: nn.Module, sure: bool, device: torch.device) -> None:
@@ -64,9 +81,11 @@ class Objective(nn.Module):
         """The sum of the patches' losses."""
         alike = defaultdict(list)
         for patch in patches:
-            alike[patch.noisy.shape, patch.noisy.dtype, patch.margins].append(patch[:3])
+            alike[patch.noisy.shape, patch.noisy.dtype, patch.sigma.shape, patch.margins].append(
+                patch[:3]
+            )
         losses = []
-        for (_, _, margins), group in alike.items():
+        for (*_, margins), group in alike.items():
             errors = self._errors(
                 *(torch.stack(t).to(self.device) for t in zip(*group, strict=True))
             )
@@ -75,9 +94,15 @@ class Objective(nn.Module):
         return torch.stack(losses).sum()
 
     def _errors(self, noisy: Tensor, other: Tensor, sigma: Tensor) -> Tensor:
+        level = sigma.reshape(-1, *(1,) * (noisy.ndim - 1)) if sigma.ndim == 1 else sigma
+        if level[0].numel() == 1 or not takes_maps(self.layer):
+            sigma = (
+                level.square().flatten(1).mean(1).sqrt()
+                if level[0].numel() > 1
+                else sigma.flatten()
+            )
         result = self.layer(noisy, sigma)
         if not self.sure:
             return (result - other).square()
-        level = sigma.reshape(-1, *(1,) * (noisy.ndim - 1))
         response = other * (self.layer(noisy + PROBE * level * other, sigma) - result) / PROBE
         return (result - noisy).square() - level.square() + 2 * level * response

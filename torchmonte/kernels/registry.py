@@ -24,6 +24,8 @@ _MODULES = {
     ("solve", "cuda"): ".gpu.thomas",
     ("weighted mean", "cpu"): ".cpu.weighted_mean",
     ("blocks", "cpu"): ".cpu.blocks",
+    ("noise law", "cpu"): ".cpu.noise_law",
+    ("sigma map", "cpu"): ".cpu.sigma_map",
 }
 
 

@@ -17,7 +17,7 @@ class Rule(NamedTuple):
     #: inputs → (the result, whatever else `backward` or the caller needs)
     forward: Callable[..., Tensors]
     #: inputs, the rest of those outputs, gradient of the result → gradients of the inputs
-    backward: Callable[..., Tensors]
+    backward: Callable[..., Sequence[Tensor | None]]
 
     def apply(self, reference: Callable[..., Tensor], inputs: Tensors, *settings: Any) -> Tensors:
         """`forward`, with gradients. `reference(*inputs, *settings)` is its plain-torch twin."""

@@ -9,7 +9,7 @@ from typing import Any
 
 from torch import Tensor
 
-from ..core.state import SIGMA_FLOOR, State
+from ..core.state import State, floored
 
 
 class DeferredSigma:
@@ -22,7 +22,7 @@ class DeferredSigma:
 
     def prepare(self) -> Tensor:
         if self._value is None:
-            self._value = self._estimate().clamp_min(SIGMA_FLOOR)
+            self._value = floored(self._estimate())
         return self._value
 
     def read(self) -> Tensor:

@@ -1,6 +1,7 @@
 """A step under the driver, as a layer."""
 
 import inspect
+import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import partial
@@ -10,14 +11,14 @@ from typing import Any, TypedDict
 import torch
 from torch import Tensor, nn
 
-from ..core import checks
+from ..core import checks, holes
 from ..core.checks import Sigma, require_kind
 from ..core.coefficient import Coefficient
-from ..core.state import SIGMA_FLOOR, State
-from ..core.stencil import Spacing
+from ..core.state import State, floored
+from ..core.stencil import Mask, Spacing
 from ..kernels.registry import allows_kernels, check_backend
 from ..kernels.tracing import is_readable
-from ..noise import estimate_sigma
+from ..noise.estimator import survey
 from ..steps.base import Step
 from ..storage.registry import is_registered, register
 from . import driver
@@ -45,9 +46,10 @@ class LayerOptions(TypedDict, total=False):
 class Denoiser(nn.Module):
     """Runs a step from the noisy image, for `steps` steps or until `max |u_new − u| ≤ tol`.
 
-    Called as `layer(x, sigma)`, it maps float (B, C, H, W) or (B, C, D, H, W) tensors, nominally
-    in [0, 1], to tensors like them. `sigma` is the noise's standard deviation: a number, one value
-    for each image, a map, or None to estimate it. Where it is 0 the input comes back.
+    Called as `layer(x, sigma, mask)`, it maps float (B, C, H, W) or (B, C, D, H, W) tensors,
+    nominally in [0, 1], to tensors like them. `sigma` is the noise's standard deviation: a number,
+    one value for each image, a map, or None for `estimate_noise`. Where it is 0 the input comes
+    back. `mask` is True at valid pixels; the others have no effect, and come back as they were.
 
     The scheme's coefficients read and assign as attributes, such as `layer.chi`.
 
@@ -169,6 +171,7 @@ class Denoiser(nn.Module):
         self,
         x: Tensor,
         sigma: Sigma | None = None,
+        mask: Tensor | None = None,
         *,
         spacing: Sequence[float] | None = None,
         observer: Callable[[Evolution], None] | None = None,
@@ -181,7 +184,7 @@ class Denoiser(nn.Module):
         """
         if advise:
             _advise(x, sigma)
-        run = self._evolve(x, sigma, spacing, statistics=observer is not None)
+        run = self._evolve(x, sigma, mask, spacing, statistics=observer is not None)
         if observer is not None:
             observer(run)
         return run.image
@@ -190,6 +193,7 @@ class Denoiser(nn.Module):
         self,
         x: Tensor,
         sigma: Sigma | None = None,
+        mask: Tensor | None = None,
         *,
         spacing: Sequence[float] | None = None,
         time_surface: bool = False,
@@ -197,23 +201,31 @@ class Denoiser(nn.Module):
     ) -> Evolution:
         """As a call, with each image's step count and, on request, time surface and iterates."""
         _advise(x, sigma)
-        return self._evolve(x, sigma, spacing, time_surface=time_surface, iterates=iterates)
+        return self._evolve(x, sigma, mask, spacing, time_surface=time_surface, iterates=iterates)
 
     def _runner(self, state: State, schedule: Schedule) -> Runner:
         """The driver on this layer's step. A subclass may wrap it, to run it piece by piece."""
         return partial(driver.run, self.step, schedule)
 
     def _evolve(
-        self, x: Tensor, sigma: Sigma | None, spacing: Sequence[float] | None, **wanted: bool
+        self,
+        x: Tensor,
+        sigma: Sigma | None,
+        mask: Tensor | None,
+        spacing: Sequence[float] | None,
+        **wanted: bool,
     ) -> Evolution:
         checks.check_images(x)
         if self.steps is None and torch.compiler.is_exporting():
             raise ValueError("a tolerance cannot be exported; give the layer a fixed steps=")
-        with checks.full_precision(x) as u0:
+        with checks.full_precision(x) as given:
+            valid = holes.check_mask(mask, given)
+            valid = holes.with_unusable(valid, given) if is_readable(given) else valid
+            u0 = given if valid is None else torch.where(valid, given, 0)
             level = None if sigma is None else checks.broadcast_sigma(sigma, u0)
             schedule = self._schedule(u0, level, **wanted)
-            state = self._start(u0, level, self._grid(spacing, x.ndim - 2), schedule)
-            run = _keep_noiseless(self._runner(state, schedule)(state), state)
+            state = self._start(u0, level, valid, self._grid(spacing, x.ndim - 2), schedule)
+            run = _keep_untouched(self._runner(state, schedule)(state), state, given)
         return replace(run, image=_like(run.image, x))
 
     def _schedule(self, u0: Tensor, sigma: Tensor | None, **wanted: bool) -> Schedule:
@@ -243,16 +255,21 @@ class Denoiser(nn.Module):
             )
         return grid
 
-    def _start(self, u0: Tensor, sigma: Tensor | None, grid: Spacing, schedule: Schedule) -> State:
+    def _start(
+        self, u0: Tensor, sigma: Tensor | None, mask: Mask, grid: Spacing, schedule: Schedule
+    ) -> State:
+        fields: dict[str, Any] = {"u": u0, "u0": u0, "spacing": grid, "backend": self.backend}
         if sigma is not None:
-            return State(u0, u0, sigma.clamp_min(SIGMA_FLOOR), grid, self.backend)
-        estimate = DeferredSigma(
-            lambda: checks.broadcast_sigma(estimate_sigma(u0, backend=self.backend), u0)
-        )
+            if mask is not None and math.prod(sigma.shape[2:]) > 1:
+                sigma = holes.fill(
+                    sigma.expand(torch.broadcast_shapes(sigma.shape, mask.shape)), mask
+                )
+            return State(sigma=floored(sigma), mask=mask, **fields)
+        estimate = DeferredSigma(lambda: survey(u0, mask, self.backend).sigma())
         if schedule.checkpoint and schedule.differentiable:
             # A step that is recomputed must do the same work both times, and leave no trace.
             estimate.read() if torch.compiler.is_compiling() else estimate.prepare()
-        return BlindState(u=u0, u0=u0, sigma=estimate, spacing=grid, backend=self.backend)
+        return BlindState(sigma=estimate, mask=mask, **fields)
 
 
 def _advise(x: Tensor, sigma: Sigma | None) -> None:
@@ -261,14 +278,16 @@ def _advise(x: Tensor, sigma: Sigma | None) -> None:
     checks.warn_if_levels(sigma, x)
 
 
-def _keep_noiseless(run: Evolution, start: State) -> Evolution:
-    """The run, with the input put back wherever σ is 0."""
+def _keep_untouched(run: Evolution, start: State, given: Tensor) -> Evolution:
+    """The run, with the input put back in the holes and wherever σ is 0."""
     present = start.noise_present()
+    if start.mask is not None:
+        present = start.mask if present is None else present & start.mask
     if present is None or (is_readable(present) and present.all()):
         return run
     worked_on = present.flatten(1).any(1)
     return replace(
-        map_images(run, lambda u: torch.where(present, u, start.u0)),
+        map_images(run, lambda u: torch.where(present, u, given)),
         steps=run.steps * worked_on,
         converged=run.converged | ~worked_on,
         time_surface=None if run.time_surface is None else run.time_surface * present,

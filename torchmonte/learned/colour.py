@@ -1,10 +1,19 @@
 """Running a scheme in opponent colours, where most of a picture's detail is in one channel."""
 
+import math
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
+from ..core import holes, stencil
 from ..core.state import State
+from ..kernels.tracing import is_readable
 from ..layer.evolution import Evolution, Runner, map_images
+
+# Beyond this ratio of σ, opponent colours leave the quiet channel noisier than going alone does.
+_UNEVEN = 2.2
+_SAMPLED_SIDE = 64
 
 
 def to_opponent(rgb: Tensor) -> Tensor:
@@ -18,10 +27,51 @@ def from_opponent(opponent: Tensor) -> Tensor:
     return torch.stack([y + rb - gm, y + 2 * gm, y - rb - gm], 1)
 
 
+def has_even_noise(sigma: Tensor) -> Tensor:
+    """For each image, whether its channels' noise is alike enough to treat them as colour."""
+    step = max(1, math.isqrt(math.prod(sigma.shape[-2:])) // _SAMPLED_SIDE)
+    levels = sigma.detach()[..., ::step, ::step].flatten(2).mean(2)
+    return levels.amax(1) <= _UNEVEN * levels.amin(1)
+
+
 def in_opponent_colours(run: Runner, state: State) -> Evolution:
     """Hand `run` the opponent colours of an RGB state that has taken no step yet."""
-    rgb, u0 = state.u0, to_opponent(state.u0)
-    sigma = state.sigma.square().mean(1, keepdim=True).sqrt()
-    result = run(state.replaced(u=u0, u0=u0, sigma=sigma))
+    rgb, mask = state.u0, state.mask
+    if mask is not None and mask.shape[1] > 1:  # a pixel needs all three to have a colour
+        rgb, mask = holes.fill(rgb, mask), mask.any(1, keepdim=True)
+    u0, sigma = to_opponent(rgb), state.sigma.square().mean(1, keepdim=True).sqrt()
+    result = run(state.replaced(u=u0, u0=u0, sigma=sigma, mask=mask))
     # Through the change alone, so that rounding does not move a constant.
     return map_images(result, lambda u: rgb + from_opponent(u - u0))
+
+
+def within_each_channels_range(run: Runner, state: State) -> Evolution:
+    """Means of opponent colours can leave the range of red, green or blue; this holds them in."""
+    low, high = holes.extremes(state.u0, state.mask, stencil.axes(state.u0))
+
+    def held(u: Tensor) -> Tensor:
+        spare = is_readable(u) and not (u.requires_grad or low.requires_grad)
+        return u.clamp_(low, high) if spare else torch.minimum(torch.maximum(u, low), high)
+
+    return map_images(run(state), held)
+
+
+def by_evenness(together: Runner, apart: Runner, state: State) -> Evolution:
+    """Run each image as colour if its noise is even, and otherwise channel by channel."""
+    if state.sigma.shape[1] == 1:
+        return together(state)
+    even = has_even_noise(state.sigma)
+    if is_readable(even) and (even.all() or not even.any()):
+        return (together if even.all() else apart)(state)
+    # Asking would stall a GPU or break a compiled graph, so both are computed.
+    first, second, flags = (
+        together(state),
+        apart(state),
+        even.reshape(-1, *[1] * (state.u.ndim - 1)),
+    )
+    iterates = None
+    if first.iterates is not None and second.iterates is not None:
+        iterates = torch.where(flags, first.iterates, second.iterates)
+    converged = torch.where(even, first.converged, second.converged)
+    image = torch.where(flags, first.image, second.image)
+    return replace(first, image=image, converged=converged, iterates=iterates)

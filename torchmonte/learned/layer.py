@@ -16,7 +16,7 @@ from ..layer.saving import load
 from ..layer.slicing import channel_by_channel, slice_by_slice
 from ..layer.tiling import Tiling, in_tiles
 from ..storage.registry import register
-from .colour import in_opponent_colours
+from . import colour
 from .step import LearnedMean
 
 PRETRAINED = ("fast", "best")
@@ -27,9 +27,11 @@ class LearnedMONTE(Denoiser):
     """`u ← Σ wₖ·vₖ`: a few means of neighbours and `u0`, weighted by a small network.
 
     The weights are non-negative and sum to 1, so the maximum principle holds for any parameters and
-    any input; for three channels, taken as RGB, it holds in each of `R + G + B`, `R − B` and
-    `2G − R − B`. Scaling the image and sigma together scales the result; adding a constant shifts
-    it. Other channel counts go channel by channel, and volumes slice by slice.
+    any input. Scaling the image and sigma together scales the result; adding a constant shifts it.
+    Nothing is averaged across a step of more than 40 σ, so a star does not touch its neighbours.
+
+    Three channels are taken as RGB, unless their sigmas are far apart. Other channels go one by
+    one, and volumes slice by slice.
 
     The constructor gives an untrained model; most users want `pretrained`.
 
@@ -84,13 +86,18 @@ class LearnedMONTE(Denoiser):
         return {**super().settings(), "tile": self.tile}
 
     def _runner(self, state: State, schedule: Schedule) -> Runner:
-        run, channels = super()._runner(state, schedule), state.u.shape[1]
-        if channels == 3:
-            run = partial(in_opponent_colours, run)
-        if self.tile is not None and is_eager(state.u):
-            step = self.step
-            tiling = Tiling(self.tile, step.reach, step.grey.period, schedule.differentiable)
-            run = partial(in_tiles, run, tiling)
-        if state.u.ndim == 5:
-            run = partial(slice_by_slice, run)
-        return run if channels in (1, 3) else partial(channel_by_channel, run)
+        def piecewise(run: Runner) -> Runner:
+            if self.tile is not None and is_eager(state.u):
+                step = self.step
+                tiling = Tiling(self.tile, step.reach, step.grey.period, schedule.differentiable)
+                run = partial(in_tiles, run, tiling)
+            return partial(slice_by_slice, run) if state.u.ndim == 5 else run
+
+        drive, channels = super()._runner(state, schedule), state.u.shape[1]
+        apart = piecewise(drive) if channels == 1 else partial(channel_by_channel, piecewise(drive))
+        if channels != 3:
+            return apart
+        together = piecewise(partial(colour.in_opponent_colours, drive))
+        return partial(
+            colour.by_evenness, partial(colour.within_each_channels_range, together), apart
+        )

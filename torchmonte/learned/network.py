@@ -7,13 +7,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from ..core import stencil
 from ..kernels.tracing import is_eager, is_readable
 
 #: Ten weights for each pixel of a 2×2 block.
 LOGITS = 40
-# Contrast, in units of σ, is cut off here: far beyond any edge, and far from overflow.
-_MOST_CONTRAST = 1e6
 _HAS_ONEDNN = torch.backends.mkldnn.is_available()
 
 
@@ -90,20 +87,16 @@ class Guide(nn.Module):
             for parameter in self.heads.parameters():
                 parameter.mul_(0.1)
 
-    def forward(self, u0: Tensor, sigma: Tensor) -> Tensor:
-        """Features of shape (N, ⌈H/2⌉, ⌈W/2⌉, width)."""
-        height, width = u0.shape[2:]
-        differences = [(stencil.neighbours(u0, axis)[1] - u0) / sigma for axis in (-1, -2)]
-        x = torch.cat(differences, 1).clamp(-_MOST_CONTRAST, _MOST_CONTRAST)
+    def forward(self, x: Tensor) -> Tensor:
+        """Features of shape (N, ⌈H/2⌉, ⌈W/2⌉, width), from the differences across, then down."""
+        (height, width), dtype = x.shape[2:], x.dtype
         x = F.pad(x, (0, -width % self.period, 0, -height % self.period))
         # A pixel unshuffle, straight into channels-last, where convolutions are fastest.
         x = x.unflatten(3, (x.shape[3] // 2, 2)).unflatten(2, (x.shape[2] // 2, 2))
         x = x.permute(0, 2, 4, 1, 3, 5).flatten(3).permute(0, 3, 1, 2)
         x = self.levels(self.stem(x).abs())
         return (
-            x.permute(0, 2, 3, 1)[:, : (height + 1) // 2, : (width + 1) // 2]
-            .to(u0.dtype)
-            .contiguous()
+            x.permute(0, 2, 3, 1)[:, : (height + 1) // 2, : (width + 1) // 2].to(dtype).contiguous()
         )
 
     def head(self, output: int, like: Tensor) -> tuple[Tensor, Tensor]:

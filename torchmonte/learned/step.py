@@ -1,8 +1,7 @@
 """MONTE's weighted mean, with the weights chosen by a small network."""
 
 from collections.abc import Sequence
-from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 import torch.nn.functional as F
@@ -12,25 +11,44 @@ from ..core.state import State
 from ..kernels import registry
 from ..steps.base import Progress, Request, Step
 from ..storage.registry import register
+from . import walls
 from .network import Guide
 
 
 def weighted_mean(
-    padded: Tensor, u0: Tensor, features: Tensor, matrix: Tensor, bias: Tensor
+    padded: Tensor, u0: Tensor, limits: Tensor, features: Tensor, matrix: Tensor, bias: Tensor
 ) -> Tensor:
     """`Σ softmax(logits)ₖ·vₖ` over nine neighbours and `u0`, with weights common to all channels.
 
     `padded` is the iterate with a border as wide as the neighbours are far apart. The logits of
-    each 2×2 block are a linear function of its features.
+    each 2×2 block are a linear function of its features. A neighbour that differs from the pixel
+    by more than its limit counts as the pixel itself. `u0` has no limit: a network may take a pixel
+    far away in one step, and back in a later one.
     """
     height, width = u0.shape[2:]
     gap = (padded.shape[3] - width) // 2
     offsets = 0, gap, 2 * gap
     neighbours = [padded[..., y : y + height, x : x + width] for y in offsets for x in offsets]
-    u, candidates = neighbours[4], torch.stack([*neighbours, u0], 1)
     weights = F.pixel_shuffle(F.linear(features, matrix, bias).permute(0, 3, 1, 2), 2).softmax(1)
     # As an increment, so that a constant stays exact.
-    return u + (weights[:, :, None] * (candidates - u[:, None])).sum(1)
+    u = neighbours[4]
+    differences = torch.stack(neighbours, 1) - u[:, None]
+    differences = torch.where(differences.abs() > limits[:, None], 0, differences)
+    return u + (weights[:, :9, None] * differences).sum(1) + weights[:, 9:] * (u0 - u)
+
+
+class Guidance(NamedTuple):
+    """What the first step works out for all of them. Its images have even sides."""
+
+    features: Tensor
+    u0: Tensor
+    limits: Tensor
+
+
+def _padded(u: Tensor, border: int = 0) -> Tensor:
+    """`u` with a replicated border, and one more row or column to make its sides even."""
+    right, bottom = border + u.shape[3] % 2, border + u.shape[2] % 2
+    return F.pad(u, (border, right, border, bottom), "replicate") if right or bottom else u
 
 
 @register
@@ -76,29 +94,23 @@ class LearnedMean(Step):
         if len(u) == 0:
             return state.advanced(u.clone())
         guide = self.grey if u.shape[1] == 1 else self.colour
-        features = guide(u0, state.sigma) if n == 0 else state.carry
-        mean = partial(self._mean, dilation=self.dilations[n], backend=state.backend)
-        if u.shape[1] == 1:
-            u = mean(u, u0, (features, *guide.head(n, u)))
+        if n == 0:
+            slopes, limits = walls.slopes_and_limits(walls.walled_in(u0, state.mask), state.sigma)
+            guidance = Guidance(guide(slopes), _padded(u0), _padded(limits).contiguous())
         else:
-            luminance = mean(u[:, :1], u0[:, :1], (features, *guide.head(n, u)))
-            chroma = mean(u[:, 1:], u0[:, 1:], (features, *guide.head(n + len(self.dilations), u)))
-            u = torch.cat([luminance, chroma], 1)
-        return state.advanced(u, dt=1.0, carry=features)
+            guidance = state.carry
+        padded, means = _padded(walls.walled_in(u, state.mask), self.dilations[n]), []
+        for k, group in enumerate([slice(0, 1), slice(1, 3)][: 1 + (u.shape[1] == 3)]):
+            images = (image[:, group] for image in (padded, guidance.u0, guidance.limits))
+            head = guide.head(n + k * len(self.dilations), u)
+            means.append(_mean((*images, guidance.features, *head), state.backend))
+        new = (torch.cat(means, 1) if means[1:] else means[0])[..., : u.shape[2], : u.shape[3]]
+        new = new if state.mask is None else torch.where(state.mask, new, u)
+        return state.advanced(new, dt=1.0, carry=guidance)
 
-    @staticmethod
-    def _mean(
-        u: Tensor, u0: Tensor, guidance: tuple[Tensor, ...], dilation: int, backend: str
-    ) -> Tensor:
-        height, width = u.shape[2:]
-        right, bottom = width % 2, height % 2
-        padded = F.pad(u, (dilation, dilation + right, dilation, dilation + bottom), "replicate")
-        if right or bottom:
-            u0 = F.pad(u0, (0, right, 0, bottom), "replicate")
-        inputs = padded, u0, *guidance
-        kernel = registry.find("weighted mean", backend, *inputs, differentiable=True)
-        if kernel is None or kernel.rule is None:
-            u = weighted_mean(*inputs)
-        else:
-            (u,) = kernel.rule.apply(weighted_mean, inputs)
-        return u[..., :height, :width] if right or bottom else u
+
+def _mean(inputs: tuple[Tensor, ...], backend: str) -> Tensor:
+    kernel = registry.find("weighted mean", backend, *inputs, differentiable=True)
+    if kernel is None or kernel.rule is None:
+        return weighted_mean(*inputs)
+    return kernel.rule.apply(weighted_mean, inputs)[0]

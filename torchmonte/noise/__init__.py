@@ -1,5 +1,14 @@
-"""Noise: its models and its estimation."""
+"""Noise: models of its kinds, and its estimation."""
 
-from .level import estimate_sigma
+from .estimator import estimate_noise, estimate_sigma
+from .models import Gaussian, NoiseModel, PoissonGaussian, Rician, Speckle
 
-__all__ = ["estimate_sigma"]
+__all__ = [
+    "Gaussian",
+    "NoiseModel",
+    "PoissonGaussian",
+    "Rician",
+    "Speckle",
+    "estimate_noise",
+    "estimate_sigma",
+]

@@ -30,7 +30,10 @@ class FlatExplicit(EquationStep):
 
     def forward(self, state: State) -> State:
         terms = self.equation(state)
-        dt = 1 / terms.stiffness().amax(stencil.axes(state.u), keepdim=True)
+        stiffness = terms.stiffness()
+        if state.mask is not None:
+            stiffness = torch.where(state.mask, stiffness, 1e-12)
+        dt = 1 / stiffness.amax(stencil.axes(state.u), keepdim=True)
         if self.dt is not None:
             given = self.dt(state)
             if self.dt.raw is None and is_readable(dt) and (dt * (1 + 1e-6) < given).any():

@@ -84,22 +84,23 @@ class Leapfrog(Step):
                 f"{self._limit(alpha):.4g} for alpha={alpha:g}; lower it or raise alpha"
             )
 
-    def _neighbours(self, u: Tensor, axis: int) -> tuple[Tensor, Tensor]:
+    def _neighbours(self, u: Tensor, axis: int, mask: Tensor | None) -> tuple[Tensor, Tensor]:
         if self.border == "no-flux":
-            return stencil.neighbours(u, axis)
-        return stencil.sides(F.pad(u, (1, 1) if axis == -1 else (0, 0, 1, 1)), axis, gap=2)
+            return stencil.neighbours(u, axis, mask)
+        around = stencil.sides(F.pad(u, (1, 1) if axis == -1 else (0, 0, 1, 1)), axis, gap=2)
+        return stencil.outside_holes(u, around, axis, mask)
 
-    def _laplacian(self, u: Tensor) -> Tensor:
-        around = [*self._neighbours(u, -1), *self._neighbours(u, -2)]
+    def _laplacian(self, u: Tensor, mask: Tensor | None) -> Tensor:
+        around = [*self._neighbours(u, -1, mask), *self._neighbours(u, -2, mask)]
         return stencil.total([neighbour - u for neighbour in around])
 
     def _diffusion(self, state: State) -> Tensor:
         """`−L u`."""
-        laplacian, strength = self._laplacian(state.u), self.strength(state)
+        laplacian, strength = self._laplacian(state.u, state.mask), self.strength(state)
         if self.form == "linear":
             return strength**2 / 2 * laplacian
         flux = strength / (1 + (laplacian / self.K(state)).square()) * laplacian
-        return flux if self.form == "second-order" else -self._laplacian(flux)
+        return flux if self.form == "second-order" else -self._laplacian(flux, state.mask)
 
     def _drift(self, state: State) -> Tensor:
         """`E·∇u`."""
@@ -108,7 +109,7 @@ class Leapfrog(Step):
         distance2 = y[:, None].square() + x.square()
         terms = []
         for axis, decay in ((-1, self.eta), (-2, self.xi)):
-            west, east = self._neighbours(u, axis)
+            west, east = self._neighbours(u, axis, state.mask)
             terms.append(torch.exp(-decay(state) * distance2) * (east - west) / 2)
         return stencil.total(terms)
 

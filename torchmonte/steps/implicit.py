@@ -27,7 +27,7 @@ class SplittingStep(EquationStep):
     @staticmethod
     def solve(terms: Terms, S: Weights, tau: Tensor | float, rhs: Tensor, state: State) -> Tensor:
         """`v` such that `(1 + τ·A_ℓ) v = rhs`."""
-        lower, diagonal, upper = S.scaled(tau * terms.F).diagonals()
+        lower, diagonal, upper = S.scaled(tau * terms.F).diagonals(state.mask)
         diagonal = 1 + diagonal + tau * terms.R / len(terms.S)
         return solve_tridiagonal(lower, diagonal, upper, rhs, S.axis, backend=state.backend)
 
@@ -106,8 +106,10 @@ class NonflatAlternatingDirections(AlternatingDirections):
 
     def time_step(self, state: State, terms: Terms) -> Tensor:
         chi, magnitude = self.chi(state), terms.Su.abs()
-        f = 1 / (1 + chi / (1 - chi) * stencil.ratio(magnitude, stencil.mean(magnitude)))
-        return self.dt(state) * f / stencil.mean(f)
+        f = 1 / (
+            1 + chi / (1 - chi) * stencil.ratio(magnitude, stencil.mean(magnitude, state.mask))
+        )
+        return self.dt(state) * stencil.ratio(f, stencil.mean(f, state.mask))
 
     def describe(self, state: State, steps: int) -> Splitting:
         time = Alternating(*(number(c, state, steps) for c in (self.dt, self.theta, self.chi)))

@@ -119,6 +119,11 @@ def _sign(builder: Any, x: Any) -> Any:
     return builder.select(builder.fcmp_ordered("<", x, zero), _full(x, -1), positive)
 
 
+def _within(builder: Any, x: Any, limit: Any) -> Any:
+    beyond = builder.fcmp_ordered(">", _unary("fabs")(builder, x), limit)
+    return builder.select(beyond, _full(x, 0), x)
+
+
 def _larger_magnitude(builder: Any, so_far: Any, x: Any) -> Any:
     # As integers, magnitudes keep their order and NaN comes last.
     magnitude = _unary("fabs")(builder, x)
@@ -168,6 +173,8 @@ exp2 = _lanewise(_exp2, 1)
 log2 = _lanewise(_log2, 1)
 #: The larger of two; the second if either is NaN.
 maximum = _lanewise(_maximum, 2)
+#: `x`, or 0 where its magnitude is above `limit`.
+within = _lanewise(_within, 2)
 #: `max(so_far, |x|)`, in which a NaN stays for good.
 larger_magnitude = _lanewise(_larger_magnitude, 2)
 

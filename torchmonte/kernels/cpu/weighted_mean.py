@@ -1,7 +1,8 @@
 """The learned step, `u ← Σ softmax(matrix·features + bias)ₖ · vₖ`, and its gradient.
 
-The inputs are `(padded, u0, features, matrix, bias)`. The ten candidates `v` are the 3×3 neighbours
-at a dilation, and `u0`. `u0` is (N, C, H, W) with H and W even; `padded` is `u` with a border as
+The inputs are `(padded, u0, limits, features, matrix, bias)`. The ten candidates `v` are the 3×3
+neighbours at a dilation, and `u0`; a neighbour that differs from the pixel by more than its limit
+counts as the pixel itself. `u0` is (N, C, H, W) with H and W even; `padded` is `u` with a border as
 wide as the dilation. `features` is (N, H/2, W/2, F), and gives each 2×2 block 10·2·2 logits, which
 serve all C channels. Work goes by tiles of `LANES` blocks, so the logits never leave the cache.
 """
@@ -29,7 +30,7 @@ from .memory import (
     store_pairs,
     store_some,
 )
-from .vector import LANES, LN2, Vector, exp2, maximum, splat
+from .vector import LANES, LN2, Vector, exp2, maximum, sign, splat, within
 
 CANDIDATES = 10
 LOGITS = 4 * CANDIDATES
@@ -38,6 +39,7 @@ LOGITS = 4 * CANDIDATES
 class Inputs(NamedTuple):
     padded: NDArray
     u0: NDArray
+    limits: NDArray
     features: NDArray
     matrix: NDArray
     bias: NDArray
@@ -53,7 +55,7 @@ class Gradients(NamedTuple):
 @inline
 def _tile_logits(logits: Pointer, tile: Pointer, inputs: Inputs, unit: int, first: int) -> None:
     """Gather the features of the blocks from `first` on in a row, and work out their logits."""
-    _, _, features, matrix, bias = inputs
+    _, _, _, features, matrix, bias = inputs
     _, _, blocks, depth = features.shape
     for k in range(0, depth, LANES):
         source = at(features, (unit * blocks + first) * depth + k)
@@ -93,18 +95,24 @@ def _places(padded_shape: tuple, shape: tuple, plane: int, y: int, x: int) -> tu
 
 @inline
 def _candidate(k: int, images: tuple, places: tuple) -> Pointer:
-    (padded, u0), (pixel, corner, down, across) = images, places
+    padded, u0, (pixel, corner, down, across) = images[0], images[1], places
     return at(u0, pixel) if k == 9 else at(padded, corner + k // 3 * down + k % 3 * across)
 
 
 @inline
-def _mean(weights: Pointer, scale: Vector, images: tuple, places: tuple, count: int) -> Vector:
-    # As an increment, so that a constant stays exact.
+def _counted(k: int, difference: Vector, limit: Vector) -> Vector:
+    return difference if k == 9 else within(difference, limit)
+
+
+@inline
+def _change(weights: Pointer, scale: Vector, images: tuple, places: tuple, count: int) -> tuple:
+    """The pixels, their limits, and the increment to the mean, which leaves a constant exact."""
     centre, change = load_some(_candidate(4, images, places), 0, count), splat(weights, 0)
+    limit = load_some(images[2], places[0], count)
     for k in range(CANDIDATES):
         value = load_some(_candidate(k, images, places), 0, count)
-        change += load(weights, k * LANES) * (value - centre)
-    return centre + scale * change
+        change += load(weights, k * LANES) * _counted(k, value - centre, limit)
+    return centre, limit, scale * change
 
 
 @kernel
@@ -113,7 +121,7 @@ def _forward(start: int, stop: int, out: NDArray, inputs: Inputs) -> None:
     _, channels, height, width = u0.shape
     scratch = np.empty((CANDIDATES + LOGITS + features.shape[3] + LANES) * LANES, u0.dtype)
     weights, logits = at(scratch, 0), at(scratch, CANDIDATES * LANES)
-    tile, images = at(logits, LOGITS * LANES), (at(padded, 0), at(u0, 0))
+    tile, images = at(logits, LOGITS * LANES), (at(padded, 0), at(u0, 0), at(inputs.limits, 0))
     for unit in range(start, stop):
         image, row = divmod(unit, height // 2)
         for first in range(0, width // 2, LANES):
@@ -123,8 +131,8 @@ def _forward(start: int, stop: int, out: NDArray, inputs: Inputs) -> None:
                 scale = _exponentials(weights, logits, quarter)
                 for plane in range(image * channels, (image + 1) * channels):
                     places = _places(padded.shape, u0.shape, plane, y, x)
-                    mean = _mean(weights, scale, images, places, width - x)
-                    store_some(at(out, 0), places[0], mean, width - x)
+                    centre, _, change = _change(weights, scale, images, places, width - x)
+                    store_some(at(out, 0), places[0], centre + change, width - x)
     keep_alive(scratch)
 
 
@@ -134,13 +142,19 @@ def _pull_back(
 ) -> None:
     """Add one vector of one channel's gradient to those of its candidates and their logits."""
     scale, upstream, places, count = pixel
-    mean = _mean(weights, scale, images, places, count)
+    centre, limit, change = _change(weights, scale, images, places, count)
+    to_centre = splat(pulls, 0)
     for k in range(CANDIDATES):
         share = upstream * scale * load(weights, k * LANES)
-        value = load_some(_candidate(k, images, places), 0, count)
-        store(pulls, k * LANES, load(pulls, k * LANES) + share * (value - mean))
+        difference = load_some(_candidate(k, images, places), 0, count) - centre
+        counted = _counted(k, difference, limit)
+        store(pulls, k * LANES, load(pulls, k * LANES) + share * (counted - change))
+        refused = share * abs(sign(difference - counted))
+        to_centre += refused
         target = _candidate(k, targets, places)
-        store_some(target, 0, load_some(target, 0, count) + share, count)
+        store_some(target, 0, load_some(target, 0, count) + (share - refused), count)
+    target = _candidate(4, targets, places)
+    store_some(target, 0, load_some(target, 0, count) + to_centre, count)
 
 
 @kernel
@@ -153,7 +167,10 @@ def _backward(
     scratch = np.empty((2 * CANDIDATES + LOGITS + depth + LANES) * LANES, u0.dtype)
     weights, pulls = at(scratch, 0), at(scratch, CANDIDATES * LANES)
     logits, tile = at(pulls, CANDIDATES * LANES), at(pulls, (CANDIDATES + LOGITS) * LANES)
-    images, targets = (at(padded, 0), at(u0, 0)), (at(grads.padded, 0), at(grads.u0, 0))
+    images, targets = (
+        (at(padded, 0), at(u0, 0), at(inputs.limits, 0)),
+        (at(grads.padded, 0), at(grads.u0, 0)),
+    )
     for unit in range(start * height // 2, stop * height // 2):
         image, row = divmod(unit, height // 2)
         for first in range(0, blocks, LANES):
@@ -194,15 +211,17 @@ def run(tensors: Tensors) -> Tensor:
     return torch.from_numpy(out)
 
 
-def backward(tensors: Tensors, _: Tensors, grad: Tensor) -> Tensors:
+def backward(tensors: Tensors, _: Tensors, grad: Tensor) -> tuple[Tensor | None, ...]:
     """The gradients of the inputs, given that of the result."""
-    padded, u0, features, matrix, _bias = inputs = Inputs(*to_arrays(*tensors))
+    inputs = Inputs(*to_arrays(*tensors))
+    padded, u0, _limits, features, matrix, _bias = inputs
     sums = np.zeros((len(u0), LOGITS, matrix.shape[1] + 1, LANES), u0.dtype)
     grads = Gradients(np.zeros_like(padded), np.zeros_like(u0), np.empty_like(features), sums)
     transposed = np.ascontiguousarray(np.pad(matrix.T, ((0, LANES), (0, 0))))
     pool.run(_backward, len(u0), features.size, grads, inputs, transposed, *to_arrays(grad))
     head = sums.sum(0).sum(2)
-    return to_tensors(grads.padded, grads.u0, grads.features, head[:, :-1], head[:, -1])
+    of_images, others = (grads.padded, grads.u0), (grads.features, head[:, :-1], head[:, -1])
+    return *to_tensors(*of_images), None, *to_tensors(*others)
 
 
 KERNEL = Kernel(run, Rule(lambda tensors: (run(tensors),), backward))

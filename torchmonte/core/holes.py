@@ -1,0 +1,75 @@
+"""Pixels that hold no data. A mask is True where the image is valid, and None if all of it is."""
+
+from typing import Any
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from ..kernels.tracing import is_readable
+from . import stencil
+
+# Software marks missing values with numbers near the largest float, as `nan_to_num` does for Inf.
+_FILL_SHARE = 0.01
+
+
+def check_mask(mask: Any, x: Tensor) -> Tensor | None:
+    """`mask` as booleans with the axes of `x`, and its full size along the spatial ones."""
+    if mask is None:
+        return None
+    given = mask if isinstance(mask, Tensor) else torch.from_numpy(np.array(mask, order="C"))
+    shape = tuple(given.shape)
+    given = given[None, None] if shape == x.shape[2:] else given
+    if not stencil.broadcasts(given, x):
+        raise ValueError(
+            f"mask of shape {shape} does not fit images of shape {tuple(x.shape)}; give one of "
+            "their spatial shape, or one that broadcasts against them, True where they are valid"
+        )
+    valid = given.to(x.device).bool().expand(*given.shape[:2], *x.shape[2:])
+    return None if is_readable(valid) and valid.all() else valid
+
+
+def with_unusable(mask: Tensor | None, x: Tensor) -> Tensor | None:
+    """`mask`, with the NaN, infinite and fill values of `x` as further holes."""
+    largest = _FILL_SHARE * torch.finfo(x.dtype).max
+    if x.numel() == 0 or (is_readable(x) and max(-x.detach().amin(), x.detach().amax()) < largest):
+        return mask
+    usable = x.abs() < largest
+    return usable if mask is None else usable & mask
+
+
+def extremes(x: Tensor, mask: Tensor | None, axes: tuple[int, ...]) -> tuple[Tensor, Tensor]:
+    """The least and the greatest valid value along these axes; 0 where there is none."""
+    if mask is None:
+        return x.amin(axes, keepdim=True), x.amax(axes, keepdim=True)
+    low = torch.where(mask, x, torch.inf).amin(axes, keepdim=True)
+    high = torch.where(mask, x, -torch.inf).amax(axes, keepdim=True)
+    return torch.where(low <= high, low, 0), torch.where(low <= high, high, 0)
+
+
+def fill(x: Tensor, mask: Tensor | None) -> Tensor:
+    """`x`, with each hole replaced by a mean of the nearest valid pixels of its slice."""
+    if mask is None:
+        return x
+    weight = mask.expand_as(x).reshape(-1, 1, *x.shape[-2:]).to(x.dtype)
+    known = torch.where(mask, x, 0)
+    return torch.where(mask, x, _spread(known.reshape(weight.shape), weight).reshape(x.shape))
+
+
+def _spread(total: Tensor, weight: Tensor) -> Tensor:
+    """The local mean `total/weight`, taken from ever coarser grids where the weight is 0."""
+
+    def blurred(u: Tensor) -> Tensor:
+        u = F.pad(u, (1, 1, 1, 1))
+        u = (u[..., :-2] + u[..., 2:]) / 8 + u[..., 1:-1] * 0.75
+        return (u[..., :-2, :] + u[..., 2:, :]) / 8 + u[..., 1:-1, :] * 0.75
+
+    height, width = total.shape[2:]
+    near = blurred(weight)
+    mean = stencil.ratio(blurred(total), near)
+    if max(height, width) <= 2 or (is_readable(near) and near.all()):
+        return mean
+    halves = (F.avg_pool2d(F.pad(u, (0, width % 2, 0, height % 2)), 2) for u in (total, weight))
+    coarse = F.interpolate(_spread(*halves), scale_factor=2)[..., :height, :width]
+    return torch.where(near > 0, mean, coarse)

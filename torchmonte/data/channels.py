@@ -1,0 +1,78 @@
+"""Whether three channels are a colour picture, or three pictures."""
+
+import math
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from ..core import holes, stencil
+from ..learned.colour import has_even_noise
+
+# A picture is looked at in about this many pixels a side. Its detail is taken between about this
+# many cells a side, each at least this wide.
+_SIDE, _CELLS, _LEAST_CELL = 512, 32, 3
+_FEWEST_DIFFERENCES = 100
+# Detail is clear above this many σ, which is twice the energy that noise gives the smallest cells.
+_CLEAR = 2 / _LEAST_CELL
+# In a colour picture, every channel's detail correlates at least this well with another's, and
+# luminance has at least this share of all detail.
+_LEAST_CORRELATION, _LEAST_LUMINANCE = 0.35, 0.15
+
+
+def _middle_slice(x: Tensor) -> Tensor:
+    x = x[:, :, x.shape[2] // 2] if x.ndim == 5 else x
+    stride = math.ceil(math.sqrt(x.shape[2] * x.shape[3]) / _SIDE)
+    return x[..., ::stride, ::stride].detach()
+
+
+def _is_grey(x: Tensor) -> Tensor:
+    """Equal channels, but for a scale bar or a caption. Their noise is then equal too."""
+    green = x[:, 1]
+    varies = green[..., 1:] != green[..., :-1]
+    equal = ((x[:, 0] == green) & (x[:, 2] == green))[..., 1:]
+    return (equal & varies).sum((1, 2)) > 0.9 * varies.sum((1, 2))
+
+
+def _detail(x: Tensor) -> Tensor:
+    """Differences between neighbouring cells, as (B, 3, n), on the CPU."""
+    side = max(_LEAST_CELL, round(math.sqrt(x.shape[2] * x.shape[3]) / _CELLS))
+    cells = F.avg_pool2d(x, min(side, *x.shape[2:])).cpu().double()
+    return torch.cat([cells.diff(dim=axis).flatten(2) for axis in (2, 3)], 2)
+
+
+def _are_unrelated(detail: Tensor, level: Tensor) -> Tensor:
+    """Whether some channel has clear detail that no other shares, as stains and bands have."""
+    # A few stars or hot pixels must not decide.
+    limit = detail.abs().kthvalue(int(0.99 * detail.shape[2]), 2, keepdim=True).values
+    detail = detail.clamp(-limit, limit)
+    covariance = detail @ detail.mT / detail.shape[2]
+    spread = covariance.diagonal(dim1=1, dim2=2).sqrt()
+    correlation = stencil.ratio(covariance, spread[..., None] * spread[:, None])
+    clear = spread > _CLEAR * level
+    others = clear[:, None] & ~torch.eye(3, dtype=torch.bool, device=detail.device)
+    best = torch.where(others, correlation, -1).amax(2)
+    return (clear & others.any(2) & (best < _LEAST_CORRELATION)).any(1)
+
+
+def _are_mostly_hue(detail: Tensor) -> Tensor:
+    """Whether luminance has next to none of the detail. Noise alone would give it a third."""
+    return detail.sum(1).square().sum(1) / 3 < _LEAST_LUMINANCE * detail.square().sum((1, 2))
+
+
+def are_colour(x: Tensor, sigma: Tensor, mask: Tensor | None, rgb: bool | None) -> list[bool]:
+    """Whether each image's three channels are best denoised together, as RGB.
+
+    Even a colour picture goes channel by channel if it is all grey, if its channels' noise is
+    unlike, or if it has no luminance for the colour network to follow.
+    """
+    if rgb is False:
+        return [False] * len(x)
+    plane = holes.fill(_middle_slice(x), None if mask is None else _middle_slice(mask))
+    together = (has_even_noise(sigma) & ~_is_grey(plane)).cpu()
+    detail = _detail(plane)
+    if detail.shape[2] >= _FEWEST_DIFFERENCES:
+        together &= ~_are_mostly_hue(detail)
+        if rgb is None:
+            together &= ~_are_unrelated(detail, _middle_slice(sigma).mean((2, 3)).cpu())
+    return [bool(flag) for flag in together]

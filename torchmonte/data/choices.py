@@ -1,0 +1,51 @@
+"""The options that `denoise`, `denoise_all`, the transform and the command line share."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+from ..noise import Gaussian, NoiseModel, Rician
+from ..noise.words import NoiseChoice, model_named
+from .units import dtype_name
+
+
+@dataclass(frozen=True)
+class Choices:
+    """How to denoise, as `denoise` documents it. Building one checks it."""
+
+    sigma: Any = None
+    noise: NoiseChoice | None = None
+    strength: float = 1.0
+    rgb: bool | None = None
+    mask: Any = None
+    despike: bool = False
+    spacing: Sequence[float] | None = None
+    dtype: Any = None
+
+    def __post_init__(self) -> None:
+        if not (isinstance(self.strength, Real) and 0 <= float(self.strength) < math.inf):
+            raise ValueError(
+                f"strength multiplies the noise level: give 0 or more, not {self.strength!r}"
+            )
+        if self.rgb not in (None, True, False):
+            raise ValueError(f"rgb must be True, False or None, not {self.rgb!r}")
+        if self.dtype is not None:
+            dtype_name(self.dtype)
+        model = self.model
+        takes_sigma = isinstance(model, Gaussian | Rician) and model.sigma is None
+        if self.sigma is not None and model is not None and not takes_sigma:
+            raise ValueError(
+                f"sigma and noise={model} both say how strong the noise is; leave sigma out, and "
+                "use strength to smooth more or less"
+            )
+
+    @property
+    def model(self) -> NoiseModel | None:
+        return None if self.noise is None else model_named(self.noise)
+
+    def complete_model(self) -> NoiseModel | None:
+        """The model, with `sigma` as its own if both were given."""
+        model = self.model
+        return model if model is None or self.sigma is None else type(model)(self.sigma)

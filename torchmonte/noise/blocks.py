@@ -1,0 +1,220 @@
+"""Evidence of the noise: the spectrum and the shape of evenly spread 8×8 blocks.
+
+Each block comes with the 16×16 pixels around it, binned to 8×8, which show coarser noise. All that
+the network is told is unchanged when the data is scaled or shifted. No shape depends on the data.
+"""
+
+import math
+from functools import cache
+from typing import NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from ..core import stencil
+from ..kernels import registry
+
+SIDE = 8
+#: More blocks or slices than this, to a channel, add time but little accuracy.
+MOST_BLOCKS, MOST_SLICES = 2600, 16
+FEATURES = 29
+# Relative to a block's range, an energy below this is taken as this.
+_LEAST_ENERGY = 1e-7
+# Resampling leaves ringing in a blank background: blocks this much fainter than their surroundings,
+# and this much fainter than the subject.
+_FADING, _FAINT = 6.0, 30.0
+# A block this much fainter than the loudest noise holds only rounding errors.
+_ROUNDING = 1e6
+# Among holes, a block needs this share of the valid pixels that the best one has.
+_VALID_SHARE = 0.75
+
+
+class Blocks(NamedTuple):
+    """The blocks of N one-channel images. Each has n of them, at the same places."""
+
+    features: Tensor  #: (N, FEATURES, n)
+    level: Tensor  #: (N, n): log σ, if all but the block's shading were white noise
+    mean: Tensor  #: (N, n)
+    usable: Tensor  #: (N, n): 1, or 0 for a block that cannot show the noise
+    places: Tensor  #: (3, n): depth, row and column, each from −1 to 1
+    independent: float  #: the share of a block that no other block covers
+
+    @property
+    def skew(self) -> Tensor:
+        return self.features[:, -1].sinh()
+
+    @property
+    def between(self) -> Tensor:
+        """The share of a block's pixels that lie strictly between its extremes."""
+        return (self.features[:, -4] + 3) / 4
+
+
+class Outline(NamedTuple):
+    """A block's values. All but the first two are in units of its range."""
+
+    mean: Tensor
+    range: Tensor
+    between: Tensor  #: the share of its pixels that lie strictly between its extremes
+    above_lowest: Tensor  #: the mean's height above the least value
+    third_moment: Tensor
+    slope: Tensor  #: the mean magnitude of first differences
+    twist: Tensor  #: the mean magnitude of mixed second differences
+
+
+def _matrices(like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """From pixels to cosine coefficients; from their squares to the fine and the coarse bands."""
+    k = torch.arange(SIDE, dtype=like.dtype, device=like.device)
+    cosines = torch.cos(math.pi / SIDE * k[:, None] * (k + 0.5))
+    # A ramp of shading would leak into every odd cosine; this keeps it to the first.
+    ramp = k - k.mean()
+    cosines = cosines - (k > 1)[:, None] * (cosines @ ramp / (ramp @ ramp))[:, None] * ramp
+    cosines = cosines / cosines.square().sum(1, keepdim=True).sqrt()
+    basis = (cosines[:, None, :, None] * cosines[None, :, None, :]).flatten(0, 1).flatten(1)
+    # A fine band is a pair of groups of cosines. A coarse one goes by the sum of the frequencies.
+    group, order = (k > 0).to(k) + (k > 2) + (k > 4), (k[:, None] + k).flatten()
+    fine = (4 * group[:, None] + group).flatten() - 1
+    coarse = order.clamp_max(4) - 1 + (order > 5) + (order > 8)
+
+    def means(band: Tensor, count: int) -> Tensor:
+        member = (band == torch.arange(count, device=like.device)[:, None]).to(k)
+        return member / member.sum(1, keepdim=True)
+
+    return basis, means(fine, 15), means(coarse, 6)
+
+
+@cache
+def _cpu_matrices(dtype: torch.dtype) -> tuple[Tensor, Tensor, Tensor]:
+    return _matrices(torch.empty(0, dtype=dtype, device="cpu"))
+
+
+def describe(planes: Tensor, stride: int, basis: Tensor, bands: Tensor) -> Tensor:
+    """(N, 7 + bands, n), for (N, D, H, W) planes: each block's `Outline`, then its energies."""
+    blocks = planes.unfold(2, SIDE, stride).unfold(3, SIDE, stride).flatten(1, 3)
+    lowest, highest = blocks.amin((2, 3), keepdim=True), blocks.amax((2, 3), keepdim=True)
+    between = torch.minimum(blocks - lowest, highest - blocks).sign()
+    unit = stencil.ratio(blocks - lowest, highest - lowest)
+    height = unit.mean((2, 3), keepdim=True)
+    down, across = unit.diff(dim=2), unit.diff(dim=3)
+    fields = [
+        lowest + height * (highest - lowest),
+        highest - lowest,
+        between,
+        height,
+        (unit - height) ** 3,
+        (down.abs().mT + across.abs()) / 2,
+        down.diff(dim=3).abs(),
+    ]
+    energies = ((unit - height).flatten(2) @ basis.T).square() @ bands.T
+    return torch.cat([torch.stack([field.mean((2, 3)) for field in fields], 1), energies.mT], 1)
+
+
+def _mirrored(x: Tensor, axis: int) -> Tensor:
+    """`x`, reflected as often as it takes to hold a block with its surroundings."""
+    while x.shape[axis] < 2 * SIDE:
+        x = torch.cat([x, x.flip(axis)], axis)
+    return x
+
+
+def _folded(x: Tensor) -> Tensor:
+    """A long strip of one to three pixels, whose mirror images would hide its noise, as a band."""
+    (height, width), band = x.shape[2:], 2 * SIDE
+    if min(height, width) > 3 or height * width < band**2:
+        return x
+    if height > width:
+        return _folded(x.mT).mT
+    pixels = x.mT.flatten(2)[..., : height * width // band * band]
+    return pixels.unflatten(2, (-1, band)).mT
+
+
+def _places(sizes: tuple[int, ...], centres: list[Tensor]) -> Tensor:
+    along = [(2 * c / size - 1).clamp_max(1) for c, size in zip(centres, sizes, strict=True)]
+    return torch.stack(torch.meshgrid(*along, indexing="ij")).flatten(1)
+
+
+def measure(x: Tensor, valid: Tensor | None, backend: str) -> Blocks:
+    """The blocks of (N, D, H, W) data, whose holes are filled."""
+    x, valid = _folded(x), None if valid is None else _folded(valid)
+    depth, height, width = x.shape[1:]
+    skip = math.ceil(depth / MOST_SLICES)
+
+    def sampled(data: Tensor) -> Tensor:
+        return _mirrored(_mirrored(data[:, skip // 2 :: skip], 2), 3)
+
+    planes = sampled(x)
+    slices, rows, columns = planes.shape[1], planes.shape[2] // 2 * 2, planes.shape[3] // 2 * 2
+    stride = 2 * max(2, math.ceil(math.sqrt(slices * rows * columns / MOST_BLOCKS) / 2 - 0.1))
+    stride += 2 * (stride % SIDE == 0)  # blocks on JPEG's own grid would see none of its seams
+    inner = ..., slice(SIDE // 2, rows - SIDE // 2), slice(SIDE // 2, columns - SIDE // 2)
+    binned = planes[..., 0:rows:2, :columns] + planes[..., 1:rows:2, :columns]
+    binned = (binned[..., ::2] + binned[..., 1::2]) / 4
+
+    differentiable = x.requires_grad and torch.is_grad_enabled()
+    kernel = registry.find("blocks", backend, x, differentiable=differentiable)
+    run, (basis, *bands) = (
+        (kernel.run, _cpu_matrices(x.dtype)) if kernel else (describe, _matrices(x))
+    )
+    fine, coarse = (
+        run(planes[inner], stride, basis, bands[0]),
+        run(binned, stride // 2, basis, bands[1]),
+    )
+    if x.is_cpu:  # so that rounding, which depends on the batch and the threads, does not show
+        fine, coarse = fine.double(), coarse.double()
+
+    def centres(start: float, stop: float, step: int) -> Tensor:
+        return torch.arange(start, stop, step, dtype=fine.dtype, device=x.device)
+
+    depths = centres(skip // 2 + 0.5, depth, skip)
+    in_plane = [centres(SIDE, size - SIDE + 1, stride) for size in (rows, columns)]
+    places = _places((depth, height, width), [depths, *in_plane])
+    down, across = (((c + SIDE // 2) % SIDE == 0).to(c) for c in in_plane)
+    on_grid = down[:, None] + across - 1  # where JPEG's own blocks lie, unless it was cropped
+    features, level, mean, usable = _evidence(
+        fine, coarse, on_grid.expand(slices, -1, -1).flatten()
+    )
+    if valid is not None:  # a filled pixel adds next to no noise
+        share = F.avg_pool2d(sampled(valid)[inner].to(level), SIDE, stride).flatten(1)
+        usable = usable * (share > _VALID_SHARE * share.amax(1, keepdim=True))
+        level = level - share.clamp_min(0.1).log() / 2
+    return Blocks(features, level, mean, usable, places, min(1.0, (stride / SIDE) ** 2))
+
+
+def _evidence(fine: Tensor, coarse: Tensor, on_grid: Tensor) -> tuple[Tensor, ...]:
+    fields = len(Outline._fields)
+    block, around = Outline(*fine[:, :fields].unbind(1)), Outline(*coarse[:, :fields].unbind(1))
+    varies = block.range > 0
+    scale = torch.where(varies, block.range, 1)
+    zoom = around.range / scale
+    # Bands as a 4×4 table; the constant takes the place of the mean, which is left out.
+    table = F.pad(fine[:, fields:], (0, 0, 1, 0)).unflatten(1, (4, 4)) + _LEAST_ENERGY
+    detail = table[:, 2:].mean((1, 2)) / 2 + table[:, :2, 2:].mean((1, 2)) / 4 + table[:, 1, 1] / 4
+    variance = detail + (table[:, 0, 1] + table[:, 1, 0]) / 32
+    pairs = [(table[:, i, j], table[:, j, i]) for i in range(4) for j in range(i + 1, 4)]
+    energies = [
+        *(table[:, i, i] for i in (1, 2, 3)),
+        *(extreme(a, b) for a, b in pairs for extreme in (torch.minimum, torch.maximum)),
+        *(4 * zoom.clamp_max(1e3).square()[:, None] * coarse[:, fields:]).unbind(1),
+        block.slope.square(),
+        block.twist.square() / 2,
+        torch.full_like(detail, 1 / 25),  # the range, which is 5 σ for white noise
+    ]
+    spectrum = ((torch.stack(energies, 1) + _LEAST_ENERGY) / detail[:, None]).log() / 2
+    skew = (block.third_moment / variance**1.5).asinh()
+    shape = [
+        on_grid.expand_as(skew),
+        4 * block.between - 3,
+        2 * (block.between > 0.96).to(skew) - 1,
+    ]
+    features = torch.cat([spectrum, torch.stack([*shape, 8 * block.above_lowest - 4, skew], 1)], 1)
+
+    level = scale.log() + detail.log() / 2
+    steady = varies & (block.slope.square() > detail / 2)  # unlike a block with a spike in it
+    grainy = steady & (table[:, 3, 3] > detail / 100)  # unlike one with a star
+
+    def loud(among: Tensor) -> Tensor:
+        rank = min(level.shape[1], 2 + level.shape[1] // 100)
+        return torch.where(among, level, -math.inf).topk(rank).values[:, -1:]
+
+    ringing = (zoom > _FADING) & (level < loud(steady) - math.log(_FAINT))
+    usable = varies & ~ringing & (level > loud(grainy) - math.log(_ROUNDING))
+    return features, level, block.mean, usable.to(level.dtype)

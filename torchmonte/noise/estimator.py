@@ -1,0 +1,168 @@
+"""Estimating each channel's noise, as a map or as one number."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..core import checks, holes, stencil
+from ..kernels import registry
+from ..kernels.tracing import is_eager, is_readable
+from . import blocks, law, maps, network
+
+# A part of the law is left out below the first of these logits, and is whole above the second.
+_DOUBTFUL, _CERTAIN = -1.0, 1.0
+# In a drawing without any noise, at least this share of the blocks is blank, and at most this share
+# of the others has more than a few plateaus.
+_BLANK_SHARE, _GRADED_SHARE = 0.15, 0.3
+
+
+def _read_parameters() -> dict[str, Tensor]:
+    with np.load(Path(__file__).with_name("estimator.npz")) as file, torch.inference_mode(False):
+        return {name: torch.from_numpy(array) for name, array in file.items()}
+
+
+# Read at import, because a compiled call cannot open a file.
+_PARAMETERS = _read_parameters()
+
+
+def _converted(device: torch.device, dtype: torch.dtype) -> dict[str, Tensor]:
+    return {name: tensor.to(device, dtype) for name, tensor in _PARAMETERS.items()}
+
+
+@cache
+def _kept_on(device: torch.device, dtype: torch.dtype) -> dict[str, Tensor]:
+    with torch.inference_mode(False):
+        return _converted(device, dtype)
+
+
+@cache
+def _stacked(dtype: torch.dtype) -> dict[str, Tensor]:
+    return network.stacked(_converted(torch.device("cpu"), dtype))
+
+
+def _fit(x: Tensor, inputs: network.Prepared, independent: float, backend: str) -> network.Fit:
+    differentiable = x.requires_grad and torch.is_grad_enabled()
+    if kernel := registry.find("noise law", backend, x, differentiable=differentiable):
+        return network.fused(kernel, _stacked(x.dtype), inputs, independent)
+    parameters = (_kept_on if is_eager(x) else _converted)(x.device, inputs.level.dtype)
+    return network.rounds(parameters, inputs, independent)[-1]
+
+
+class Survey(NamedTuple):
+    """The noise of the N = B·C channels of a batch."""
+
+    x: Tensor  #: with its holes filled
+    backend: str
+    blocks: blocks.Blocks
+    scale: law.Scale
+    coefficients: Tensor  #: (N, terms): the law, without the parts for which there is no evidence
+    verdicts: network.Verdicts
+    present: Tensor  #: (N, 1): 1, or 0 for a channel without noise
+    readings: Tensor  #: (N, n): σ at each block by the whole law, doubtful parts included
+    trust: Tensor  #: (N, n): the weight of each block, in all 1
+
+    def by_channel(self, values: Tensor) -> Tensor:
+        """One value for each channel, shaped to broadcast against the batch."""
+        return values.to(self.x.dtype).reshape(*self.x.shape[:2], *(1,) * (self.x.ndim - 2))
+
+    def at_blocks(self) -> Tensor:
+        """(N, n): σ at each block."""
+        curve, field = self.coefficients[:, : law.KNOTS], self.coefficients[:, law.KNOTS :]
+        along_curve = law.curve_at(curve, self.scale.to_knots(self.blocks.mean))
+        return (along_curve + field @ law.field_basis(self.blocks.places)).exp() * self.present
+
+    def level(self) -> Tensor:
+        """The root mean square of σ over each channel, but for its blank and clipped parts."""
+        weights = self.blocks.usable * (self.blocks.between**8 + 1e-3)
+        total = (self.at_blocks().square() * weights).sum(1)
+        return self.by_channel(stencil.root(stencil.ratio(total, weights.sum(1))))
+
+    def sigma(self) -> Tensor:
+        """σ, to broadcast against the batch: a map, unless it is known to be even."""
+        x, first = self.x, self.coefficients[:, :1]
+        rise = self.coefficients[:, : law.KNOTS] - first
+        shape = torch.cat([rise, self.coefficients[:, law.KNOTS :]], 1)
+        even = self.by_channel(first.exp() * self.present)
+        if len(x) == 0 or (is_readable(shape) and not shape.any()):
+            return even
+        factor = maps.render(_as_planes(x), self.scale, shape, self.backend).reshape(x.shape)
+        return factor.mul_(even) if is_eager(x) and not factor.requires_grad else factor * even
+
+
+def _as_planes(x: Tensor) -> Tensor:
+    return x.flatten(0, 1) if x.ndim == 5 else x.flatten(0, 1)[:, None]
+
+
+def survey(x: Tensor, mask: Tensor | None, backend: str) -> Survey:
+    """Fit a law to each channel of a float (B, C, ...) batch."""
+    x, valid = holes.fill(x, mask), None if mask is None else _as_planes(mask.expand_as(x))
+    seen = blocks.measure(_as_planes(x), valid, backend)
+    scale = law.find_scale(seen.mean, seen.level, seen.usable)
+    inputs, start = network.prepare(seen, scale)
+    fit = _fit(x, inputs, seen.independent, backend)
+
+    verdicts, logits = (
+        network.Verdicts(*fit.verdicts.unbind(1)),
+        fit.verdicts[:, : len(law.SECTIONS)],
+    )
+    gates = ((logits - _DOUBTFUL) / (_CERTAIN - _DOUBTFUL)).clamp(0, 1)
+    curve, plane, depth = fit.coefficients.split(law.SECTIONS, 1)
+    on_curve, on_plane, on_depth = gates.split(1, 1)
+    # What is left out leaves its mean behind.
+    rest = start + ((1 - gates) * fit.means).sum(1, keepdim=True)
+    coefficients = torch.cat([on_curve * curve + rest, on_plane * plane, on_depth * depth], 1)
+
+    share = seen.usable.mean(1, keepdim=True)
+    plateaus = (seen.usable * (seen.between > 0.75)).mean(1, keepdim=True) <= _GRADED_SHARE * share
+    drawing = (verdicts.noiseless[:, None] > 0) & (share <= 1 - _BLANK_SHARE) & plateaus
+    present = ((share > 0) & ~drawing).to(share.dtype)
+    readings = (start + fit.fitted).exp()
+    return Survey(x, backend, seen, scale, coefficients, verdicts, present, readings, fit.trust)
+
+
+@contextmanager
+def _surveyed(x: Tensor, mask: Tensor | None, backend: str) -> Iterator[Survey]:
+    if not isinstance(x, Tensor):
+        x = torch.from_numpy(np.ma.filled(np.ma.array(x, dtype=np.float64, copy=True), np.nan))
+    x = x if x.is_floating_point() else x.float()
+    checks.check_images(x)
+    checks.warn_if_channels_last(x.shape)
+    with checks.full_precision(x) as precise:
+        yield survey(precise, holes.with_unusable(holes.check_mask(mask, x), precise), backend)
+
+
+def estimate_noise(x: Tensor, mask: Tensor | None = None, *, backend: str = "auto") -> Tensor:
+    """The standard deviation of the noise at each pixel of a (B, C, ...) batch, in its own units.
+
+    This is what `sigma=None` means. Each channel is estimated by itself. The map follows noise
+    that depends on brightness, such as photon noise and speckle, and noise that varies smoothly
+    with position. Without clear evidence of either, it holds one number. Noise that is correlated
+    between pixels counts in full. Blank parts are left out, as are NaN, infinity and the pixels
+    where `mask` is False. A picture without noise gives 0.
+
+    >>> counts = torch.poisson(torch.linspace(25, 400, 256).expand(1, 1, 256, 256))
+    >>> bool(4 < estimate_noise(counts)[..., 0].mean() < 7 < 18 < estimate_noise(counts).max())
+    True
+    """
+    with _surveyed(x, mask, backend) as found:
+        return found.sigma().expand_as(found.x).contiguous()
+
+
+def estimate_sigma(x: Tensor, mask: Tensor | None = None, *, backend: str = "auto") -> Tensor:
+    """One noise level for each image, in its own units: (B, C, ...) to (B,).
+
+    It is the root mean square of `estimate_noise` over the channels and the parts that are neither
+    blank nor clipped.
+
+    >>> round(estimate_sigma(0.1 * torch.randn(1, 1, 256, 256)).item(), 2)
+    0.1
+    """
+    with _surveyed(x, mask, backend) as found:
+        levels = found.level().flatten(1)
+        return stencil.root(stencil.ratio(levels.square().sum(1), levels.sign().sum(1)))

@@ -1,0 +1,52 @@
+"""From a noise law to a σ for each pixel."""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from ..core import stencil
+from ..kernels import registry
+from . import law
+
+
+def brightness(x: Tensor) -> Tensor:
+    """The local mean that decides a pixel's noise, within each slice of (B, C, ...) data."""
+    radius = len(law.BLUR) // 2
+    planes = x.reshape(-1, 1, *x.shape[-2:])
+    for axis, padding in ((-2, (0, 0, radius, radius)), (-1, (radius, radius, 0, 0))):
+        padded, length = F.pad(planes, padding, "replicate"), x.shape[axis]
+        shifted = [padded.narrow(axis, k, length) for k in range(len(law.BLUR))]
+        # As increments, so that a constant stays exact.
+        steps = [w * (other - planes) for w, other in zip(law.BLUR, shifted, strict=True)]
+        planes = planes + stencil.total(steps)
+    return planes.reshape(x.shape)
+
+
+def _render(x: Tensor, scale: Tensor, curve: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
+    """`exp(curve(brightness) + rows · columns)` for (N, D, H, W) data; `scale` is (N, 2)."""
+    knots = law.Scale(*scale.split(1, 1)).to_knots(brightness(x).flatten(1))
+    field = (rows @ columns).clamp(-law.LARGEST_FIELD, law.LARGEST_FIELD)
+    return (law.curve_at(curve, knots).reshape(x.shape) + field).exp()
+
+
+def render(x: Tensor, scale: law.Scale, coefficients: Tensor, backend: str) -> Tensor:
+    """The σ map of (N, D, H, W) data."""
+    curve, plane, depth = coefficients.split(law.SECTIONS, 1)
+
+    def places(size: int) -> Tensor:
+        return (2 * torch.arange(size, dtype=curve.dtype, device=x.device) + 1) / size - 1
+
+    down, across = (law.legendre(places(size), law.PLANE_ORDER) for size in x.shape[2:])
+    # The field is a product: for each row, coefficients of the polynomials along it.
+    rows = (depth @ law.depth_basis(places(x.shape[1])))[..., None, None]
+    rows = F.pad(rows, (0, law.PLANE_ORDER))
+    for total, own in enumerate(plane.split(list(range(2, law.PLANE_ORDER + 2)), 1), 1):
+        terms = (own[:, None] * down[: total + 1].T).flip(2)
+        rows = rows + F.pad(terms, (0, law.PLANE_ORDER - total))[:, None]
+    inputs = x, *(t.to(x.dtype) for t in (torch.cat(scale, 1), curve, rows, across))
+    differentiable = x.requires_grad and torch.is_grad_enabled()
+    if kernel := registry.find("sigma map", backend, x, differentiable=differentiable):
+        constants = law.BLUR, law.KNOT_SPACING, law.LARGEST_FIELD
+        sigma: Tensor = kernel.run(inputs, *constants)
+        return sigma
+    return _render(*inputs)

@@ -1,0 +1,63 @@
+"""Magnitude MRI: telling it from the noise of its air, and taking its bias out."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..core import stencil
+from .estimator import Survey
+
+# Without signal, a magnitude has Rayleigh's distribution: this mean, spread and skew, in σ.
+AIR_MEAN, AIR_SPREAD, AIR_SKEW = math.sqrt(math.pi / 2), math.sqrt(2 - math.pi / 2), 0.631
+# Above this squared signal-to-noise ratio, the mean's square exceeds the signal's by σ² for good.
+_HIGH_SNR2 = 400.0
+_FEWEST_BLOCKS, _LEAST_SHARE = 20, 0.04
+
+
+def _excess(snr2: Tensor) -> Tensor:
+    """How far the square of a magnitude's mean lies above the signal's, in σ²."""
+    snr2 = snr2.clamp_max(_HIGH_SNR2)
+    bessels = (1 + snr2 / 2) * torch.special.i0e(snr2 / 4) + snr2 / 2 * torch.special.i1e(snr2 / 4)
+    return (AIR_MEAN * bessels).square() - snr2
+
+
+def with_bias(signal: Tensor, sigma: Tensor) -> Tensor:
+    """The mean magnitude of a signal."""
+    snr2 = stencil.ratio(signal, sigma).square()
+    return stencil.root(signal.square() + sigma.square() * _excess(snr2))
+
+
+def without_bias(mean: Tensor, sigma: Tensor) -> Tensor:
+    """The signal whose magnitude has this mean. Where σ is 0, that is the mean itself."""
+    observed = stencil.ratio(mean, sigma).square()
+    snr2 = (observed - AIR_MEAN**2).relu()
+    for _ in range(3):  # each pass leaves under a quarter of the error
+        snr2 = (observed - _excess(snr2)).relu()
+    return torch.where(sigma > 0, sigma * stencil.root(snr2), mean)
+
+
+def sigma_from_air(found: Survey) -> Tensor:
+    """(N,): σ for each channel that looks like a magnitude image with air in it, and otherwise 0.
+
+    Air is told by the ratio of its mean to its spread and by its skew. Photon counts can match
+    those by chance, but their noise goes on rising with the signal, where that of MRI levels off.
+    """
+    seen = found.blocks
+
+    def average(values: Tensor, weights: Tensor) -> Tensor:
+        return stencil.ratio((values * weights).sum(1), weights.sum(1))
+
+    floor = torch.where(seen.usable > 0, seen.mean, math.inf)
+    floor = floor.kthvalue(max(1, round(_LEAST_SHARE / 2 * floor.shape[1])), 1, True).values
+    air = seen.usable * (seen.mean < 1.4 * floor)
+    sigma = average(seen.mean, air) / AIR_MEAN
+    spread, skew = average(found.readings, air), average(seen.skew, air)
+    tissue = found.trust * (seen.mean > 3 * sigma[:, None])
+    rise = stencil.ratio(average(found.readings, tissue), sigma)
+    enough = air.sum(1) >= max(_FEWEST_BLOCKS, _LEAST_SHARE * air.shape[1])
+    rayleigh = ((spread - AIR_SPREAD * sigma).abs() < 0.07 * sigma) & (skew > 0.5 * AIR_SKEW)
+    levels_off = (rise > 0.75) & (rise < 1.25) & (skew < 1.3 * AIR_SKEW)
+    lowest = found.x.flatten(0, 1).flatten(1).amin(1)
+    reaches_zero = (lowest >= 0) & (lowest < 0.2 * sigma)
+    return sigma * (enough & rayleigh & levels_off & reaches_zero)

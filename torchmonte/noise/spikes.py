@@ -1,0 +1,95 @@
+"""Finding hot pixels and salt and pepper: single pixels that their surroundings do not explain.
+
+A spike lies beyond all but one of its eight neighbours, which a pixel of a thin line does not. It
+is also far from what they predict, measured by how well the pixels around it are predicted.
+"""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from ..core import holes
+
+# How far beyond the neighbours, in σ; how far from the prediction, in its local errors.
+_MARGIN, _SURPRISE = 2.0, 4.0
+# Salt and pepper repeat one value, which is evidence in itself.
+_REPEATED_SURPRISE, _FEWEST_REPEATS = 1.5, 5
+# Before σ is known, the neighbours' spread has to stand in for it.
+_BLIND_MARGIN = 2.0
+# Spikes that touch hide each other, until some of them are gone.
+_PASSES = 2
+# The weights of the neighbours beside a pixel and at its corners, and of the window of errors.
+_BESIDE, _CORNER, _WINDOW = 0.35, -0.1, 7
+
+
+def _neighbours(x: Tensor) -> list[Tensor]:
+    """The four beside each pixel within its slice, and then the four at its corners."""
+    planes, (height, width) = x.reshape(-1, 1, *x.shape[-2:]), x.shape[-2:]
+    # Mirrored, so that a pixel on the border is not its own neighbour.
+    planes = F.pad(planes, (1, 1, 0, 0), "reflect" if width > 1 else "replicate")
+    planes = F.pad(planes, (0, 0, 1, 1), "reflect" if height > 1 else "replicate")
+    planes = planes.reshape(*x.shape[:-2], height + 2, width + 2)
+    places = (0, 1), (1, 0), (1, 2), (2, 1), (0, 0), (0, 2), (2, 0), (2, 2)
+    return [planes[..., y : y + height, k : k + width] for y, k in places]
+
+
+def _inner_range(neighbours: list[Tensor]) -> tuple[Tensor, Tensor]:
+    """The second least and the second greatest."""
+    first, second, *others = neighbours
+    least = next_greatest = torch.minimum(first, second)
+    greatest = next_least = torch.maximum(first, second)
+    for other in others:
+        next_least = torch.minimum(next_least, torch.maximum(least, other))
+        next_greatest = torch.maximum(next_greatest, torch.minimum(greatest, other))
+        least, greatest = torch.minimum(least, other), torch.maximum(greatest, other)
+    return next_least, next_greatest
+
+
+def _surprise(x: Tensor, filled: Tensor, neighbours: list[Tensor], sigma: Tensor) -> Tensor:
+    prediction = _BESIDE * sum(neighbours[:4]) + _CORNER * sum(neighbours[4:])
+    unit = sigma.clamp_min(torch.finfo(x.dtype).tiny)
+    errors = ((filled - prediction) / unit).clamp(-1e3, 1e3).square().reshape(-1, 1, *x.shape[-2:])
+    errors = F.pad(errors, (_WINDOW // 2,) * 4, "replicate")
+    # The middle 3×3 errors are left out, since the spike itself causes them.
+    inner = slice(_WINDOW // 2 - 1, 1 - _WINDOW // 2)
+    whole = F.avg_pool2d(errors, _WINDOW, 1, divisor_override=1)
+    middle = F.avg_pool2d(errors[..., inner, inner], 3, 1, divisor_override=1)
+    of_noise = 1 + 4 * _BESIDE**2 + 4 * _CORNER**2
+    local = ((whole - middle) / (_WINDOW**2 - 9)).clamp_min(of_noise).sqrt().reshape(x.shape)
+    return (x - prediction).abs() / (unit * local)
+
+
+def _repeats(x: Tensor, found: Tensor) -> Tensor:
+    """Where a channel has the one value that most of the `found` pixels share, if they do."""
+    values = torch.where(found, x, torch.nan).flatten(2)
+    common = values.nanmedian(2, keepdim=True).values
+    count = (values == common).sum(2, keepdim=True)
+    shared = (count >= _FEWEST_REPEATS) & (2 * count > found.flatten(2).sum(2, keepdim=True))
+    return ((x.flatten(2) == common) & shared).reshape(x.shape)
+
+
+@torch.no_grad()
+def without_plain_spikes(x: Tensor, mask: Tensor | None) -> Tensor:
+    """`mask`, with further holes at the spikes that can be told without knowing σ."""
+    valid = torch.ones_like(x, dtype=torch.bool) if mask is None else mask.expand_as(x)
+    for _ in range(_PASSES):
+        low, high = _inner_range(_neighbours(holes.fill(x, valid)))
+        margin = _BLIND_MARGIN * (high - low)
+        valid = valid & (x <= high + margin) & (x >= low - margin)
+    return valid
+
+
+@torch.no_grad()
+def without_spikes(x: Tensor, mask: Tensor | None, plain: Tensor, sigma: Tensor) -> Tensor:
+    """`mask`, with the spikes as further holes, starting from `without_plain_spikes`."""
+    valid = plain
+    for _ in range(_PASSES):
+        filled = holes.fill(x, valid)
+        neighbours = _neighbours(filled)
+        (low, high), surprise = _inner_range(neighbours), _surprise(x, filled, neighbours, sigma)
+        valid = torch.ones_like(plain) if mask is None else mask.expand_as(x)
+        for beyond in (x - high, low - x):
+            certain = valid & (beyond > _MARGIN * sigma) & (surprise > _SURPRISE)
+            likely = _repeats(x, certain) & (beyond > 0) & (surprise > _REPEATED_SURPRISE)
+            valid = valid & ~certain & ~likely
+    return valid
