@@ -4,7 +4,8 @@
     python scripts/benchmark.py --data DATA            # everything
     python scripts/benchmark.py monte solver           # some sections
 
-DATA holds the folders train, bsd68, cbsd68 and real. Run nothing else on the machine meanwhile.
+DATA holds the folders train, set12, bsd68, cbsd68, real and microscopy. Run nothing else on the
+machine meanwhile.
 """
 
 import argparse
@@ -14,7 +15,7 @@ from pathlib import Path
 from benchmarks.measure import describe_machine
 
 WITHOUT_DATA = ("monte", "solver", "gradients", "learned", "folders")
-WITH_DATA = ("fitting", "quality", "peers")
+WITH_DATA = ("fitting", "quality", "noise", "holes", "peers")
 
 
 def main() -> None:

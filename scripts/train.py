@@ -13,6 +13,7 @@ from benchmarks.images import load_folder, mean_psnr
 from training.guide import start_colour_from_grey, train_guide
 
 import torchmonte as tm
+from torchmonte.noise.words import model_named
 
 #: The architecture, then the iterations for grey and for colour.
 RECIPES = {
@@ -28,6 +29,13 @@ def main() -> None:
     parser.add_argument("--validation", type=Path, help="images to report the grey PSNR on")
     parser.add_argument("--output", type=Path, default=Path("runs"), help="default: runs")
     parser.add_argument("--length", type=float, default=1.0, help="scales the iterations")
+    parser.add_argument(
+        "--noise",
+        action="append",
+        default=[],
+        type=lambda text: model_named(text).as_added(),
+        help="also train on this noise, in 8-bit levels, such as poisson:gain=8; may be repeated",
+    )
     args = parser.parse_args()
     architecture, *iterations = RECIPES[args.model]
     grey_iterations, colour_iterations = (max(1, round(n * args.length)) for n in iterations)
@@ -38,13 +46,21 @@ def main() -> None:
     def photographs(channels: int) -> list[torch.Tensor]:
         return [(255 * image[0]).round().byte() for image in load_folder(args.images, channels)]
 
-    train_guide(layer, photographs(1), grey_iterations, args.output / f"{args.model}-grey.ckpt")
+    train_guide(
+        layer, photographs(1), grey_iterations, args.output / f"{args.model}-grey.ckpt", args.noise
+    )
     if args.validation:
         for sigma in (15, 25, 50):
             score = mean_psnr(layer, load_folder(args.validation, 1), sigma / 255)
             print(f"validation, sigma {sigma}: {score:.2f} dB", flush=True)
     start_colour_from_grey(layer)
-    train_guide(layer, photographs(3), colour_iterations, args.output / f"{args.model}-colour.ckpt")
+    train_guide(
+        layer,
+        photographs(3),
+        colour_iterations,
+        args.output / f"{args.model}-colour.ckpt",
+        args.noise,
+    )
     target = args.output / f"{args.model}.safetensors"
     tm.save(layer.half(), target)
     print(f"wrote {target}")

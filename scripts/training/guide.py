@@ -1,6 +1,7 @@
 """Training one network, grey or colour, of a learned model."""
 
 import time
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -35,7 +36,11 @@ def _to_fast_precision(_: torch.nn.Module, args: tuple[Tensor]) -> Tensor:
 
 
 def train_guide(
-    layer: tm.LearnedMONTE, images: list[Tensor], iterations: int, checkpoint_path: Path
+    layer: tm.LearnedMONTE,
+    images: list[Tensor],
+    iterations: int,
+    checkpoint_path: Path,
+    models: Sequence[tm.noise.NoiseModel] = (),
 ) -> None:
     """Minimise `error²/σ`, under which every noise level counts about equally."""
     guide = layer.step.grey if len(images[0]) == 1 else layer.step.colour
@@ -54,7 +59,8 @@ def train_guide(
         for iteration in bar:
             rng = np.random.default_rng(iteration)
             pairs = [
-                make_pair(rng, images[k], PATCH) for k in rng.integers(len(images), size=BATCH)
+                make_pair(rng, images[k], PATCH, models)
+                for k in rng.integers(len(images), size=BATCH)
             ]
             clean, noisy, sigma = map(torch.stack, zip(*pairs, strict=True))
             guide.zero_grad()

@@ -1,6 +1,7 @@
 """Training pairs: white noise of any level, sigma maps, and simulated camera noise."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 import torch
@@ -8,8 +9,9 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchmonte.learned.colour import from_opponent
+from torchmonte.noise import NoiseModel
 
-MAP_SHARE, UNRELATED_SHARE = 0.08, 0.12
+MAP_SHARE, UNRELATED_SHARE, MODEL_SHARE = 0.08, 0.12, 0.3
 CAMERA_SHARE = {1: 0.1, 3: 0.25}
 
 
@@ -61,8 +63,15 @@ def camera_noise(rng: np.random.Generator, clean: Tensor) -> Tensor:
     return noise / noise.square().mean().sqrt()
 
 
-def make_pair(rng: np.random.Generator, image: Tensor, size: int) -> tuple[Tensor, Tensor, Tensor]:
+def make_pair(
+    rng: np.random.Generator, image: Tensor, size: int, models: Sequence[NoiseModel] = ()
+) -> tuple[Tensor, Tensor, Tensor]:
     """A clean patch of a uint8 image, its noisy form, and the sigma map that the model is told."""
+    if models and rng.random() < MODEL_SHARE:
+        model, clean = models[rng.integers(len(models))], 255 * _clean(rng, image, size)
+        noisy = model(clean, torch.Generator().manual_seed(int(rng.integers(2**63))))
+        sigma = model.sigma_for(noisy[None])[0].expand_as(noisy).square().mean(0, True).sqrt()
+        return model.mean_at(clean) / 255, noisy / 255, sigma.clamp_min(1.5) / 255
     kind, flat = rng.random(), torch.ones(1, size, size)
     if kind < CAMERA_SHARE[len(image)]:
         # Cameras resolve more pixels to a detail than the training photographs have.
