@@ -188,7 +188,7 @@ def test_fused_warns_where_there_is_no_kernel(name, options):
 @pytest.mark.parametrize("name", ["monte", "aos", "end", "m-itv", "m-abo", "m-heat", "fast"])
 def test_and_not_where_there_is_one(name):
     kernel = {"monte": "monte", "fast": "weighted mean"}.get(name, "splitting")
-    with kernels_run(kernel):
+    with kernels_run(kernel, allowed=["walls"]):
         LAYERS[name](backend="fused")(noisy(), 0.1)
 
 

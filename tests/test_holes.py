@@ -122,6 +122,16 @@ def test_the_learned_kernel_runs_under_a_mask_and_beside_walls(channels):
     assert_close(*results)
 
 
+@pytest.mark.parametrize("shape", [(1, 1, 1, 1), (2, 3, 5, 16), (2, 1, 19, 17), (1, 3, 2, 49)])
+@pytest.mark.parametrize("mapped", [False, True])
+def test_the_kernel_of_the_walls_equals_torch(shape, mapped):
+    x = torch.randn(shape) * 20
+    sigma = 0.5 + torch.rand(shape[0], 1, *(shape[2:] if mapped else (1, 1)))
+    with kernels_run("walls"):
+        fused = walls.slopes_and_limits(x, sigma, "auto")
+    assert_close(fused, walls.slopes_and_limits(x, sigma, "torch"), rtol=0, atol=0)
+
+
 def test_a_mask_compiles():
     torch.compiler.reset()
     layer, x = tm.MONTE(steps=1), noisy(size=(5, 6))
@@ -161,7 +171,7 @@ def test_holes_need_no_asking(method, value):
 
 def test_the_default_keeps_its_kernel_under_a_mask():
     _, x, hole = terrain()
-    with kernels_run("weighted mean"):
+    with kernels_run("weighted mean", "walls"):
         tm.denoise(x, 2, mask=~hole)
 
 

@@ -163,7 +163,7 @@ def test_sparse_counts_are_not_taken_for_graphics():
 def test_the_kernels_equal_torch(size, dtype):
     x = noisy(2, 3, size, dtype=dtype).clamp(0.1, 0.9)
     x[..., : size[-1] // 3] = 0.5
-    with kernels_run("blocks", "noise law", allowed=["sigma map"]):
+    with kernels_run("blocks", "block features", "noise law", allowed=["sigma map"]):
         fused = tm.estimate_noise(x)
     tolerance = 1e-3 if dtype == torch.float32 else 1e-9
     assert_close(fused, tm.estimate_noise(x, backend="torch"), rtol=tolerance, atol=0)
@@ -174,7 +174,7 @@ def test_the_kernel_of_the_map_equals_torch(size):
     x = PoissonGaussian(0.01)(picture(1, 2, size, dtype=torch.float64) ** 2)
     x += torch.linspace(0, 0.1, size[0]).reshape(-1, *[1] * (len(size) - 1)) * torch.randn_like(x)
     x[..., 9, 9] = 1e9  # beyond the last knot
-    with kernels_run("blocks", "noise law", "sigma map"):
+    with kernels_run("blocks", "block features", "noise law", "sigma map"):
         fused = tm.estimate_noise(x)
     assert_close(fused, tm.estimate_noise(x, backend="torch"), rtol=1e-9, atol=0)
 

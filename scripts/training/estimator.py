@@ -90,7 +90,7 @@ def loss_of(parameters: network.Parameters, lesson: Lesson, rng: np.random.Gener
     seen = _thinned(rng, lesson.blocks)
     seen = seen._replace(features=seen.features.float())
     scale = law.find_scale(seen.mean, seen.level, seen.usable)
-    inputs, start = network.prepare(seen, scale)
+    inputs, start = network.prepare(seen, scale, law.field_basis(seen.places))
     fits = network.rounds(parameters, inputs, seen.independent)
     knots, field = scale.to_knots(lesson.brightness), law.field_basis(lesson.places)
     floor = lesson.floor.log()

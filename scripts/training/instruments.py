@@ -77,19 +77,21 @@ def _scene(rng: Generator, sources: Sources, size: Size, shares: dict) -> tuple[
 def _spectrum(rng: Generator, size: Size) -> NDArray:
     """The amplitudes of a filter that correlates noise and keeps its variance."""
     rows, columns = np.fft.fftfreq(size[0])[:, None], np.fft.rfftfreq(size[1])
-    stretch = math.exp(0.35 * rng.standard_normal()) if rng.random() < 0.3 else 1.0
-    radius = 2 * math.pi * np.hypot(rows * stretch, columns / stretch)
+    if rng.random() < 0.4:  # along the scan, or at a lower resolution in one direction
+        shrink = rng.uniform(0, 1) * (rng.random() < 0.7)
+        rows, columns = (rows * shrink, columns) if rng.random() < 0.6 else (rows, columns * shrink)
+    radius = 2 * math.pi * np.hypot(rows, columns)
     kind = rng.random()
-    if kind < 0.55:  # a blur, perhaps beside a finer one
-        power = np.exp(-((radius * log_uniform(rng, 0.3, 1.9)) ** 2))
+    if kind < 0.68:  # a blur, perhaps beside a finer one
+        power = np.exp(-((radius * rng.uniform(0.3, 2.3)) ** 2))
         if rng.random() < 0.4:
             finer = np.exp(-((radius * rng.uniform(0, 0.6)) ** 2))
             power = power / power.mean() + log_uniform(rng, 0.1, 3) * finer / finer.mean()
-    elif kind < 0.8:  # filtered back-projection
+    elif kind < 0.86:  # filtered back-projection
         power = (radius + 0.02) * np.exp(-((radius / rng.uniform(0.8, 3.5)) ** rng.uniform(2, 4)))
     else:  # zero-filling, or resampling to a finer grid
         cutoff = math.pi * rng.uniform(0.4, 0.95)
-        extent = 2 * math.pi * np.maximum(abs(rows * stretch), abs(columns / stretch))
+        extent = 2 * math.pi * np.maximum(abs(rows), abs(columns))
         power = 1 / (1 + (extent / cutoff) ** rng.uniform(6, 30))
     impulse = np.fft.irfft2(np.sqrt(power), size)
     return np.sqrt(power / np.sum(impulse**2)).astype(np.float32)
@@ -103,11 +105,14 @@ def _filtered(noise: NDArray, spectrum: NDArray | None) -> NDArray:
 
 
 def _field(rng: Generator, size: Size) -> NDArray:
-    """A smooth factor on σ: a slope, a bump, a bowl or gentle waves."""
+    """A smooth factor on σ: a slope, a step, a bump, a bowl or gentle waves."""
     y, x = np.meshgrid(*(np.linspace(-1, 1, n, dtype=np.float32) for n in size), indexing="ij")
     kind, angle = rng.random(), rng.choice([0, math.pi / 2, math.pi, rng.uniform(0, 7)])
     if kind < 0.3:
         shape = math.cos(angle) * x + math.sin(angle) * y
+        shape = (
+            np.tanh(rng.uniform(3, 30) * (shape - rng.normal(0, 0.25))) if kind < 0.08 else shape
+        )
     elif kind < 0.65:
         distance = np.hypot(y - rng.normal(0, 0.25), x - rng.normal(0, 0.25))
         shape = np.exp(-((distance / rng.uniform(0.35, 1.3)) ** rng.uniform(1, 2.5)))
@@ -127,6 +132,14 @@ def _add(rng: Generator, model: models.NoiseModel, clean: NDArray) -> tuple[NDAr
     signal = torch.from_numpy(np.ascontiguousarray(clean, np.float32))
     generator = torch.Generator().manual_seed(int(rng.integers(2**31)))
     return (model(signal, generator) - signal).numpy(), model.sigma_at(signal).numpy()
+
+
+def _tails(rng: Generator, shape: tuple[int, ...]) -> NDArray | float:
+    """Now and then a factor of mean square 1, as when each pixel of a sensor has its own noise."""
+    if rng.random() > 0.12:
+        return 1.0
+    spread = rng.uniform(0.15, 0.6)
+    return np.exp(spread * normal(rng, shape) - spread**2)
 
 
 def _stack(rng: Generator, scene: NDArray, depth: int) -> NDArray:
@@ -177,7 +190,7 @@ def camera_picture(rng: Generator, sources: Sources, shape: tuple[int, ...]) -> 
 
 def instrument_picture(rng: Generator, sources: Sources, shape: tuple[int, ...]) -> Shot:
     size = shape[1], shape[2]
-    law = rng.choice(["even", "photon", "speckle", "rician"], p=[0.47, 0.35, 0.11, 0.07])
+    law = rng.choice(["even", "photon", "speckle", "rician"], p=[0.46, 0.35, 0.13, 0.06])
     shares = {
         "even": EVERYTHING,
         "photon": {"photograph": 4, "specimen": 6, "anatomy": 0.5, "fields": 0.3, "leaves": 0.3},
@@ -188,7 +201,7 @@ def instrument_picture(rng: Generator, sources: Sources, shape: tuple[int, ...])
     if law != "even" and own > 1e-3 and rng.random() < 0.4:
         scene = scene ** np.float32(rng.uniform(1, 3))
     clean = _stack(rng, scene.clip(0), shape[0])
-    correlated = rng.random() < (0.35 if law == "speckle" else 0.25)
+    correlated = rng.random() < (0.5 if law == "speckle" else 0.32)
     spectrum = _spectrum(rng, size) if correlated else None
     by_position = law != "speckle" and rng.random() < (0.08 if law == "photon" else 0.25)
     factor = _field(rng, size)[None] if by_position else np.ones((1, 1, 1), np.float32)
@@ -202,14 +215,22 @@ def instrument_picture(rng: Generator, sources: Sources, shape: tuple[int, ...])
         noise, sigma = _add(rng, models.Gaussian(level), clean)
         if rng.random() < 0.04:
             noise = (rng.random(shape, np.float32) - 0.5) * np.float32(level * 12**0.5)
+        noise = noise * _tails(rng, shape)
         noisy, sigma = clean + factor * _filtered(noise, spectrum), factor * sigma
     elif law == "photon":
-        gain = 1 / log_uniform(rng, 1, 3000 if own < 1e-3 else 1000)
-        read = gain * log_uniform(rng, 0.1, 12) * (rng.random() < 0.7)
+        gain = 1 / log_uniform(
+            rng, *((0.08, 2) if rng.random() < 0.13 else (1, 3000 if own < 1e-3 else 1000))
+        )
+        read = gain * log_uniform(rng, 0.1, 12) * (rng.random() < (0.7 if gain < 1 else 0.3))
         noise, sigma = _add(rng, models.PoissonGaussian(gain, read, 0), clean)
+        noise = noise * _tails(rng, shape)
         noisy, sigma = clean + factor * _filtered(noise, spectrum), factor * sigma
     elif law == "speckle":
         noisy, sigma, clean = _speckled(rng, clean + 1e-4, spectrum)
+        if rng.random() < 0.25:  # in decibels, as ultrasound is shown
+            ratio, law = np.log(noisy / clean + 1e-4), "even"
+            clean = np.log(clean + 1e-3) / 6
+            noisy, sigma, own = clean + (ratio - ratio.mean()) / 6, ratio.std() / 6, 1e-5
     else:
         sigma = min(level, 0.2) * factor
         real, imaginary = (sigma * _filtered(normal(rng, shape), spectrum) for _ in range(2))
@@ -310,7 +331,7 @@ def _damaged(rng: Generator, shot: Shot) -> Shot:
     size, typical = noisy.shape[1:], float(np.median(sigma))
     if rng.random() < 0.1:  # rows or columns with an offset of their own
         lines = (*noisy.shape[:2], 1) if rng.random() < 0.5 else (1, 1, size[1])
-        stripes = typical * rng.uniform(0.05, 0.35)
+        stripes = typical * rng.uniform(0.05, 0.55)
         noisy, sigma = noisy + stripes * normal(rng, lines), np.hypot(sigma, np.float32(stripes))
     if rng.random() < 0.1:
         kind, density = rng.random(), log_uniform(rng, 1e-3, 0.05)
@@ -334,9 +355,27 @@ def _damaged(rng: Generator, shot: Shot) -> Shot:
     return shot._replace(noisy=noisy, sigma=sigma)
 
 
+def _enlarged(rng: Generator, sources: Sources, shape: tuple[int, ...]) -> Shot:
+    """Noise and all, by repeating pixels or by cubic interpolation."""
+    factor = int(rng.choice([2, 2, 3]))
+    small = shape[0], *(math.ceil(side / factor) for side in shape[1:])
+    shot, repeated = instrument_picture(rng, sources, small), rng.random() < 0.55
+
+    def larger(planes: NDArray, how: int = cv2.INTER_NEAREST) -> NDArray:
+        planes = np.ascontiguousarray(planes, np.float32)
+        resized = [cv2.resize(plane, None, None, factor, factor, how) for plane in planes]
+        return np.stack(resized)[:, : shape[1], : shape[2]]
+
+    noisy = larger(shot.noisy, cv2.INTER_NEAREST if repeated else cv2.INTER_CUBIC)
+    sigma = larger(shot.sigma) * (1 if repeated or shot.correlated else 0.88)
+    return shot._replace(clean=larger(shot.clean), noisy=noisy, sigma=sigma, correlated=True)
+
+
 def simulate(rng: Generator, sources: Sources, shape: tuple[int, ...]) -> Shot:
     kind = rng.random()
     if kind < 0.16:
         return clean_picture(rng, sources, shape)
     is_camera = kind < 0.28 and shape[0] == 1 and min(shape[1:]) >= 16
+    if not is_camera and min(shape[1:]) > 48 and rng.random() < 0.07:
+        return _enlarged(rng, sources, shape)
     return (camera_picture if is_camera else instrument_picture)(rng, sources, shape)

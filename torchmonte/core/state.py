@@ -67,5 +67,7 @@ class State:
         return State(**{**fields, **changes})
 
     def noise_present(self) -> Tensor | None:
-        """Where σ is above 0, or None as long as nobody has asked what σ is."""
+        """Where σ is above 0; None if that is everywhere, or if nobody has asked what σ is."""
+        if is_readable(self.sigma) and self.sigma.numel() and self.sigma.amin() > SIGMA_FLOOR:
+            return None
         return ~(self.sigma <= SIGMA_FLOOR)  # so that a NaN shows in the result

@@ -7,6 +7,7 @@ A `mask` is True at valid pixels. The edge of a hole is a border like any other:
 is replaced by the pixel itself. A hole, likewise, sees only itself.
 """
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -26,6 +27,12 @@ def broadcasts(small: Tensor, u: Tensor) -> bool:
     """Whether `small` has the axes of `u`, each of its size or of size 1."""
     sizes = zip(small.shape, u.shape, strict=False)
     return small.ndim == u.ndim and all(size == 1 or size == full for size, full in sizes)
+
+
+def as_rows(values: Tensor, u: Tensor) -> Tensor:
+    """A row for each of the B·C channels of `u`, with one value or one for each pixel."""
+    pixels = u.shape[2:] if math.prod(values.shape[2:]) > 1 else values.shape[2:]
+    return values.expand(*u.shape[:2], *pixels).reshape(u.shape[0] * u.shape[1], -1)
 
 
 def extend(u: Tensor, axis: int) -> Tensor:

@@ -79,7 +79,7 @@ class _Solve(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, dim: int, backend: str, *system: Tensor) -> Tensor:
-        if kernel := registry.find("solve", backend, *system, trial=_trial):
+        if kernel := registry.find("solve", backend, *system, differentiable=False, trial=_trial):
             x: Tensor = kernel.run(system, dim)
         else:  # a view made in here could not be modified in place later
             x = cyclic_reduction.solve(system, dim).clone(memory_format=torch.contiguous_format)

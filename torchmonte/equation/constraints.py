@@ -1,6 +1,5 @@
 """Constraints `R ≥ 0`, which pull the iterate back toward the noisy image."""
 
-import math
 from typing import Any
 
 import torch
@@ -108,11 +107,7 @@ class Residual(Constraint):
         if self.windowed:
             raise NoKernel("windowed=True")
         eta1, constant = number(self.eta1, state, steps), number(self.constant, state, steps)
-        batch, channels, *pixels = state.u.shape
-        if math.prod(state.sigma.shape[2:]) == 1:
-            pixels = [1] * len(pixels)
-        gain = state.sigma.pow(-2).expand(batch, channels, *pixels)
-        return ResidualPull(eta1, constant, gain.reshape(batch * channels, -1))
+        return ResidualPull(eta1, constant, stencil.as_rows(state.sigma.pow(-2), state.u))
 
     def configuration(self) -> dict[str, Any]:
         return {"windowed": self.windowed}

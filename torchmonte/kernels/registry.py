@@ -23,7 +23,9 @@ _MODULES = {
     ("solve", "cpu"): ".cpu.thomas",
     ("solve", "cuda"): ".gpu.thomas",
     ("weighted mean", "cpu"): ".cpu.weighted_mean",
+    ("walls", "cpu"): ".cpu.walls",
     ("blocks", "cpu"): ".cpu.blocks",
+    ("block features", "cpu"): ".cpu.block_features",
     ("noise law", "cpu"): ".cpu.noise_law",
     ("sigma map", "cpu"): ".cpu.sigma_map",
 }
@@ -57,17 +59,20 @@ def find(
     operation: str,
     backend: str,
     *tensors: Tensor,
-    differentiable: bool = False,
+    differentiable: bool | None = None,
     trial: Trial | None = None,
 ) -> Kernel | None:
     """The kernel for an operation on these tensors, or None if plain torch has to do it.
 
+    It has to be `differentiable` if any of them wants a gradient, unless that is given.
     Off the CPU, a kernel is used only once it has passed its `trial` on that device.
     """
     if not allows_kernels(backend, *tensors):
         return None
     device = _device_kind(tensors[0])
     kernel = _load(operation, device)
+    if differentiable is None:
+        differentiable = torch.is_grad_enabled() and any(t.requires_grad for t in tensors)
     if kernel is None or (differentiable and kernel.rule is None):
         return None
     if device == "cpu":

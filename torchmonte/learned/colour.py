@@ -39,7 +39,9 @@ def in_opponent_colours(run: Runner, state: State) -> Evolution:
     rgb, mask = state.u0, state.mask
     if mask is not None and mask.shape[1] > 1:  # a pixel needs all three to have a colour
         rgb, mask = holes.fill(rgb, mask), mask.any(1, keepdim=True)
-    u0, sigma = to_opponent(rgb), state.sigma.square().mean(1, keepdim=True).sqrt()
+    u0, sigma = to_opponent(rgb), state.sigma
+    if sigma.shape[1] > 1:
+        sigma = (stencil.total([own.square() for own in sigma.split(1, 1)]) / 3).sqrt()
     result = run(state.replaced(u=u0, u0=u0, sigma=sigma, mask=mask))
     # Through the change alone, so that rounding does not move a constant.
     return map_images(result, lambda u: rgb + from_opponent(u - u0))

@@ -95,7 +95,9 @@ class LearnedMean(Step):
             return state.advanced(u.clone())
         guide = self.grey if u.shape[1] == 1 else self.colour
         if n == 0:
-            slopes, limits = walls.slopes_and_limits(walls.walled_in(u0, state.mask), state.sigma)
+            sigma = state.sigma if state.sigma.shape[1] == 1 else state.sigma.mean(1, keepdim=True)
+            walled = walls.walled_in(u0, state.mask)
+            slopes, limits = walls.slopes_and_limits(walled, sigma, state.backend)
             guidance = Guidance(guide(slopes), _padded(u0), _padded(limits).contiguous())
         else:
             guidance = state.carry

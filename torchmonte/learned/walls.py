@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..core import stencil
-from ..kernels.tracing import is_readable
+from ..kernels import registry
 
 #: The height of a wall, in σ.
 WALL = 40.0
@@ -25,19 +25,19 @@ def walled_in(u: Tensor, mask: Tensor | None) -> Tensor:
     return u if mask is None else torch.where(mask, u, _HOLE)
 
 
-def slopes_and_limits(u0: Tensor, sigma: Tensor) -> tuple[Tensor, Tensor]:
+def slopes_and_limits(u0: Tensor, sigma: Tensor, backend: str) -> tuple[Tensor, ...]:
     """The differences that the network sees, and how far a neighbour may be from each pixel."""
+    if kernel := registry.find("walls", backend, u0, sigma):
+        slopes, limits = kernel.run(u0, stencil.as_rows(sigma, u0[:, :1]), (WALL, STEEP, CLOSE))
+        return slopes, limits
     differences = torch.cat([stencil.neighbours(u0, axis)[1] - u0 for axis in (-1, -2)], 1)
     level, rises = sigma.detach(), differences.detach()
-    heights = rises.abs()
-    if is_readable(heights) and not (heights > STEEP * level).any():
-        return differences / sigma, (WALL * level).expand_as(u0)
-    walls = heights > WALL * level
     careful = torch.zeros_like(u0, dtype=torch.bool)
-    for axis, rise, wall in zip((-1, -2), rises.chunk(2, 1), walls.chunk(2, 1), strict=True):
+    for axis, rise in zip((-1, -2), rises.chunk(2, 1), strict=True):
         first = torch.zeros_like(rise.narrow(axis, 0, 1))
         before = torch.cat([first, stencil.sides(rise, axis)[0]], axis)
         steep = torch.maximum(torch.minimum(rise, before), -torch.maximum(rise, before))
-        careful = careful | wall | stencil.neighbours(wall, axis)[0] | (steep > STEEP * level)
+        beside_wall = torch.maximum(rise.abs(), before.abs()) > WALL * level
+        careful = careful | beside_wall | (steep > STEEP * level)
     limits = torch.where(careful, CLOSE * level, WALL * level)
-    return torch.where(walls, 0, differences) / sigma, limits
+    return torch.where(rises.abs() > WALL * level, 0, differences) / sigma, limits

@@ -5,7 +5,7 @@ the network is told is unchanged when the data is scaled or shifted. No shape de
 """
 
 import math
-from functools import cache
+from functools import cache, lru_cache
 from typing import NamedTuple
 
 import torch
@@ -19,6 +19,8 @@ SIDE = 8
 #: More blocks or slices than this, to a channel, add time but little accuracy.
 MOST_BLOCKS, MOST_SLICES = 2600, 16
 FEATURES = 29
+# Where some of the features stand.
+_FINEST, _SLOPE, _RANGE, _BETWEEN, _SKEW = 2, 21, 23, 25, 28
 # Relative to a block's range, an energy below this is taken as this.
 _LEAST_ENERGY = 1e-7
 # Resampling leaves ringing in a blank background: blocks this much fainter than their surroundings,
@@ -42,12 +44,12 @@ class Blocks(NamedTuple):
 
     @property
     def skew(self) -> Tensor:
-        return self.features[:, -1].sinh()
+        return self.features[:, _SKEW].sinh()
 
     @property
     def between(self) -> Tensor:
         """The share of a block's pixels that lie strictly between its extremes."""
-        return (self.features[:, -4] + 3) / 4
+        return (self.features[:, _BETWEEN] + 3) / 4
 
 
 class Outline(NamedTuple):
@@ -127,9 +129,19 @@ def _folded(x: Tensor) -> Tensor:
     return pixels.unflatten(2, (-1, band)).mT
 
 
-def _places(sizes: tuple[int, ...], centres: list[Tensor]) -> Tensor:
-    along = [(2 * c / size - 1).clamp_max(1) for c, size in zip(centres, sizes, strict=True)]
-    return torch.stack(torch.meshgrid(*along, indexing="ij")).flatten(1)
+def _layout(
+    sizes: tuple[int, ...], centres: tuple[range, ...], dtype: torch.dtype, device: torch.device
+) -> tuple[Tensor, Tensor]:
+    """The blocks' places, and along how many axes, less 1, each lies on JPEG's own grid."""
+    depth, down, across = (
+        torch.arange(r.start, r.stop, r.step, dtype=dtype, device=device) for r in centres
+    )
+    grid = torch.stack(torch.meshgrid(depth + 0.5, down, across, indexing="ij")).flatten(1)
+    places = [(2 * along / size - 1).clamp_max(1) for along, size in zip(grid, sizes, strict=True)]
+    return torch.stack(places), ((grid[1:] + SIDE // 2) % SIDE == 0).to(dtype).sum(0) - 1
+
+
+_kept_layout = lru_cache(8)(_layout)
 
 
 def measure(x: Tensor, valid: Tensor | None, backend: str) -> Blocks:
@@ -149,8 +161,7 @@ def measure(x: Tensor, valid: Tensor | None, backend: str) -> Blocks:
     binned = planes[..., 0:rows:2, :columns] + planes[..., 1:rows:2, :columns]
     binned = (binned[..., ::2] + binned[..., 1::2]) / 4
 
-    differentiable = x.requires_grad and torch.is_grad_enabled()
-    kernel = registry.find("blocks", backend, x, differentiable=differentiable)
+    kernel, finish = (registry.find(name, backend, x) for name in ("blocks", "block features"))
     run, (basis, *bands) = (
         (kernel.run, _cpu_matrices(x.dtype)) if kernel else (describe, _matrices(x))
     )
@@ -158,20 +169,18 @@ def measure(x: Tensor, valid: Tensor | None, backend: str) -> Blocks:
         run(planes[inner], stride, basis, bands[0]),
         run(binned, stride // 2, basis, bands[1]),
     )
-    if x.is_cpu:  # so that rounding, which depends on the batch and the threads, does not show
-        fine, coarse = fine.double(), coarse.double()
-
-    def centres(start: float, stop: float, step: int) -> Tensor:
-        return torch.arange(start, stop, step, dtype=fine.dtype, device=x.device)
-
-    depths = centres(skip // 2 + 0.5, depth, skip)
-    in_plane = [centres(SIDE, size - SIDE + 1, stride) for size in (rows, columns)]
-    places = _places((depth, height, width), [depths, *in_plane])
-    down, across = (((c + SIDE // 2) % SIDE == 0).to(c) for c in in_plane)
-    on_grid = down[:, None] + across - 1  # where JPEG's own blocks lie, unless it was cropped
-    features, level, mean, usable = _evidence(
-        fine, coarse, on_grid.expand(slices, -1, -1).flatten()
-    )
+    # In double precision, rounding that depends on the batch or the threads does not show.
+    precise = torch.float64 if x.is_cpu else x.dtype
+    in_plane = (range(SIDE, size - SIDE + 1, stride) for size in (rows, columns))
+    centres = range(skip // 2, depth, skip), *in_plane
+    layout = _kept_layout if kernel else _layout
+    places, on_grid = layout((depth, height, width), centres, precise, x.device)
+    if finish:
+        features = finish.run(fine, coarse, on_grid, _LEAST_ENERGY)
+    else:
+        features = features_of(fine.to(precise), coarse.to(precise), on_grid)
+    mean, span, wider_span = (t.to(precise) for t in (fine[:, 0], fine[:, 1], coarse[:, 1]))
+    level, usable = _level_and_use(features, span, wider_span)
     if valid is not None:  # a filled pixel adds next to no noise
         share = F.avg_pool2d(sampled(valid)[inner].to(level), SIDE, stride).flatten(1)
         usable = usable * (share > _VALID_SHARE * share.amax(1, keepdim=True))
@@ -179,12 +188,11 @@ def measure(x: Tensor, valid: Tensor | None, backend: str) -> Blocks:
     return Blocks(features, level, mean, usable, places, min(1.0, (stride / SIDE) ** 2))
 
 
-def _evidence(fine: Tensor, coarse: Tensor, on_grid: Tensor) -> tuple[Tensor, ...]:
+def features_of(fine: Tensor, coarse: Tensor, on_grid: Tensor) -> Tensor:
+    """Half the logarithms of 24 energies over that of the detail, and five numbers of shape."""
     fields = len(Outline._fields)
     block, around = Outline(*fine[:, :fields].unbind(1)), Outline(*coarse[:, :fields].unbind(1))
-    varies = block.range > 0
-    scale = torch.where(varies, block.range, 1)
-    zoom = around.range / scale
+    zoom = stencil.ratio(around.range, block.range)
     # Bands as a 4×4 table; the constant takes the place of the mean, which is left out.
     table = F.pad(fine[:, fields:], (0, 0, 1, 0)).unflatten(1, (4, 4)) + _LEAST_ENERGY
     detail = table[:, 2:].mean((1, 2)) / 2 + table[:, :2, 2:].mean((1, 2)) / 4 + table[:, 1, 1] / 4
@@ -205,16 +213,19 @@ def _evidence(fine: Tensor, coarse: Tensor, on_grid: Tensor) -> tuple[Tensor, ..
         4 * block.between - 3,
         2 * (block.between > 0.96).to(skew) - 1,
     ]
-    features = torch.cat([spectrum, torch.stack([*shape, 8 * block.above_lowest - 4, skew], 1)], 1)
+    return torch.cat([spectrum, torch.stack([*shape, 8 * block.above_lowest - 4, skew], 1)], 1)
 
-    level = scale.log() + detail.log() / 2
-    steady = varies & (block.slope.square() > detail / 2)  # unlike a block with a spike in it
-    grainy = steady & (table[:, 3, 3] > detail / 100)  # unlike one with a star
+
+def _level_and_use(features: Tensor, span: Tensor, wider_span: Tensor) -> tuple[Tensor, Tensor]:
+    varies = span > 0
+    level = torch.where(varies, span, 1).log() - features[:, _RANGE] - math.log(5)
+    steady = varies & (features[:, _SLOPE] > math.log(0.7))  # unlike a block with a spike in it
+    grainy = steady & (features[:, _FINEST] > math.log(0.1))  # unlike one with a star
 
     def loud(among: Tensor) -> Tensor:
         rank = min(level.shape[1], 2 + level.shape[1] // 100)
         return torch.where(among, level, -math.inf).topk(rank).values[:, -1:]
 
-    ringing = (zoom > _FADING) & (level < loud(steady) - math.log(_FAINT))
+    ringing = (wider_span > _FADING * span) & (level < loud(steady) - math.log(_FAINT))
     usable = varies & ~ringing & (level > loud(grainy) - math.log(_ROUNDING))
-    return features, level, block.mean, usable.to(level.dtype)
+    return level, usable.to(level.dtype)

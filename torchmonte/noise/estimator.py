@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import cache
+from functools import cache, lru_cache
 from pathlib import Path
 from typing import NamedTuple
 
@@ -46,12 +46,20 @@ def _stacked(dtype: torch.dtype) -> dict[str, Tensor]:
     return network.stacked(_converted(torch.device("cpu"), dtype))
 
 
-def _fit(x: Tensor, inputs: network.Prepared, independent: float, backend: str) -> network.Fit:
-    differentiable = x.requires_grad and torch.is_grad_enabled()
-    if kernel := registry.find("noise law", backend, x, differentiable=differentiable):
-        return network.fused(kernel, _stacked(x.dtype), inputs, independent)
+_kept_field = lru_cache(8)(law.field_basis)
+
+
+def _fit(
+    x: Tensor, seen: blocks.Blocks, scale: law.Scale, backend: str
+) -> tuple[network.Fit, Tensor]:
+    """The law, and the level that it counts from."""
+    kernel = registry.find("noise law", backend, x)
+    field = (_kept_field if kernel else law.field_basis)(seen.places)
+    inputs, start = network.prepare(seen, scale, field)
+    if kernel:
+        return network.fused(kernel, _stacked(x.dtype), inputs, seen.independent), start
     parameters = (_kept_on if is_eager(x) else _converted)(x.device, inputs.level.dtype)
-    return network.rounds(parameters, inputs, independent)[-1]
+    return network.rounds(parameters, inputs, seen.independent)[-1], start
 
 
 class Survey(NamedTuple):
@@ -104,8 +112,7 @@ def survey(x: Tensor, mask: Tensor | None, backend: str) -> Survey:
     x, valid = holes.fill(x, mask), None if mask is None else _as_planes(mask.expand_as(x))
     seen = blocks.measure(_as_planes(x), valid, backend)
     scale = law.find_scale(seen.mean, seen.level, seen.usable)
-    inputs, start = network.prepare(seen, scale)
-    fit = _fit(x, inputs, seen.independent, backend)
+    fit, start = _fit(x, seen, scale, backend)
 
     verdicts, logits = (
         network.Verdicts(*fit.verdicts.unbind(1)),

@@ -1,5 +1,7 @@
 """From a noise law to a σ for each pixel."""
 
+from functools import lru_cache
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -29,23 +31,29 @@ def _render(x: Tensor, scale: Tensor, curve: Tensor, rows: Tensor, columns: Tens
     return (law.curve_at(curve, knots).reshape(x.shape) + field).exp()
 
 
+def _polynomials(shape: torch.Size, dtype: torch.dtype, device: torch.device) -> list[Tensor]:
+    """The field's polynomials across slices, down a slice and across it."""
+    depth, *plane = ((2 * torch.arange(n, dtype=dtype, device=device) + 1) / n - 1 for n in shape)
+    return [law.depth_basis(depth), *(law.legendre(places, law.PLANE_ORDER) for places in plane)]
+
+
+_kept_polynomials = lru_cache(8)(_polynomials)
+
+
 def render(x: Tensor, scale: law.Scale, coefficients: Tensor, backend: str) -> Tensor:
     """The σ map of (N, D, H, W) data."""
     curve, plane, depth = coefficients.split(law.SECTIONS, 1)
-
-    def places(size: int) -> Tensor:
-        return (2 * torch.arange(size, dtype=curve.dtype, device=x.device) + 1) / size - 1
-
-    down, across = (law.legendre(places(size), law.PLANE_ORDER) for size in x.shape[2:])
+    kernel = registry.find("sigma map", backend, x)
+    polynomials = _kept_polynomials if kernel else _polynomials
+    through, down, across = polynomials(x.shape[1:], curve.dtype, x.device)
     # The field is a product: for each row, coefficients of the polynomials along it.
-    rows = (depth @ law.depth_basis(places(x.shape[1])))[..., None, None]
+    rows = (depth @ through)[..., None, None]
     rows = F.pad(rows, (0, law.PLANE_ORDER))
     for total, own in enumerate(plane.split(list(range(2, law.PLANE_ORDER + 2)), 1), 1):
         terms = (own[:, None] * down[: total + 1].T).flip(2)
         rows = rows + F.pad(terms, (0, law.PLANE_ORDER - total))[:, None]
     inputs = x, *(t.to(x.dtype) for t in (torch.cat(scale, 1), curve, rows, across))
-    differentiable = x.requires_grad and torch.is_grad_enabled()
-    if kernel := registry.find("sigma map", backend, x, differentiable=differentiable):
+    if kernel:
         constants = law.BLUR, law.KNOT_SPACING, law.LARGEST_FIELD
         sigma: Tensor = kernel.run(inputs, *constants)
         return sigma

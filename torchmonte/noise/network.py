@@ -100,7 +100,7 @@ class Prepared(NamedTuple):
     field: Tensor  #: (terms, n)
 
 
-def prepare(blocks: Blocks, scale: law.Scale) -> tuple[Prepared, Tensor]:
+def prepare(blocks: Blocks, scale: law.Scale, field: Tensor) -> tuple[Prepared, Tensor]:
     """The rounds' inputs, and the mean level of each image."""
     knots = scale.to_knots(blocks.mean)
     usable = blocks.usable * (law.KNOTS - knots).clamp(0, 1)
@@ -108,8 +108,8 @@ def prepare(blocks: Blocks, scale: law.Scale) -> tuple[Prepared, Tensor]:
     level = usable.sign() * (blocks.level - start)
     features, odd = blocks.features.split([FEATURES - 2, 2], 1)
     brightness = knots.clamp_max(law.KNOTS)[:, None] / 3 - 1
-    known = torch.cat([features, odd * scale.unit.sign()[:, None], brightness], 1)
-    return Prepared(known, level, usable, knots, law.field_basis(blocks.places)), start
+    known = torch.cat([features, odd * scale.unit.sign()[:, None].to(odd), brightness.to(odd)], 1)
+    return Prepared(known, level, usable, knots, field), start
 
 
 def rounds(parameters: Parameters, inputs: Prepared, independent: float) -> list[Fit]:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..core import stencil
+from ..kernels.tracing import is_readable
 from .estimator import Survey
 
 # Without signal, a magnitude has Rayleigh's distribution: this mean, spread and skew, in σ.
@@ -52,12 +53,13 @@ def sigma_from_air(found: Survey) -> Tensor:
     floor = floor.kthvalue(max(1, round(_LEAST_SHARE / 2 * floor.shape[1])), 1, True).values
     air = seen.usable * (seen.mean < 1.4 * floor)
     sigma = average(seen.mean, air) / AIR_MEAN
-    spread, skew = average(found.readings, air), average(seen.skew, air)
-    tissue = found.trust * (seen.mean > 3 * sigma[:, None])
-    rise = stencil.ratio(average(found.readings, tissue), sigma)
+    rayleigh = (average(found.readings, air) - AIR_SPREAD * sigma).abs() < 0.07 * sigma
+    if is_readable(rayleigh) and not rayleigh.any():
+        return torch.zeros_like(sigma)
     enough = air.sum(1) >= max(_FEWEST_BLOCKS, _LEAST_SHARE * air.shape[1])
-    rayleigh = ((spread - AIR_SPREAD * sigma).abs() < 0.07 * sigma) & (skew > 0.5 * AIR_SKEW)
-    levels_off = (rise > 0.75) & (rise < 1.25) & (skew < 1.3 * AIR_SKEW)
+    skew, tissue = average(seen.skew, air), found.trust * (seen.mean > 3 * sigma[:, None])
+    skewed = (skew > 0.5 * AIR_SKEW) & (skew < 1.3 * AIR_SKEW)
+    levels_off = (average(found.readings, tissue) - sigma).abs() < 0.25 * sigma
     lowest = found.x.flatten(0, 1).flatten(1).amin(1)
     reaches_zero = (lowest >= 0) & (lowest < 0.2 * sigma)
-    return sigma * (enough & rayleigh & levels_off & reaches_zero)
+    return sigma * (rayleigh & enough & skewed & levels_off & reaches_zero)

@@ -22,11 +22,11 @@ from .rows import (
     as_slabs,
     begin_row,
     diffusion,
-    noise_gain,
     pad_slab,
     replicate_borders,
     ring_size,
     ring_slab,
+    value_or_map,
 )
 from .vector import LANES, Vector, lane_magnitude, larger_magnitude, splat
 
@@ -62,7 +62,7 @@ def _step_slab(
             count = grid.width - x
             u, Su, _, _ = diffusion(row, x, (q, eps), grid.volume)
             misfit = load_some(noisy, x, count) - u
-            R = noise_gain(gain, channel, offset + x, count) * eta1 * abs(misfit * Su) + constant
+            R = value_or_map(gain, channel, offset + x, count) * eta1 * abs(misfit * Su) + constant
             delta = (R * misfit - Su) * omega / (R + centre)
             if last:
                 store_some(target, y * grid.width + x, u + delta, count)

@@ -19,9 +19,9 @@ from .rows import (
     aligned_zeros,
     face_key,
     face_squared,
-    noise_gain,
     pad_slab,
     tangent,
+    value_or_map,
     west_weight,
 )
 from .vector import LANES, LN2, lane_sum, log2, sign, splat
@@ -81,7 +81,7 @@ def _pixels(block: tuple, where: tuple, job: Pullback, numbers: tuple, grid: Gri
                 Su += (weight * (load(p, step) - load(p, -step)) + 2 * (u - load(p, step))) * metric
             g, misfit = load_some(at(grad, k), x, m), load_some(at(u0, k), x, m) - u
             Su, misfit = first_lanes(Su, m), first_lanes(misfit, m)
-            noise, product = noise_gain(gain, channel, offset + x, m), abs(misfit * Su)
+            noise, product = value_or_map(gain, channel, offset + x, m), abs(misfit * Su)
             R = noise * eta1 * product + constant
             scale = 1 / (R + centre)
             direction, to_rate = (R * misfit - Su) * scale, g * omega * scale

@@ -179,8 +179,8 @@ def diffusion(row: tuple, x: int, operator: tuple, volume: bool) -> tuple:
 
 
 @inline
-def noise_gain(gain: NDArray, channel: int, offset: int, count: int) -> Vector:
-    """`1/σ²` at a vector of pixels, from a (channels, 1) array or a (channels, pixels) map."""
-    if gain.shape[1] == 1:
-        return splat(gain, at(gain, channel)[0])
-    return load_some(at(gain, 0), channel * gain.shape[1] + offset, count)
+def value_or_map(values: NDArray, channel: int, offset: int, count: int) -> Vector:
+    """A vector of pixels, from a (channels, 1) array or a (channels, pixels) map."""
+    if values.shape[1] == 1:
+        return splat(values, at(values, channel)[0])
+    return load_some(at(values, 0), channel * values.shape[1] + offset, count)

@@ -22,12 +22,12 @@ from .rows import (
     aligned_zeros,
     begin_row,
     diffusion,
-    noise_gain,
     pad_slab,
     replicate_borders,
     ring_axes,
     ring_size,
     ring_slab,
+    value_or_map,
 )
 from .vector import (
     LANES,
@@ -180,7 +180,11 @@ def _assemble(
                 floored = maximum(scheme.speckle_floor, now)
                 F *= 2 * floored * floored / (maximum(scheme.speckle_floor, noisy) + floored)
             if scheme.eta1 != 0:
-                R += noise_gain(gain, channel, index * area + x, m) * scheme.eta1 * abs(misfit * Su)
+                R += (
+                    value_or_map(gain, channel, index * area + x, m)
+                    * scheme.eta1
+                    * abs(misfit * Su)
+                )
             if scheme.lam != 0:
                 R += sqrt(load_some(p, _A * field + x, m)) * scheme.lam
             if scheme.adaptive:
