@@ -294,6 +294,13 @@ def test_despike_replaces_spikes_and_only_when_asked(kind, sigma):
     assert mse(tm.denoise(spiked, sigma), clean) > 2 * without
 
 
+def test_despike_alone_leaves_the_other_pixels():
+    x = noisy(size=(96, 96), sigma=0.03)
+    x[..., 40, 50] = 5
+    changed = tm.denoise(x, 0, despike=True) != x
+    assert changed[..., 40, 50] and changed.sum() < 0.003 * x.numel()
+
+
 def test_despike_keeps_thin_lines_and_holes():
     x = 0.02 * torch.randn(48, 48) + torch.eye(48)
     x[5, 30], x[30, 5] = torch.nan, 9

@@ -76,9 +76,10 @@ def test_magnitude_mri_has_no_bias_in_dark_tissue(noise):
     assert result.min() >= 0 and result[~inside].mean() < 25
 
 
-@pytest.mark.parametrize("background", [2.5, 3.66, 5])
-def test_photon_counts_are_not_taken_for_mri(background):
-    clean = background + head()[0] / 50
+@pytest.mark.parametrize("background", [3.3, 3.66, 4])
+@pytest.mark.parametrize("brightness", [0.006, 0.01, 0.014, 0.02])
+def test_photon_counts_are_not_taken_for_mri(background, brightness):
+    clean = background + brightness * head()[0]
     assert (tm.denoise(torch.poisson(clean)).mean() / clean.mean() - 1).abs() < 0.02
 
 

@@ -14,6 +14,8 @@ AIR_MEAN, AIR_SPREAD, AIR_SKEW = math.sqrt(math.pi / 2), math.sqrt(2 - math.pi /
 # Above this squared signal-to-noise ratio, the mean's square exceeds the signal's by σ² for good.
 _HIGH_SNR2 = 400.0
 _FEWEST_BLOCKS, _LEAST_SHARE = 20, 0.04
+# Tissue is this many σ bright, and its noise is about σ. Photon noise would be 1.3 σ or more there.
+_TISSUE, _TISSUE_SPREAD = 5.0, (0.75, 1.2)
 
 
 def _excess(snr2: Tensor) -> Tensor:
@@ -57,9 +59,10 @@ def sigma_from_air(found: Survey) -> Tensor:
     if is_readable(rayleigh) and not rayleigh.any():
         return torch.zeros_like(sigma)
     enough = air.sum(1) >= max(_FEWEST_BLOCKS, _LEAST_SHARE * air.shape[1])
-    skew, tissue = average(seen.skew, air), found.trust * (seen.mean > 3 * sigma[:, None])
+    skew, tissue = average(seen.skew, air), found.trust * (seen.mean > _TISSUE * sigma[:, None])
     skewed = (skew > 0.5 * AIR_SKEW) & (skew < 1.3 * AIR_SKEW)
-    levels_off = (average(found.readings, tissue) - sigma).abs() < 0.25 * sigma
+    spread = average(found.readings, tissue)
+    levels_off = (spread > _TISSUE_SPREAD[0] * sigma) & (spread < _TISSUE_SPREAD[1] * sigma)
     lowest = found.x.flatten(0, 1).flatten(1).amin(1)
     reaches_zero = (lowest >= 0) & (lowest < 0.2 * sigma)
     return sigma * (rayleigh & enough & skewed & levels_off & reaches_zero)

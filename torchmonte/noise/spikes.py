@@ -8,7 +8,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..core import holes
+from ..core import holes, stencil
 
 # How far beyond the neighbours, in σ; how far from the prediction, in its local errors.
 _MARGIN, _SURPRISE = 2.0, 4.0
@@ -47,16 +47,19 @@ def _inner_range(neighbours: list[Tensor]) -> tuple[Tensor, Tensor]:
 
 def _surprise(x: Tensor, filled: Tensor, neighbours: list[Tensor], sigma: Tensor) -> Tensor:
     prediction = _BESIDE * sum(neighbours[:4]) + _CORNER * sum(neighbours[4:])
-    unit = sigma.clamp_min(torch.finfo(x.dtype).tiny)
-    errors = ((filled - prediction) / unit).clamp(-1e3, 1e3).square().reshape(-1, 1, *x.shape[-2:])
+    errors = filled - prediction
+    unit = stencil.mean(errors.abs()).clamp_min(
+        torch.finfo(x.dtype).tiny
+    )  # squares must not vanish
+    errors = (errors / unit).square().reshape(-1, 1, *x.shape[-2:])
     errors = F.pad(errors, (_WINDOW // 2,) * 4, "replicate")
     # The middle 3×3 errors are left out, since the spike itself causes them.
     inner = slice(_WINDOW // 2 - 1, 1 - _WINDOW // 2)
     whole = F.avg_pool2d(errors, _WINDOW, 1, divisor_override=1)
     middle = F.avg_pool2d(errors[..., inner, inner], 3, 1, divisor_override=1)
-    of_noise = 1 + 4 * _BESIDE**2 + 4 * _CORNER**2
-    local = ((whole - middle) / (_WINDOW**2 - 9)).clamp_min(of_noise).sqrt().reshape(x.shape)
-    return (x - prediction).abs() / (unit * local)
+    local = unit * ((whole - middle) / (_WINDOW**2 - 9)).relu().sqrt().reshape(x.shape)
+    of_noise = sigma * (1 + 4 * _BESIDE**2 + 4 * _CORNER**2) ** 0.5
+    return (x - prediction).abs() / torch.maximum(local, of_noise)
 
 
 def _repeats(x: Tensor, found: Tensor) -> Tensor:
