@@ -40,6 +40,7 @@ def test_a_pattern_that_matches_two_files_names_the_one_at_risk(tmp_path):
     before = contents(save_images(tmp_path, "a.png", "b.png"))
     result = denoise(tmp_path / "a.png", tmp_path / "b.png")
     assert "b.png exists, and --overwrite would replace it" in result.output
+    assert result.output.count("--overwrite") == 1
     assert "b.png FOLDER" in result.output and contents(tmp_path) == before
 
 

@@ -127,6 +127,8 @@ def test_the_layer_obeys_a_sigma_for_each_of_three_channels():
     result = layer(x, sigma)
     assert_close(result[:1, 1:2], layer(x[:1, 1:2], 0.01))
     assert_close(result[1:], layer(x[1:], 0.1))
+    # Under a transform, as on a GPU, the sigmas cannot be looked at.
+    assert_close(torch.vmap(layer)(x[:, None], sigma[:, None])[:, 0], result)
 
 
 def stains():

@@ -81,8 +81,11 @@ class Summary:
             self.noise + other.noise,
         )
 
+    def counts(self) -> str:
+        return f"{self.denoised:,} denoised, {self.skipped:,} skipped, {self.failed:,} failed"
+
     def __str__(self) -> str:
-        lines = [f"{self.denoised:,} denoised, {self.skipped:,} skipped, {self.failed:,} failed"]
+        lines = [self.counts()]
         if self.skipped:
             lines.append("Skipped: the output already exists. Use --overwrite to make it again.")
         if self.ignored:

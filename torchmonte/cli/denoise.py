@@ -16,7 +16,7 @@ _INTERRUPTED = 130
 def denoise(
     sources: Annotated[
         list[Path],
-        typer.Argument(metavar="INPUT...", help="Images, or folders and all below them."),
+        typer.Argument(metavar="INPUT", help="Images, or folders and all below them."),
     ],
     # A string, because a Path would lose the slash that marks a new folder.
     output: Annotated[
@@ -134,9 +134,11 @@ def denoise(
     # torchrun ends all ranks when one exits with an error, so none exits before all are done.
     summaries = ranks.gather(run.summary)
     summary = sum(summaries, Summary())
+    # A single file that was skipped has been told exactly what --overwrite would do.
+    text = summary.counts() if summary.skipped and source and source.is_file() else summary
     if rank.number == 0 or len(summaries) < rank.size:
         share = f", as rank {rank.number} of {rank.size}" if len(summaries) < rank.size else ""
-        typer.echo(f"Finished in {time.monotonic() - start:.1f} s{share}: {summary}")
+        typer.echo(f"Finished in {time.monotonic() - start:.1f} s{share}: {text}")
         if summary.failed:
             raise typer.Exit(1)
 

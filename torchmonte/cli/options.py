@@ -6,7 +6,7 @@ DEVICE_HELP = "cpu, cuda, cuda:1, mps, ... By default a CUDA GPU if there is one
 MAX_PIXELS_HELP = "Refuse files that declare more pixels than this. By default 4,000,000,000."
 NOISE_HELP = (
     "gaussian, poisson, speckle or rician, with any known values in the file's own levels, as in "
-    "poisson:gain=2,sigma=1.5,offset=100 or speckle:looks=4."
+    "poisson:gain=2,offset=100 or speckle:looks=4."
 )
 
 

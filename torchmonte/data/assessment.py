@@ -61,7 +61,7 @@ def remove_bias(result: Tensor, noise: Assessment) -> Tensor:
 def in_words(noise: Assessment, choices: Choices, count: int) -> list[str]:
     """What noise each of `count` images has."""
     if noise.found is None:
-        return ["noise of the given sigma" if choices.model is None else choices.model.kind] * count
+        return ["as given by sigma" if choices.model is None else choices.model.kind] * count
     phrases = words.describe(noise.found)
     if noise.bias is not None:
         biased = noise.bias.flatten().tolist()
