@@ -21,6 +21,9 @@ from .scenes import Sources, blur, log_uniform
 BATCH, PROBES = 16, 192
 #: Most batches are thinned to this many blocks, which makes them several times cheaper.
 FEW_BLOCKS, THINNED_SHARE = 400, 0.75
+#: Too low a σ leaves specks, and costs this many times as much as too high a one: for noise that
+#: depends on brightness, and for any other.
+SHORTFALL_COSTS = 1.9, 1.3
 MUON_RATE, ADAM_RATE = 0.012, 0.003
 
 
@@ -98,10 +101,12 @@ def loss_of(parameters: network.Parameters, lesson: Lesson, rng: np.random.Gener
     def above_floor(log_sigma: Tensor) -> Tensor:
         return torch.logaddexp(2 * log_sigma, 2 * floor) / 2
 
+    shortfall = torch.where(lesson.verdicts[:, :1] > 0, *SHORTFALL_COSTS)
     truth, losses = above_floor(lesson.sigma.log()), []
     for coefficients, *_ in fits:
         curve, polynomial = coefficients[:, : law.KNOTS], coefficients[:, None, law.KNOTS :]
         error = above_floor(start + law.curve_at(curve, knots) + (polynomial @ field)[:, 0]) - truth
+        error = torch.where(error < 0, shortfall * error, error)
         losses.append(((error.square() + 0.02**2).sqrt()).log1p().mean(1))
     # An estimate from a few blocks cannot be good, and should not drown the rest.
     weight = min(1.0, math.sqrt(seen.level.shape[1] * seen.independent / 100))

@@ -20,6 +20,8 @@ _DOUBTFUL, _CERTAIN = -1.0, 1.0
 # In a drawing without any noise, at least this share of the blocks is blank, and at most this share
 # of the others has more than a few plateaus.
 _BLANK_SHARE, _GRADED_SHARE = 0.15, 0.3
+# Such a picture is a drawing unless the logit for that is below this, as it is for sparse counts.
+_NO_DRAWING = -4.0
 
 
 def _read_parameters() -> dict[str, Tensor]:
@@ -127,7 +129,7 @@ def survey(x: Tensor, mask: Tensor | None, backend: str) -> Survey:
 
     share = seen.usable.mean(1, keepdim=True)
     plateaus = (seen.usable * (seen.between > 0.75)).mean(1, keepdim=True) <= _GRADED_SHARE * share
-    drawing = (verdicts.noiseless[:, None] > 0) & (share <= 1 - _BLANK_SHARE) & plateaus
+    drawing = (verdicts.noiseless[:, None] > _NO_DRAWING) & (share <= 1 - _BLANK_SHARE) & plateaus
     present = ((share > 0) & ~drawing).to(share.dtype)
     readings = (start + fit.fitted).exp()
     return Survey(x, backend, seen, scale, coefficients, verdicts, present, readings, fit.trust)
