@@ -21,7 +21,8 @@ from .memory import load, store
 from .vector import LANES, LN2, Vector, exp2, lane_sum, maximum, splat
 
 # The law's terms, the readings and the weights themselves fit into this many rows.
-ROWS = 3 * LANES
+ROWS = 48
+PARTS = ROWS // LANES
 
 
 class Layers(NamedTuple):
@@ -131,13 +132,13 @@ def _read(
 
 @inline
 def _moments(basis: NDArray, columns: NDArray, weights: NDArray, weighted: NDArray) -> NDArray:
-    """`(basis·weights) · basisᵀ`, as (3, ROWS, LANES). `columns` is the basis, LANES terms wide."""
+    """`(basis·weights) · basisᵀ`, as (PARTS, ROWS, LANES). `columns` is the basis, in parts."""
     n = len(weights)
     for k in range(ROWS):
         for i in range(0, n, LANES):
             store(at(weighted, k * n), i, load(at(basis, k * n), i) * load(at(weights, 0), i))
-    out = np.zeros((3, ROWS, LANES), basis.dtype)
-    for part in range(3):  # the rows above the diagonal are not needed
+    out = np.zeros((PARTS, ROWS, LANES), basis.dtype)
+    for part in range(PARTS):  # the rows above the diagonal are not needed
         top = part * LANES
         target, rows = at(out, (part * ROWS + top) * LANES), at(weighted, top * n)
         add_product(target, rows, at(columns, part * n * LANES), ROWS - top, n)
@@ -189,7 +190,7 @@ def _fit(start: int, stop: int, found: Findings, layers: Layers, given: Evidence
     n, knots, terms = len(given.real), given.ends[1], given.ends[3]
     narrow, digits = layers.hidden.shape[1], layers.digest.shape[1]
     basis, weighted = np.zeros((ROWS, n), given.real.dtype), np.empty((ROWS, n), given.real.dtype)
-    columns = np.zeros((3, n, LANES), basis.dtype)
+    columns = np.zeros((PARTS, n, LANES), basis.dtype)
     for image in range(start, stop):
         count = 0.0
         for i in range(n):

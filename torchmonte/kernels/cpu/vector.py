@@ -13,12 +13,19 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
+from numba.core import cgutils, codegen, config
 from numba.extending import lower_builtin, models, register_model, type_callable
 
 from .jit import intrinsic
 
-LANES = 16
+
+def _has_avx512() -> bool:
+    chosen = getattr(config, "CPU_FEATURES", None)
+    return "+avx512f" in (codegen.get_host_cpu_features() if chosen is None else chosen)
+
+
+#: One register of AVX-512 or AVX2, or two of NEON's 32. Any wider, and running sums would spill.
+LANES = 16 if _has_avx512() else 8
 LN2 = math.log(2)
 Vector = Any
 

@@ -49,7 +49,8 @@ class Gradients(NamedTuple):
     padded: NDArray
     u0: NDArray
     features: NDArray
-    head: NDArray  #: lane by lane, each image's gradient of `[matrix | bias]`
+    matrix: NDArray  #: each image's, as (parts, LOGITS, LANES): `LANES` features at a time
+    bias: NDArray  #: each image's, lane by lane
 
 
 @inline
@@ -187,19 +188,19 @@ def _backward(
                     )
                 for k in range(CANDIDATES):  # the logits give way to their gradients
                     store_pairs(*_quarter(logits, k, quarter), load(pulls, k * LANES))
-            store(tile, depth * LANES, splat(tile, 1))
-            for k in range(LOGITS):
-                sums, pull = (
-                    at(grads.head, (image * LOGITS + k) * (depth + 1) * LANES),
-                    load(logits, k * LANES),
-                )
-                for j in range(0, (depth + 1) * LANES, LANES):
-                    store(sums, j, load(sums, j) + pull * load(tile, j))
+            sums = at(grads.bias, image * LOGITS * LANES)
+            for k in range(0, LOGITS * LANES, LANES):
+                store(sums, k, load(sums, k) + load(logits, k))
             for k in range(0, depth, LANES):
+                corner, rows = (unit * blocks + first) * depth + k, blocks - first
+                for lane in range(LANES):  # beyond the row's end, the logits' gradients are 0
+                    own = load_some(at(features, corner), min(lane, rows - 1) * depth, depth - k)
+                    store(tile, lane * LANES, own)
+                sums = at(grads.matrix, (image * grads.matrix.shape[1] * LANES + k) * LOGITS)
+                add_product(sums, logits, tile, LOGITS, LANES)
                 clear(tile, LANES)
                 add_product(tile, at(transposed, k * LOGITS), logits, LANES, LOGITS)
-                target = at(grads.features, (unit * blocks + first) * depth + k)
-                scatter_tile(target, tile, depth, blocks - first, depth - k)
+                scatter_tile(at(grads.features, corner), tile, depth, rows, depth - k)
     keep_alive(scratch)
 
 
@@ -215,12 +216,18 @@ def backward(tensors: Tensors, _: Tensors, grad: Tensor) -> tuple[Tensor | None,
     """The gradients of the inputs, given that of the result."""
     inputs = Inputs(*to_arrays(*tensors))
     padded, u0, _limits, features, matrix, _bias = inputs
-    sums = np.zeros((len(u0), LOGITS, matrix.shape[1] + 1, LANES), u0.dtype)
-    grads = Gradients(np.zeros_like(padded), np.zeros_like(u0), np.empty_like(features), sums)
+    depth = matrix.shape[1]
+    grads = Gradients(
+        np.zeros_like(padded),
+        np.zeros_like(u0),
+        np.empty_like(features),
+        np.zeros((len(u0), -(-depth // LANES), LOGITS, LANES), u0.dtype),
+        np.zeros((len(u0), LOGITS, LANES), u0.dtype),
+    )
     transposed = np.ascontiguousarray(np.pad(matrix.T, ((0, LANES), (0, 0))))
     pool.run(_backward, len(u0), features.size, grads, inputs, transposed, *to_arrays(grad))
-    head = sums.sum(0).sum(2)
-    of_images, others = (grads.padded, grads.u0), (grads.features, head[:, :-1], head[:, -1])
+    head = np.hstack(grads.matrix.sum(0))[:, :depth], grads.bias.sum(0).sum(1)
+    of_images, others = (grads.padded, grads.u0), (grads.features, *head)
     return *to_tensors(*of_images), None, *to_tensors(*others)
 
 
