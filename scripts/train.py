@@ -1,6 +1,7 @@
-"""Reproduce the shipped weights from a folder of colour photographs.
+"""Reproduce a learned model's weights from colour photographs and clean volumes.
 
-    python scripts/train.py fast TRAIN_FOLDER --validation SET12_FOLDER
+    pip install ".[benchmark,nifti]"
+    python scripts/train.py fast PHOTOGRAPHS VOLUMES --validation SET12_FOLDER
 
 Progress is saved every minute; run the same command again to resume.
 """
@@ -8,17 +9,22 @@ Progress is saved every minute; run the same command again to resume.
 import argparse
 from pathlib import Path
 
+import cv2
 import torch
 from benchmarks.images import load_folder, mean_psnr
-from training.guide import start_colour_from_grey, train_guide
+from training.examples import Examples
+from training.guide import PATCH, start_colour_from_grey, train_guide
+from training.patches import Patches
+from training.recordings import load_recordings
+from training.sources import load_sources
 
 import torchmonte as tm
 from torchmonte.noise.words import model_named
 
 #: The architecture, then the iterations for grey and for colour.
 RECIPES = {
-    "fast": (((32, 48, 48), (1, 1, 2), (1, 2, 4, 2, 1)), 20_000, 8_000),
-    "best": (((48, 64, 48), (2, 2, 2), (1, 2, 4, 1, 2, 1)), 32_000, 8_000),
+    "fast": (((32, 48, 48), (1, 1, 2), (1, 2, 4, 2, 1)), 64_000, 24_000),
+    "best": (((48, 64, 48), (2, 2, 2), (1, 2, 4, 1, 2, 1)), 64_000, 24_000),
 }
 
 
@@ -26,6 +32,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("model", choices=RECIPES)
     parser.add_argument("images", type=Path, help="the training photographs")
+    parser.add_argument("volumes", type=Path, nargs="?", help="clean scans, to simulate MRI with")
     parser.add_argument("--validation", type=Path, help="images to report the grey PSNR on")
     parser.add_argument("--output", type=Path, default=Path("runs"), help="default: runs")
     parser.add_argument("--length", type=float, default=1.0, help="scales the iterations")
@@ -41,26 +48,22 @@ def main() -> None:
     grey_iterations, colour_iterations = (max(1, round(n * args.length)) for n in iterations)
     torch.manual_seed(0)
     torch.set_flush_denormal(True)
-    layer = tm.LearnedMONTE(*architecture)
+    cv2.setNumThreads(1)
+    args.output.mkdir(parents=True, exist_ok=True)
+    layer, sources = tm.LearnedMONTE(*architecture), load_sources(args.images, args.volumes)
+    patches = Patches(sources, PATCH)
 
-    def photographs(channels: int) -> list[torch.Tensor]:
-        return [(255 * image[0]).round().byte() for image in load_folder(args.images, channels)]
+    def train(channels: int, iterations: int, name: str) -> None:
+        examples = Examples(patches, load_recordings(args.output, sources, channels), args.noise)
+        train_guide(layer, examples, iterations, args.output / f"{args.model}-{name}.ckpt")
 
-    train_guide(
-        layer, photographs(1), grey_iterations, args.output / f"{args.model}-grey.ckpt", args.noise
-    )
+    train(1, grey_iterations, "grey")
     if args.validation:
         for sigma in (15, 25, 50):
             score = mean_psnr(layer, load_folder(args.validation, 1), sigma / 255)
             print(f"validation, sigma {sigma}: {score:.2f} dB", flush=True)
     start_colour_from_grey(layer)
-    train_guide(
-        layer,
-        photographs(3),
-        colour_iterations,
-        args.output / f"{args.model}-colour.ckpt",
-        args.noise,
-    )
+    train(3, colour_iterations, "colour")
     target = args.output / f"{args.model}.safetensors"
     tm.save(layer.half(), target)
     print(f"wrote {target}")

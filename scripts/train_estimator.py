@@ -12,25 +12,15 @@ from pathlib import Path
 import cv2
 import numpy as np
 import torch
-from benchmarks.images import load_folder
 from tqdm import tqdm
 from training.estimator import Lesson, make_lesson, new_network, train
 from training.scenes import Sources
+from training.sources import load_sources
 
-from torchmonte import files
 from torchmonte.noise.blocks import Blocks
 from torchmonte.storage.atomic import atomic_write
 
 LESSONS_IN_A_FILE = 100
-
-
-def load_sources(photographs: Path, volumes: Path) -> Sources:
-    pictures = [(255 * x[0]).round().byte().permute(1, 2, 0) for x in load_folder(photographs, 3)]
-    bodies = [files.read(path).colour[:, 0] for path in files.find_images(volumes)]
-    return Sources(
-        [picture.contiguous().numpy() for picture in pictures],
-        [(body / np.percentile(body, 99.9)).astype(np.float32) for body in bodies],
-    )
 
 
 def lessons_in(path: Path, sources: Sources, first_seed: int) -> list[Lesson]:
@@ -49,6 +39,7 @@ def main() -> None:
     parser.add_argument("--output", type=Path, default=Path("runs"), help="default: runs")
     parser.add_argument("--files", type=int, default=36, help="of 1,600 simulated pictures each")
     parser.add_argument("--iterations", type=int, default=26_000)
+    parser.add_argument("--start", type=Path, help="an estimator.npz to go on from")
     args = parser.parse_args()
     torch.manual_seed(0)
     torch.set_flush_denormal(True)
@@ -58,6 +49,8 @@ def main() -> None:
     for k in tqdm(range(args.files), "simulating"):
         lessons += lessons_in(args.output / f"lessons-{k}.pt", sources, k * LESSONS_IN_A_FILE)
     layers = new_network()
+    if args.start:
+        layers.load_state_dict({k: torch.from_numpy(a) for k, a in np.load(args.start).items()})
     train(layers, lessons, args.iterations, args.output / f"estimator-{args.iterations}.ckpt")
     target = args.output / "estimator.npz"
     np.savez(target, **{name: tensor.numpy() for name, tensor in layers.state_dict().items()})

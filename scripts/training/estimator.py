@@ -23,7 +23,7 @@ BATCH, PROBES = 16, 192
 FEW_BLOCKS, THINNED_SHARE = 400, 0.75
 #: Too low a σ leaves specks, and costs this many times as much as too high a one: for noise that
 #: depends on brightness, and for any other.
-SHORTFALL_COSTS = 1.9, 1.3
+SHORTFALL_COSTS = 1.6, 1.2
 MUON_RATE, ADAM_RATE = 0.012, 0.003
 
 

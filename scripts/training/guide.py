@@ -1,21 +1,24 @@
 """Training one network, grey or colour, of a learned model."""
 
 import time
-from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 from tqdm import tqdm
 
 import torchmonte as tm
 from torchmonte.fitting.resume import Checkpoint
 
-from .noise import make_pair
+from .examples import Example, Examples
+from .soap import Soap
 
-BATCH, PATCH = 8, 64
-MUON_RATE, ADAM_RATE = 0.008, 0.002
+BATCH, PATCH = 16, 64
+RATE, WEIGHT_DECAY, WARM_UP = 0.004, 0.02, 100
+#: Beyond this, an example's weighted error counts only by its logarithm.
+LARGE_ERROR = 0.5
 
 
 def start_colour_from_grey(layer: tm.LearnedMONTE) -> None:
@@ -35,42 +38,31 @@ def _to_fast_precision(_: torch.nn.Module, args: tuple[Tensor]) -> Tensor:
     return args[0].bfloat16() if torch.cpu._is_avx512_bf16_supported() else args[0]
 
 
+def loss_of(result: Tensor, batch: Example) -> Tensor:
+    error = (result - batch.clean) * batch.weight.sqrt()
+    local = F.avg_pool2d(F.avg_pool2d(error, 4), 3, 1)
+    errors = error.square().flatten(1).mean(1) + batch.flux * local.square().flatten(1).mean(1)
+    return (batch.importance * (errors / LARGE_ERROR).log1p()).mean()
+
+
 def train_guide(
-    layer: tm.LearnedMONTE,
-    images: list[Tensor],
-    iterations: int,
-    checkpoint_path: Path,
-    models: Sequence[tm.noise.NoiseModel] = (),
+    layer: tm.LearnedMONTE, examples: Examples, iterations: int, checkpoint_path: Path
 ) -> None:
-    """Minimise `error²/σ`, under which every noise level counts about equally."""
-    guide = layer.step.grey if len(images[0]) == 1 else layer.step.colour
-    # Muon takes matrices; these views share the weights' memory.
-    matrices = {p: p.detach().view(len(p), -1) for p in guide.parameters() if p.ndim > 1}
-    optimizers = [
-        torch.optim.Muon(list(matrices.values()), MUON_RATE, weight_decay=0.02, momentum=0.9),
-        torch.optim.Adam([p for p in guide.parameters() if p.ndim == 1], ADAM_RATE, (0.9, 0.99)),
-    ]
-    checkpoint = Checkpoint(checkpoint_path, guide, optimizers, {"iterations": iterations})
+    guide = layer.step.grey if examples.channels == 1 else layer.step.colour
+    optimizer = Soap(guide.parameters(), RATE, WEIGHT_DECAY)
+    checkpoint = Checkpoint(checkpoint_path, guide, [optimizer], {"iterations": iterations})
     done, saved = checkpoint.restore() or 0, time.monotonic()
     bar = tqdm(
-        range(done, iterations), checkpoint_path.stem, iterations, initial=done, mininterval=5
+        range(done, iterations), checkpoint_path.stem, iterations, initial=done, mininterval=30
     )
     with guide.levels.register_forward_pre_hook(_to_fast_precision):
         for iteration in bar:
-            rng = np.random.default_rng(iteration)
-            pairs = [
-                make_pair(rng, images[k], PATCH, models)
-                for k in rng.integers(len(images), size=BATCH)
-            ]
-            clean, noisy, sigma = map(torch.stack, zip(*pairs, strict=True))
+            batch, mask = examples.batch(np.random.default_rng(iteration), BATCH)
             guide.zero_grad()
-            (100 * (layer(noisy, sigma) - clean).square() / sigma).mean().backward()
-            torch.nn.utils.clip_grad_norm_(guide.parameters(), 1.0)
-            for parameter, matrix in matrices.items():
-                matrix.grad = parameter.grad.reshape(matrix.shape)
-            rate = min((iteration + 1) / 100, 1, (1 - iteration / iterations) / 0.85)
-            for optimizer, peak in zip(optimizers, (MUON_RATE, ADAM_RATE), strict=True):
-                optimizer.param_groups[0]["lr"] = peak * rate
+            loss_of(layer(batch.noisy, batch.sigma, mask, advise=False), batch).backward()
+            if torch.nn.utils.clip_grad_norm_(guide.parameters(), 0.3).isfinite():
+                rate = min((iteration + 1) / WARM_UP, 1, (1 - iteration / iterations) / 0.85)
+                optimizer.param_groups[0]["lr"] = RATE * rate
                 optimizer.step()
             if time.monotonic() - saved > 60 or iteration + 1 == iterations:
                 checkpoint.save(iteration + 1)

@@ -13,7 +13,7 @@ from scipy import ndimage
 from torchmonte import noise as models
 
 from . import scenes
-from .noise import camera_noise
+from .camera import camera_noise
 from .scenes import Size, Sources, blur, log_uniform, normal, waves
 
 
@@ -33,7 +33,7 @@ class Shot(NamedTuple):
     noiseless: bool = False
 
 
-def _jpeg(rng: Generator, image: NDArray, quality: float) -> NDArray:
+def jpeg(rng: Generator, image: NDArray, quality: float) -> NDArray:
     """Through JPEG, often on another grid than the image's own, as after cropping."""
     y, x = rng.integers(8, size=2) * (rng.random() < 0.3)
     levels = (255 * image).round().clip(0, 255).astype(np.uint8)
@@ -160,32 +160,47 @@ def clean_picture(rng: Generator, sources: Sources, shape: tuple[int, ...]) -> S
     quality = 100.0
     if not is_drawing and rng.random() < 0.55:
         quality = rng.uniform(92, 100) if rng.random() < 0.8 else _quality(rng)
-        stored = _jpeg(rng, scene, quality)
+        stored = jpeg(rng, scene, quality)
     stored = _stack(rng, stored, shape[0])
     sigma = np.full(shape, 0 if is_drawing else 0.3 / 255, np.float32)
     shot = Shot(stored, stored, sigma, max(own, 0.7 / 255), noiseless=is_drawing)
     return _compressed(shot, quality)
 
 
-def camera_picture(rng: Generator, sources: Sources, shape: tuple[int, ...]) -> Shot:
-    """One channel of a colour camera's JPEG, whose own filters hide the noise in flat parts."""
-    clean = scenes.photograph(rng, sources, shape[1:], log_uniform(rng, 0.7, 4)).clip(0, 1)
+def textured_picture(rng: Generator, sources: Sources, shape: tuple[int, ...]) -> Shot:
+    """Texture that is much stronger than the noise, if there is any."""
+    scene = scenes.ground(rng, sources, shape[1:])
+    scene = jpeg(rng, scene, rng.uniform(93, 100)) if rng.random() < 0.6 else scene
+    clean = _stack(rng, scene, shape[0])
+    level = log_uniform(rng, 2, 30) / 255 if rng.random() < 0.6 else 0.3 / 255
+    noisy = clean + level * normal(rng, shape)
+    return Shot(clean, noisy, np.full(shape, level, np.float32), 1 / 255)
+
+
+def camera_frame(rng: Generator, sources: Sources, size: Size) -> Shot:
+    """The three channels of a camera's JPEG, whose own filters hide the noise in flat parts."""
+    clean = scenes.photograph(rng, sources, size, log_uniform(rng, 0.7, 4)).clip(0, 1)
     clean = clean * np.float32(rng.uniform(0.3, 1) ** 0.5)
     level, power = log_uniform(rng, 1.5, 16) / 255, rng.uniform(-0.5, 0.3) * (rng.random() < 0.6)
     sigma = (clean + 0.15) ** np.float32(power)
     sigma = sigma * (level / sigma.mean())
-    grain = camera_noise(rng, torch.ones(3, *shape[1:])).permute(1, 2, 0).numpy()
+    grain = camera_noise(rng, torch.ones(3, *size)).permute(1, 2, 0).numpy()
     noisy = np.ascontiguousarray(clean + sigma * grain, np.float32)
     if rng.random() < 0.5:
         smooth = cv2.bilateralFilter(noisy, 5, level * rng.uniform(2, 6), rng.uniform(1, 2))
         noisy = noisy + np.float32(rng.uniform(0.3, 0.9)) * (smooth - noisy)
-    quality, k = _quality(rng), rng.integers(3)
+    quality = _quality(rng)
     if rng.random() < 0.3:  # the camera's own file, saved again
-        noisy = _jpeg(rng, noisy, rng.uniform(max(quality, 90), 100))
-    noisy = _jpeg(rng, noisy, quality)
-    arrays = (np.broadcast_to(a[..., k], shape) for a in (clean, noisy, sigma))
+        noisy = jpeg(rng, noisy, rng.uniform(max(quality, 90), 100))
+    noisy = jpeg(rng, noisy, quality)
+    arrays = (a.transpose(2, 0, 1) for a in (clean, noisy, sigma))
     shot = Shot(*arrays, 1 / 255, by_brightness=abs(power) > 0.15, correlated=True)
     return _compressed(shot, quality)
+
+
+def camera_picture(rng: Generator, sources: Sources, shape: tuple[int, ...]) -> Shot:
+    shot, k = camera_frame(rng, sources, shape[1:]), rng.integers(3)
+    return Shot(*(np.broadcast_to(planes[k], shape) for planes in shot[:3]), *shot[3:])
 
 
 def instrument_picture(rng: Generator, sources: Sources, shape: tuple[int, ...]) -> Shot:
@@ -309,7 +324,7 @@ def _stored(rng: Generator, shot: Shot, is_photograph: bool) -> Shot:
     typical, ending = float(np.median(shot.sigma)), rng.random()
     if ending < 0.12 and is_photograph and 3 / 255 < typical < 40 / 255:
         quality = rng.uniform(40, 97)
-        noisy = np.stack([_jpeg(rng, plane, quality) for plane in noisy])
+        noisy = np.stack([jpeg(rng, plane, quality) for plane in noisy])
         return _compressed(shot._replace(noisy=noisy), quality)
     if ending < 0.35:
         limits = (
@@ -372,6 +387,8 @@ def _enlarged(rng: Generator, sources: Sources, shape: tuple[int, ...]) -> Shot:
 
 
 def simulate(rng: Generator, sources: Sources, shape: tuple[int, ...]) -> Shot:
+    if min(shape[1:]) >= 48 and rng.random() < 0.1:
+        return textured_picture(rng, sources, shape)
     kind = rng.random()
     if kind < 0.16:
         return clean_picture(rng, sources, shape)

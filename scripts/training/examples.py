@@ -1,0 +1,149 @@
+"""What the 2D models are trained on: a mixture of photographs, instruments, points and holes."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from numpy.random import Generator
+from numpy.typing import NDArray
+from torch import Tensor
+
+from torchmonte.noise import NoiseModel
+
+from . import recordings, scenes
+from .patches import LUMA, Patches, dihedral
+from .scenes import blur, log_uniform, normal, waves
+
+#: The share of each kind of example, by the channels.
+SHARES = {
+    1: {"photograph": 0.64, "collage": 0.07, "graphic": 0.02, "recording": 0.23, "points": 0.04},
+    3: {"photograph": 0.62, "collage": 0.05, "graphic": 0.08, "recording": 0.24, "points": 0.01},
+}
+#: The share of batches in which some examples have holes, and that of the user's own noise models.
+HOLED_SHARE, MODEL_SHARE = 0.1, 0.3
+#: The share of white noise whose σ is told a little wrong, as an estimate would be.
+MISTOLD_SHARE = 0.15
+
+
+class Example(NamedTuple):
+    """(C, H, W) planes, or a batch of them."""
+
+    clean: NDArray
+    noisy: NDArray
+    sigma: NDArray  #: what the model is told
+    weight: NDArray  #: of each pixel's squared error
+    flux: float = 0.0  #: how much more the error of local means counts
+    #: Below 1 for kinds whose gradients would drown those of the photographs.
+    importance: float = 1.0
+
+
+def _grey_of(rng: Generator, patch: NDArray) -> NDArray:
+    mixture = LUMA if rng.random() < 0.5 else rng.dirichlet([0.7] * 3).astype(np.float32)
+    return np.tensordot(mixture, patch, 1)[None] * np.float32(1 if rng.random() < 0.9 else -1)
+
+
+def _recoloured(rng: Generator, patch: NDArray) -> NDArray:
+    """Often with blurred chroma, as JPEG files have it, and sometimes in other hues."""
+    if rng.random() < 0.3:
+        patch = patch[rng.permutation(3)]
+    luminance = np.tensordot(LUMA, patch, 1)
+    chroma = np.ascontiguousarray((patch - luminance).transpose(1, 2, 0))
+    if rng.random() < 0.6:
+        chroma = blur(chroma, rng.uniform(0.6, 1.6))
+    return luminance + np.float32(log_uniform(rng, 0.6, 1.3)) * chroma.transpose(2, 0, 1)
+
+
+def _with_white_noise(rng: Generator, clean: NDArray) -> Example:
+    kind, size = rng.random(), clean.shape[1:]
+    level = log_uniform(rng, 60, 400) if kind < 0.03 else 1.5 + 68.5 * rng.random() ** 1.4
+    sigma = np.full((1, *size), level / 255, np.float32)
+    if kind > 0.96:
+        sigma = sigma * np.exp(0.5 * waves(rng, size, 40))
+    # Under 1/σ, every noise level counts about equally.
+    weight = np.minimum(10 * sigma, 3) / sigma**2
+    told = sigma * np.float32(np.exp(rng.normal(0.02, 0.08) * (rng.random() < MISTOLD_SHARE)))
+    return Example(clean, clean + sigma * normal(rng, clean.shape), told, weight)
+
+
+def _points(rng: Generator, size: tuple[int, int], channels: int) -> Example:
+    """Stars or beads from the barely visible to the blinding, on a sky that may slope steeply."""
+    width, clean = log_uniform(rng, 0.7, 2.5), np.zeros((channels, *size), np.float32)
+    stars = scenes.points(rng, size, log_uniform(rng, 5e-4, 6e-3), rng.uniform(0, 1.5))
+    peak = log_uniform(rng, 4, 14) if rng.random() < 0.7 else log_uniform(rng, 14, 3000)
+    clean += blur(stars, width) * np.float32(peak * 2 * np.pi * width**2)
+    clean += log_uniform(rng, 0.01, 300 if rng.random() < 0.25 else 2) * waves(rng, size, 40)
+    clean *= rng.uniform(0.7, 1.3, (channels, 1, 1)).astype(np.float32)
+    sigma = np.ones((1, *size), np.float32)
+    return Example(clean, clean + normal(rng, clean.shape), sigma, 2 * sigma, 10.0, 0.25)
+
+
+def _holes(rng: Generator, size: tuple[int, int]) -> NDArray:
+    """True where valid."""
+    kind = rng.random()
+    if kind < 0.4:
+        return rng.random(size) > log_uniform(rng, 0.01, 0.3)
+    if kind < 0.55:
+        return np.broadcast_to(rng.random(size[1]) > 0.06, size).transpose(rng.permutation(2))
+    return waves(rng, size, log_uniform(rng, 4, 60)) < rng.uniform(0.3, 1.5)
+
+
+class Examples:
+    def __init__(
+        self, patches: Patches, recorded: NDArray, models: Sequence[NoiseModel] = ()
+    ) -> None:
+        self.patches, self.recorded, self.models = patches, recorded, models
+        self.channels, self.size = recorded.shape[1] // 2 - 1, (patches.side, patches.side)
+
+    def _clean(self, rng: Generator, kind: str) -> NDArray:
+        if kind == "photograph":
+            patch = self.patches.photograph(rng)
+        else:
+            patch = self.patches.generated(rng, kind == "graphic")
+        if self.channels == 1:
+            return _grey_of(rng, patch)
+        return patch if kind == "graphic" else _recoloured(rng, patch)
+
+    def _recording(self, rng: Generator) -> Example:
+        side = self.patches.side
+        y, x = rng.integers(recordings.SIDE - side + 1, size=2)
+        planes = self.recorded[rng.integers(len(self.recorded)), :, y : y + side, x : x + side]
+        planes = dihedral(rng, np.array(planes))
+        clean, noisy = np.split(planes[:-2], 2)
+        told, true = planes[-2:-1], planes[-1:]
+        scored = np.isfinite(true)
+        # Halfway between errors in the data's units and errors in σ.
+        typical = np.sqrt(np.sum(true[scored] ** 2) / max(1, scored.sum())) + 1e-12
+        weight = np.where(scored, 1.5 / (typical * (true + 0.1 * typical)), 0)
+        return Example(np.where(scored, clean, noisy), noisy, told, weight, 1.0, 0.4)
+
+    def _modelled(self, rng: Generator) -> Example:
+        """With one of the user's models, whose values are in 8-bit levels."""
+        model = self.models[rng.integers(len(self.models))]
+        clean = 255 * torch.from_numpy(abs(self._clean(rng, "photograph")))
+        noisy = model(clean, torch.Generator().manual_seed(int(rng.integers(2**63))))
+        sigma = model.sigma_for(noisy[None])[0].expand_as(noisy).square().mean(0, True).sqrt()
+        sigma = sigma.clamp_min(1.5)
+        weight = torch.ones_like(sigma) / sigma.square().mean()
+        return Example(*(t.numpy() for t in (model.mean_at(clean), noisy, sigma, weight)))
+
+    def _example(self, rng: Generator) -> Example:
+        if self.models and rng.random() < MODEL_SHARE:
+            return self._modelled(rng)
+        shares = SHARES[self.channels]
+        kind = list(shares)[np.searchsorted(np.cumsum(list(shares.values()))[:-1], rng.random())]
+        if kind == "recording":
+            return self._recording(rng)
+        if kind == "points":
+            return _points(rng, self.size, self.channels)
+        return _with_white_noise(rng, self._clean(rng, kind))
+
+    def batch(self, rng: Generator, count: int) -> tuple[Example, Tensor | None]:
+        """Examples as tensors, and their mask."""
+        fields = zip(*(self._example(rng) for _ in range(count)), strict=True)
+        batch = Example(*(torch.from_numpy(np.array(field, np.float32)) for field in fields))
+        if rng.random() >= HOLED_SHARE:
+            return batch, None
+        valid = [_holes(rng, self.size) | (rng.random() < 0.6) for _ in range(count)]
+        mask = torch.from_numpy(np.array(valid))[:, None]
+        return batch._replace(weight=batch.weight * mask), mask
