@@ -93,3 +93,10 @@ def python(*args, cwd=None, **env):
     )
     assert done.returncode == 0, done.stderr
     return done.stdout
+
+
+def torchrun(*args):
+    """Run two ranks on this machine, and return what they printed."""
+    options = ["--nproc-per-node=2", "--nnodes=1", "--local-addr=127.0.0.1"]
+    options += ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0"]
+    return python("-m", "torch.distributed.run", *options, *args, GLOO_SOCKET_IFNAME="lo")

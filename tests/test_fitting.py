@@ -3,7 +3,7 @@ import sys
 
 import pytest
 import torch
-from common import mse, noisy, picture, python
+from common import mse, noisy, picture, python, torchrun
 from PIL import Image
 from torchvision.datasets import ImageFolder
 from torchvision.transforms.v2.functional import to_pil_image
@@ -167,11 +167,9 @@ def test_a_layer_with_nothing_to_learn():
 
 def test_the_command_on_two_ranks_equals_one_process(tmp_path):
     folder, model = write_folder(tmp_path / "clean", picture(3)), tmp_path / "model.safetensors"
-    torchrun = ["-m", "torch.distributed.run", "--nproc-per-node=2", "--nnodes=1"]
-    torchrun += ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"]
     command = ["-m", "torchmonte", "fit", model, "--clean", folder, "--sigma=25", "--steps=3"]
     command += ["--per-step", "--iterations=12", "--patch-size=24", "--device=cpu"]
-    assert python(*torchrun, *command, GLOO_SOCKET_IFNAME="lo").count("wrote") == 1
+    assert torchrun(*command).count("wrote") == 1
     tm.fit(layer := unrolled(), clean=folder, sigma=25, **QUICK)
     torch.testing.assert_close(values(tm.load(model)), values(layer), atol=1e-4, rtol=0)
     assert sorted(path.name for path in tmp_path.iterdir()) == ["clean", "model.safetensors"]

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from torchmonte import files
-from torchmonte.batch.ranks import Rank
 from torchmonte.batch.results import Result
+from torchmonte.core.ranks import Rank
 from torchmonte.files import Format, Picture
 
 

@@ -20,8 +20,8 @@ from torchmonte.batch.dataset_jobs import plan_dataset
 from torchmonte.batch.file_jobs import plan_file, plan_folder, plan_several
 from torchmonte.batch.jobs import Options, Plan
 from torchmonte.batch.pipeline import Pipeline, Work
-from torchmonte.batch.ranks import Rank, choose_device
 from torchmonte.batch.results import Result, Summary
+from torchmonte.core.ranks import Rank, choose_device
 from torchmonte.data.choices import Choices
 from torchmonte.data.layouts import read_axes
 from torchmonte.data.methods import Method, resolve

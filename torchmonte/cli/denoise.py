@@ -85,7 +85,8 @@ def denoise(
     """
     from tqdm.contrib.logging import tqdm_logging_redirect
 
-    from torchmonte.batch import Summary, denoise_all, ranks
+    from torchmonte.batch import Summary, denoise_all
+    from torchmonte.core import ranks
     from torchmonte.files import MAX_PIXELS
 
     logging.getLogger("tifffile").disabled = True  # errors and notes say the same, with the file

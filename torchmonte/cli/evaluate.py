@@ -43,7 +43,7 @@ def evaluate(
     from tqdm.contrib.logging import logging_redirect_tqdm
 
     from torchmonte import evaluation
-    from torchmonte.batch.ranks import choose_device
+    from torchmonte.core.ranks import choose_device
     from torchmonte.data.choices import Choices
     from torchmonte.data.methods import resolve
     from torchmonte.data.problem import denoise_batch

@@ -59,7 +59,7 @@ def fit(
 ) -> None:
     """Fit a method to clean images, to noisy ones, or to pairs. Rerun it to resume."""
     from .. import fitting
-    from ..batch.ranks import Rank, choose_device
+    from ..core.ranks import Rank, choose_device
     from ..layer import saving
 
     if clean is None and noisy is None:

@@ -145,7 +145,7 @@ class Coefficient(nn.Module):
             return f"{self.fixed:g}"
         if self.raw.is_meta:
             return "..."
-        values = torch.as_tensor(self.value).cpu().double().round(decimals=5)
+        values = torch.as_tensor(self.value, device="cpu").double().round(decimals=5)
         text = ", ".join(f"{value:.4g}" for value in values.flatten().tolist())
         return f"[{text}]" if values.ndim else text
 

@@ -29,7 +29,7 @@ def on_sigma(sigma: Any, low: float, high: float, dtype: Any) -> str | None:
 
 def on_rounding(result: Tensor, mask: Tensor | None, low: float) -> str | None:
     """For one image's result that is about to become integers."""
-    values = sample_of(result, mask).double()
+    values = sample_of(result, mask).cpu().double()
     error, signal = (values.round() - values).square().sum(), (values - low).square().sum()
     if error <= _ROUNDING_SHARE**2 * signal:
         return None

@@ -58,6 +58,8 @@ def denoise_batch(
     x, dtype = units.to_float(images), units.result_dtype(images, choices.dtype)
     if x.numel() == 0:
         return Denoised(units.from_float(x.clone(), images, dtype), [Account()] * len(x))
+    if x.dtype == torch.float64 and torch.device(device or x.device).type == "mps":
+        device = "cpu"  # Apple's GPUs have no float64, and float32 would lose digits
     with torch.set_grad_enabled(x.requires_grad and torch.is_grad_enabled()):
         valid = holes.with_unusable(holes.check_mask(choices.mask, x), x)
         x, valid = x.to(device), None if valid is None else valid.to(device)

@@ -61,7 +61,7 @@ def from_float(values: Tensor, like: NDArray | Tensor, dtype: Any) -> Any:
     """`values`, which this may overwrite, as the kind of `like`."""
     if (limits := integer_range(dtype)) is not None:
         low, high = limits
-        values = values.double() if high >= 2**24 else values
+        values = values.cpu().double() if high >= 2**24 else values
         # The float nearest to a 64-bit maximum lies beyond it.
         values = values.round_().clamp_(low, high if high < 2**53 else math.nextafter(high, 0))
     if isinstance(like, Tensor):
@@ -154,7 +154,7 @@ def in_units_of(image: Tensor, white: float, twin: Tensor, twin_white: float) ->
     own, other = ([1.0, 255.0, 65535.0] if level == 1 else [level] for level in (white, twin_white))
     usual = white / twin_white
     factors = [usual, 1.0, *(a / b for a in own for b in other)]
-    a, b = (sample_of(x).double().cpu() for x in (image, twin))
+    a, b = (sample_of(x).cpu().double() for x in (image, twin))
     misfits = {k: float((a - k * b).abs().nanmean()) * (1 if k == usual else 2) for k in factors}
     return twin * min(misfits, key=misfits.__getitem__)
 

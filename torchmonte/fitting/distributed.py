@@ -1,31 +1,20 @@
 """Data-parallel fitting under torchrun."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 
 import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
+from ..core import ranks
+from ..core.ranks import joined
 
-def joined() -> bool:
-    return dist.is_available() and dist.is_initialized()
 
-
-@contextmanager
-def process_group(device: torch.device) -> Iterator[None]:
-    """Join the ranks that torchrun started, unless the caller has done so."""
-    if joined() or not (dist.is_available() and dist.is_torchelastic_launched()):
-        yield
-        return
-    if device.type == "cuda":
+def process_group(device: torch.device) -> AbstractContextManager[None]:
+    if device.type == "cuda" and dist.is_available() and dist.is_torchelastic_launched():
         torch.cuda.set_device(device)
-    dist.init_process_group("nccl" if device.type == "cuda" else "gloo")
-    try:
-        yield
-    finally:
-        dist.destroy_process_group()
+    return ranks.process_group("nccl" if device.type == "cuda" else "gloo")
 
 
 def rank_and_size() -> tuple[int, int]:

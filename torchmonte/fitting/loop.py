@@ -13,6 +13,7 @@ from tqdm import tqdm
 
 from ..core.coefficient import Coefficient
 from ..core.part import Part
+from ..core.ranks import choose_device
 from ..data.choices import Choices
 from ..equation import EdgeAdaptive, Equalizer
 from ..layer.denoiser import Denoiser
@@ -126,7 +127,8 @@ def fit(
             noisy and clean).
         grey: convert colour images to grey.
         checkpoint: a file to keep the progress in. If it exists, the run resumes from it.
-        device: where to move the layer; by default it stays where it is.
+        device: where to move the layer; by default it stays where it is. Under torchrun, "cuda" is
+            the GPU of the local rank.
     """
     if clean is None and noisy is None:
         raise ValueError("fit needs images: pass clean=, noisy=, or both")
@@ -152,7 +154,7 @@ def fit(
         training, held_out = _hold_out(training, validation)
     else:
         held_out = sampler(validation if mode == "pairs" else [validation])
-    optimizer = _optimizer(layer if device is None else layer.to(device), lr)
+    optimizer = _optimizer(layer if device is None else layer.to(choose_device(device)), lr)
     objective = Objective(layer, mode == "sure", next(layer.parameters()).device)
     settings = {"mode": mode, "images": len(training.indices), "sigma": levels, "seed": seed}
     settings |= {"iterations": iterations, "batch_size": batch_size, "patch_size": patch_size}

@@ -2,7 +2,7 @@
 
 import inspect
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from numbers import Integral
@@ -231,7 +231,7 @@ class Denoiser(nn.Module):
     def _schedule(self, u0: Tensor, sigma: Tensor | None, **wanted: bool) -> Schedule:
         inputs = (u0,) if sigma is None else (u0, sigma)
         differentiable = torch.is_grad_enabled() and any(
-            tensor.requires_grad for tensor in (*inputs, *self.parameters())
+            tensor.requires_grad for tensor in (*inputs, *_weights(self))
         )
         limit = self.max_steps if self.steps is None else self.steps
         skippable = sigma is not None and not differentiable and not wanted.get("iterates")
@@ -270,6 +270,14 @@ class Denoiser(nn.Module):
             # A step that is recomputed must do the same work both times, and leave no trace.
             estimate.read() if torch.compiler.is_compiling() else estimate.prepare()
         return BlindState(sigma=estimate, mask=mask, **fields)
+
+
+def _weights(layer: nn.Module) -> Iterator[Tensor]:
+    """The parameters, and the plain tensors that DataParallel and FSDP put in their place."""
+    yield from layer.parameters()
+    if not torch.compiler.is_compiling():
+        for module in layer.modules():
+            yield from (value for value in vars(module).values() if isinstance(value, Tensor))
 
 
 def _advise(x: Tensor, sigma: Sigma | None) -> None:

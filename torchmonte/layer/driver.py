@@ -46,7 +46,7 @@ def _advance(step: Step, state: State, request: Request, schedule: Schedule) -> 
 def run(step: Step, schedule: Schedule, state: State) -> Evolution:
     """Advance `state` by `step`."""
     u0 = state.u0
-    active = u0.new_ones(len(u0), dtype=torch.bool)
+    active = u0.new_ones(u0.shape[0], dtype=torch.bool)
     steps, converged = torch.zeros_like(active, dtype=torch.long), ~active
     time, iterates = (torch.zeros_like(u0) if schedule.time_surface else None), [u0]
 

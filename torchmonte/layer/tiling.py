@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
+from ..core import memory
 from ..core.state import State
-from ..kernels.tracing import is_readable
 from .evolution import Evolution, Runner
 
 _ALL = slice(None)
@@ -49,27 +49,39 @@ def _crop(window: tuple[slice, ...], x: Tensor) -> Tensor:
 
 
 def in_tiles(run: Runner, tiling: Tiling, state: State) -> Evolution:
-    """Hand `run` tiles of large images, and small images in groups that fill a tile."""
+    """Hand `run` tiles of large images, and small images in groups."""
     count, _, *sizes = state.u.shape
-    spans = [list(_spans(size, tiling)) for size in sizes]
-    # A CPU is fastest on as many images as fill a tile; with gradients, that saves nothing.
-    grouped = is_readable(state.u) and not tiling.differentiable
-    group = max(1, tiling.side ** len(sizes) // math.prod(sizes) if grouped else count)
-    if count == 0 or (count <= group and all(len(along) == 1 for along in spans)):
+    if count == 0:
         return run(state)
+    spans = [list(_spans(size, tiling)) for size in sizes]
+    pixels = math.prod(
+        min(size, along[0].read.stop) for size, along in zip(sizes, spans, strict=True)
+    )
+    # A CPU is fastest on as many images as fill a tile; with gradients, that saves nothing.
+    in_cache = state.u.is_cpu and not tiling.differentiable
+    budget = tiling.side ** len(sizes) if in_cache else memory.pixels_at_once(state.u.device)
+    in_one_piece = all(len(along) == 1 for along in spans)
+    piecewise = run
     if tiling.differentiable:
-        run = partial(checkpoint, run, use_reentrant=False, preserve_rng_state=False)
-    whole = None
-    for first, *place in itertools.product(range(0, count, group), *spans):
-        batch = slice(first, first + group)
-        read, write, inner = zip(*place, strict=True)
-        tile = run(state.mapped(partial(_crop, (batch, _ALL, *read))))
-        whole = whole or _blank(tile, state.u)
-        for name in ("image", "time_surface", "iterates"):
-            if (target := getattr(whole, name)) is not None:
-                target[(..., batch, _ALL, *write)] = getattr(tile, name)[(..., *inner)]
-        whole.steps[batch] = tile.steps
-        whole.converged[batch] &= tile.converged
+        piecewise = partial(checkpoint, run, use_reentrant=False, preserve_rng_state=False)
+    whole: Evolution | None = None
+
+    def run_group(batch: slice) -> None:
+        nonlocal whole
+        if in_one_piece and batch == slice(0, count):
+            whole = run(state)
+            return
+        for place in itertools.product(*spans):
+            read, write, inner = zip(*place, strict=True)
+            tile = piecewise(state.mapped(partial(_crop, (batch, _ALL, *read))))
+            whole = whole or _blank(tile, state.u)
+            for name in ("image", "time_surface", "iterates"):
+                if (target := getattr(whole, name)) is not None:
+                    target[(..., batch, _ALL, *write)] = getattr(tile, name)[(..., *inner)]
+            whole.steps[batch] = tile.steps
+            whole.converged[batch] &= tile.converged
+
+    memory.in_groups(run_group, count, budget // pixels)
     assert whole is not None
     return whole
 

@@ -32,6 +32,16 @@ def _added(x: Tensor, fresh: Tensor) -> Tensor:
     return fresh.add_(x) if is_eager(x) and not fresh.requires_grad else x + fresh
 
 
+def cropped(x: Tensor, axis: int, height: int, width: int) -> Tensor:
+    """The first rows and columns, which lie along `axis` and the next."""
+    for along, size in enumerate((height, width), axis):
+        if torch.compiler.is_compiling():  # a view would tie the graph to whether any is cut off
+            x = x.index_select(along, torch.arange(size, device=x.device))
+        else:
+            x = x.narrow(along, 0, size)
+    return x
+
+
 class _Level(nn.Module):
     """Residual 3×3 convolutions, before and after a visit to the coarser levels."""
 
@@ -90,14 +100,16 @@ class Guide(nn.Module):
     def forward(self, x: Tensor) -> Tensor:
         """Features of shape (N, ⌈H/2⌉, ⌈W/2⌉, width), from the differences across, then down."""
         (height, width), dtype = x.shape[2:], x.dtype
-        x = F.pad(x, (0, -width % self.period, 0, -height % self.period))
+        rows, columns = (
+            (n + self.period - 1) // self.period * self.period for n in (height, width)
+        )
+        x = F.pad(x, (0, columns - width, 0, rows - height))
         # A pixel unshuffle, straight into channels-last, where convolutions are fastest.
         x = x.unflatten(3, (x.shape[3] // 2, 2)).unflatten(2, (x.shape[2] // 2, 2))
         x = x.permute(0, 2, 4, 1, 3, 5).flatten(3).permute(0, 3, 1, 2)
         x = self.levels(self.stem(x).abs())
-        return (
-            x.permute(0, 2, 3, 1)[:, : (height + 1) // 2, : (width + 1) // 2].to(dtype).contiguous()
-        )
+        x = cropped(x.permute(0, 2, 3, 1), 1, (height + 1) // 2, (width + 1) // 2)
+        return x.to(dtype).contiguous()
 
     def head(self, output: int, like: Tensor) -> tuple[Tensor, Tensor]:
         """The matrix and bias that turn a block's features into one step's logits."""

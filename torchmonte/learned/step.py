@@ -9,10 +9,11 @@ from torch import Tensor
 
 from ..core.state import State
 from ..kernels import registry
+from ..kernels.tracing import is_eager
 from ..steps.base import Progress, Request, Step
 from ..storage.registry import register
 from . import walls
-from .network import Guide
+from .network import Guide, cropped
 
 
 def weighted_mean(
@@ -48,7 +49,9 @@ class Guidance(NamedTuple):
 def _padded(u: Tensor, border: int = 0) -> Tensor:
     """`u` with a replicated border, and one more row or column to make its sides even."""
     right, bottom = border + u.shape[3] % 2, border + u.shape[2] % 2
-    return F.pad(u, (border, right, border, bottom), "replicate") if right or bottom else u
+    if is_eager(u) and not (right or bottom):
+        return u
+    return F.pad(u, (border, right, border, bottom), "replicate")
 
 
 @register
@@ -91,7 +94,7 @@ class LearnedMean(Step):
                 f"this step takes (B, 1 or 3, H, W) images through {len(self.dilations)} steps at "
                 f"most, not shape {tuple(u.shape)} through {n + 1}"
             )
-        if len(u) == 0:
+        if u.shape[0] == 0:
             return state.advanced(u.clone())
         guide = self.grey if u.shape[1] == 1 else self.colour
         if n == 0:
@@ -106,7 +109,7 @@ class LearnedMean(Step):
             images = (image[:, group] for image in (padded, guidance.u0, guidance.limits))
             head = guide.head(n + k * len(self.dilations), u)
             means.append(_mean((*images, guidance.features, *head), state.backend))
-        new = (torch.cat(means, 1) if means[1:] else means[0])[..., : u.shape[2], : u.shape[3]]
+        new = cropped(torch.cat(means, 1) if means[1:] else means[0], 2, *u.shape[2:])
         new = new if state.mask is None else torch.where(state.mask, new, u)
         return state.advanced(new, dt=1.0, carry=guidance)
 

@@ -1,13 +1,16 @@
 """From a noise law to a σ for each pixel."""
 
+import itertools
+import math
 from functools import lru_cache
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..core import stencil
+from ..core import memory, stencil
 from ..kernels import registry
+from ..kernels.tracing import is_eager
 from . import law
 
 
@@ -29,6 +32,19 @@ def _render(x: Tensor, scale: Tensor, curve: Tensor, rows: Tensor, columns: Tens
     knots = law.Scale(*scale.split(1, 1)).to_knots(brightness(x).flatten(1))
     field = (rows @ columns).clamp(-law.LARGEST_FIELD, law.LARGEST_FIELD)
     return (law.curve_at(curve, knots).reshape(x.shape) + field).exp()
+
+
+def _in_pieces(x: Tensor, scale: Tensor, curve: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
+    """`_render` on a few slices at a time, because its temporaries are many times their size."""
+    most = max(1, memory.MOST_PIXELS // math.prod(x.shape[2:]))
+    if len(x) * x.shape[1] <= most:
+        return _render(x, scale, curve, rows, columns)
+    sigma, images = torch.empty_like(x), max(1, most // x.shape[1])
+    for n, d in itertools.product(range(0, len(x), images), range(0, x.shape[1], most)):
+        some, slices = slice(n, n + images), slice(d, d + most)
+        piece = x[some, slices], scale[some], curve[some], rows[some, slices]
+        sigma[some, slices] = _render(*piece, columns)
+    return sigma
 
 
 def _polynomials(shape: torch.Size, dtype: torch.dtype, device: torch.device) -> list[Tensor]:
@@ -57,4 +73,4 @@ def render(x: Tensor, scale: law.Scale, coefficients: Tensor, backend: str) -> T
         constants = law.BLUR, law.KNOT_SPACING, law.LARGEST_FIELD
         sigma: Tensor = kernel.run(inputs, *constants)
         return sigma
-    return _render(*inputs)
+    return _in_pieces(*inputs) if is_eager(x) else _render(*inputs)

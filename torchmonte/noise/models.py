@@ -72,7 +72,7 @@ def _normal(like: Tensor, generator: Generator | None) -> Tensor:
 
 
 def _floats(clean: Tensor) -> Tensor:
-    clean = torch.as_tensor(clean)
+    clean = clean if isinstance(clean, Tensor) else torch.as_tensor(clean, device="cpu")
     return clean if clean.is_floating_point() else clean.float()
 
 

@@ -1,7 +1,11 @@
 """This process's place among those that torchrun started."""
 
+import itertools
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from datetime import timedelta
+from functools import cache
 from typing import Any, NamedTuple
 
 import torch
@@ -9,6 +13,11 @@ import torch.distributed as dist
 
 # Ranks may finish days apart. If one dies, torchrun ends the others without this wait.
 _PATIENCE = timedelta(days=20)
+_groups = itertools.count()
+
+
+def joined() -> bool:
+    return dist.is_available() and dist.is_initialized()
 
 
 class Rank(NamedTuple):
@@ -19,7 +28,7 @@ class Rank(NamedTuple):
 
     @classmethod
     def current(cls) -> "Rank":
-        if dist.is_available() and dist.is_initialized():
+        if joined():
             return cls(dist.get_rank(), dist.get_world_size())
         if "RANK" not in os.environ or "WORLD_SIZE" not in os.environ:
             return cls()
@@ -43,14 +52,32 @@ def choose_device(name: str | torch.device | None) -> torch.device:
     return device
 
 
+@cache
+def _meeting_place() -> "dist.Store":
+    return next(dist.rendezvous("env://", timeout=_PATIENCE))[0]
+
+
+@contextmanager
+def process_group(backend: str, timeout: timedelta | None = None) -> Iterator[None]:
+    """Join the ranks that torchrun started, unless the caller has done so."""
+    if joined() or not (dist.is_available() and dist.is_torchelastic_launched()):
+        yield
+        return
+    # The store outlives a group, and under the same keys the next would find dead addresses.
+    prefix = f"torchmonte/{os.environ.get('TORCHELASTIC_RESTART_COUNT')}/{next(_groups)}"
+    store, (number, size) = dist.PrefixStore(prefix, _meeting_place()), Rank.current()
+    dist.init_process_group(backend, store=store, rank=number, world_size=size, timeout=timeout)
+    try:
+        yield
+    finally:
+        dist.destroy_process_group()
+
+
 def gather(value: Any) -> list[Any]:
     """Wait for every rank that torchrun started, and return their values."""
     if Rank.current().size == 1 or not dist.is_torchelastic_launched():
         return [value]
-    dist.init_process_group("gloo", timeout=_PATIENCE)
-    try:
+    with process_group("gloo", _PATIENCE):
         values = [None] * dist.get_world_size()
         dist.all_gather_object(values, value)
         return values
-    finally:
-        dist.destroy_process_group()

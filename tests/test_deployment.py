@@ -1,0 +1,144 @@
+"""Many sizes, many ranks, other devices and little memory."""
+
+import pytest
+import torch
+from common import LAYERS, noisy, picture, torchrun
+from torch.testing import assert_close
+
+import torchmonte as tm
+from torchmonte.core import memory
+
+
+def small(name, **options):
+    if name == "learned":
+        return tm.LearnedMONTE((4, 4), (1, 1), (1, 2), **options)
+    return LAYERS[name](steps=1, **options)
+
+
+@pytest.mark.parametrize("name", ["monte", "learned"])
+def test_a_few_graphs_serve_all_sizes_and_sigmas(name):
+    torch.compiler.reset()
+    layer, graphs = small(name, learnable=False), []
+    compiled = torch.compile(
+        layer, fullgraph=True, backend=lambda graph, _: graphs.append(graph) or graph.forward
+    )
+    for k in range(10):
+        x, sigma = noisy(2 + k, 1, (20 + k, 50 - 3 * k)), 0.05 + k / 100
+        assert_close(compiled(x, sigma), layer(x, sigma))
+    assert len(graphs) <= 3
+
+
+@pytest.mark.parametrize("name", ["monte", "learned"])
+def test_one_export_serves_all_sizes(name):
+    layer, free = small(name, learnable=False), torch.export.Dim.DYNAMIC
+    example = noisy(2, 3, (24, 32)), torch.tensor([0.1, 0.2])
+    shapes = {0: free, 2: free, 3: free}, {0: free}
+    program = torch.export.export(layer, example, dynamic_shapes=shapes).module()
+    for count, size in ((1, (21, 35)), (3, (18, 13))):
+        inputs = noisy(count, 3, size), torch.linspace(0.1, 0.2, count)
+        assert_close(program(*inputs), layer(*inputs))
+
+
+def replica(module):
+    """As `nn.DataParallel` makes one for each GPU: its weights are no longer parameters."""
+    twin = module._replicate_for_data_parallel()
+    twin._modules = {name: child and replica(child) for name, child in module._modules.items()}
+    for name, weight in module._parameters.items():
+        setattr(twin, name, None if weight is None else weight.clone())
+    return twin
+
+
+@pytest.mark.parametrize("name", ["monte", "end", "aos", "learned"])
+def test_a_data_parallel_replica_gives_the_gradients(name):
+    layer, x = small(name, learnable=True), noisy()
+    weights = list(layer.parameters())
+    assert not list(replica(layer).parameters())
+    results = [model(x, 0.1).square().sum() for model in (replica(layer), layer)]
+    assert_close(*(torch.autograd.grad(y, weights, materialize_grads=True) for y in results))
+
+
+RANKS = """
+import torch, torch.distributed as dist, torchmonte as tm
+from torch.distributed.fsdp import fully_shard
+from torch.nn.parallel import DistributedDataParallel
+x = torch.rand(2, 1, 16, 16, generator=torch.Generator().manual_seed(0))
+for _ in range(3):
+    tm.fit(tm.MONTE(steps=1, learnable=True), clean=x, sigma=0.1, iterations=1, progress=False)
+dist.init_process_group("gloo")
+learned = tm.LearnedMONTE((4,), (1,), (1,))
+sharded = tm.MONTE(steps=2, learnable=True, per_step=True)
+fully_shard(sharded, mesh=dist.device_mesh.init_device_mesh("cpu", (2,)))
+for model in DistributedDataParallel(learned, find_unused_parameters=True), sharded:
+    for _ in range(2):
+        model(x, 0.1).square().sum().backward()
+print(all(p.grad is not None for p in (*learned.step.grey.parameters(), *sharded.parameters())))
+dist.destroy_process_group()
+"""
+
+
+def test_several_fits_and_then_a_group_of_ones_own(tmp_path):
+    (tmp_path / "ranks.py").write_text(RANKS)
+    assert torchrun(tmp_path / "ranks.py").count("True") == 2
+
+
+def test_fit_takes_the_gpu_of_its_rank(monkeypatch):
+    class Moved(Exception):
+        pass
+
+    def to(device):
+        raise Moved(str(device))
+
+    layer = small("monte", learnable=True)
+    monkeypatch.setattr(layer, "to", to)
+    monkeypatch.setenv("LOCAL_RANK", "3")
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 4)
+    monkeypatch.setattr(torch, "zeros", lambda *_, **__: torch.ones(1))
+    with pytest.raises(Moved, match="cuda:3"):
+        tm.fit(layer, clean=picture(), sigma=0.1, device="cuda")
+
+
+@pytest.mark.parametrize("method", ["fast", "monte", "end", "tv"])
+def test_another_default_device_changes_nothing(method):
+    image = tm.noise.PoissonGaussian(0.02)(picture(1, 3, (40, 40)))[0].movedim(0, -1).numpy()
+    expected = tm.denoise(image, None, method, despike=True)
+    with torch.device("meta"):
+        assert (tm.denoise(image, None, method, despike=True) == expected).all()
+
+
+def test_nor_does_it_change_a_fit():
+    layers, clean = [small("monte", learnable=True) for _ in range(2)], picture(2)
+    options = {"clean": clean, "noise": "poisson:gain=0.02", "iterations": 2, "progress": False}
+    with torch.device("meta"):
+        history = tm.fit(layers[0], **options)
+    assert history == tm.fit(layers[1], **options)
+
+
+@pytest.mark.parametrize("learnable", [False, True])
+def test_off_the_cpu_a_deep_volume_goes_in_groups(learnable):
+    layer, seen = small("learned", learnable=learnable).to("meta"), []
+    layer.step.register_forward_pre_hook(lambda _, args: seen.append(args[0].u.numel()))
+    assert layer(torch.empty(1, 1, 40, 512, 512, device="meta"), 0.1).shape[2] == 40
+    assert max(seen) == memory.MOST_PIXELS
+
+
+def test_a_large_map_is_drawn_in_pieces(monkeypatch):
+    x = tm.noise.PoissonGaussian(0.02)(picture(2, 1, (5, 40, 40)))
+    whole = tm.estimate_noise(x, backend="torch")
+    for slices in (2, 7):
+        monkeypatch.setattr(memory, "MOST_PIXELS", slices * 40 * 40)
+        assert_close(tm.estimate_noise(x, backend="torch"), whole)
+
+
+def test_a_group_is_halved_until_it_fits():
+    layer, x, room = small("learned", learnable=False), noisy(7), 2
+    expected = layer(x, 0.1)
+
+    def allocate(_, args):
+        if len(args[0].u) > room:
+            raise torch.OutOfMemoryError
+
+    layer.step.register_forward_pre_hook(allocate)
+    assert torch.equal(layer(x, 0.1), expected)
+    room = 0
+    with pytest.raises(torch.OutOfMemoryError):
+        layer(x, 0.1)
