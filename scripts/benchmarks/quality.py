@@ -1,19 +1,31 @@
-"""The pretrained models' quality on `bsd68` and `cbsd68`, with white noise."""
+"""The pretrained models' quality on `bsd68` and `cbsd68`, with white noise, and their bias."""
 
 from functools import partial
 from pathlib import Path
 
+import torch
+
 import torchmonte as tm
 
-from .images import SIGMA, load_folder, mean_psnr
+from .images import SIGMA, Method, add_noise, load_folder, mean_psnr
 from .measure import report
 
-# From the published figures: BM3D 31.07, 28.57 and 25.62 dB, TNRD 28.92 and CBM3D 30.70.
+# At σ = 15 and 50, the targets follow BM3D's published 31.07 and 25.62 dB.
 GREY_TARGETS = {
-    "fast": {15: 30.97, 25: 28.57, 50: 25.52},
-    "best": {15: 31.07, 25: 28.92, 50: 25.62},
+    "fast": {15: 30.97, 25: 28.98, 50: 25.52},
+    "best": {15: 31.07, 25: 29.15, 50: 25.62},
 }
-COLOUR_TARGETS = {"fast": 30.4, "best": 30.7}
+COLOUR_TARGETS = {"fast": 31.0, "best": 31.2}
+
+
+def flux_kept(method: Method, width: float, peak: float = 5) -> float:
+    """The share of faint Gaussian points' light that stays within three widths of them."""
+    offsets = torch.arange(31.0) - 15
+    squares = (offsets[:, None] ** 2 + offsets**2).repeat(24, 24)[None, None]
+    noisy = add_noise(0.2 + peak * SIGMA * (-squares / (2 * width**2)).exp(), SIGMA)
+    aperture, sky = squares <= (3 * width) ** 2, squares > 12**2
+    before, after = (x[aperture].mean() - x[sky].mean() for x in (noisy, method(noisy, SIGMA)))
+    return float(after / before)
 
 
 def run(data: Path) -> None:
@@ -27,3 +39,9 @@ def run(data: Path) -> None:
             report("  lost when σ is estimated", known - blind, " dB", most=0.15)
         figure = mean_psnr(method, colour, SIGMA)
         report(f"{name}, CBSD68, σ = 25", figure, " dB", least=COLOUR_TARGETS[name])
+        for width in (1, 1.5, 2):
+            kept = 100 * flux_kept(method, width)
+            report(f"{name}, flux kept by points of 5 σ, {width} px wide", kept, "%", least=95)
+        pictures = (add_noise(x, SIGMA, k) for k, x in enumerate(grey))
+        moved = max(abs(float((method(x, SIGMA) - x).mean())) for x in pictures) / SIGMA
+        report(f"{name}, BSD68, the most that a mean moves", moved, " σ", most=0.02)
