@@ -1,23 +1,26 @@
 """Differentiable PDE image denoising for PyTorch."""
 
 from importlib import import_module
+from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
-from . import _released, equation, noise, steps
-from .core.state import State
-from .core.tridiagonal import solve_tridiagonal
-from .data.arrays import denoise
-from .layer.denoiser import Denoiser
-from .layer.evolution import Evolution
-from .layer.saving import load, save
-from .learned import LearnedMONTE
-from .noise import estimate_noise, estimate_sigma
-from .presets import AOS, END, MONTE, TV, Hyperbolic, NonflatADI, PeronaMalik
+from . import _released
+from .kernels import forking
 
 if TYPE_CHECKING:
-    from . import transforms
+    from . import equation, noise, steps, transforms
     from .batch import denoise_all
+    from .core.state import State
+    from .core.tridiagonal import solve_tridiagonal
+    from .data.arrays import denoise
+    from .data.methods import load
     from .fitting import fit
+    from .layer.denoiser import Denoiser
+    from .layer.evolution import Evolution
+    from .layer.saving import save
+    from .learned import LearnedMONTE
+    from .noise import estimate_noise, estimate_sigma
+    from .presets import AOS, END, MONTE, TV, Hyperbolic, NonflatADI, PeronaMalik
 
 __version__ = "0.1.0"
 
@@ -47,17 +50,32 @@ __all__ = [
     "transforms",
 ]
 
-_released.install()
+# Each name is imported on first use, so that the command's help does not wait for torch.
+_NAMES = {
+    ".batch": ["denoise_all"],
+    ".core.state": ["State"],
+    ".core.tridiagonal": ["solve_tridiagonal"],
+    ".data.arrays": ["denoise"],
+    ".data.methods": ["load"],
+    ".fitting": ["fit"],
+    ".layer.denoiser": ["Denoiser"],
+    ".layer.evolution": ["Evolution"],
+    ".layer.saving": ["save"],
+    ".learned": ["LearnedMONTE"],
+    ".noise": ["estimate_noise", "estimate_sigma"],
+    ".presets": ["AOS", "END", "MONTE", "TV", "Hyperbolic", "NonflatADI", "PeronaMalik"],
+}
 
-# These bring in image codecs or progress bars, so they load on first use, as torchvision does.
-_LAZY = {"denoise_all": "batch", "fit": "fitting"}
+_released.install()
+forking.install()
 
 
 def __getattr__(name: str) -> Any:
-    if name == "transforms":
-        return import_module(".transforms", __name__)
-    if name in _LAZY:
-        return getattr(import_module(f".{_LAZY[name]}", __name__), name)
+    for module, names in _NAMES.items():
+        if name in names:
+            return globals().setdefault(name, getattr(import_module(module, __name__), name))
+    if name.isidentifier() and not name.startswith("_") and find_spec(f"{__name__}.{name}"):
+        return import_module(f".{name}", __name__)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

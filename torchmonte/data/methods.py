@@ -8,9 +8,10 @@ from pathlib import Path
 from torch import nn
 
 from .. import presets
+from ..layer import saving
 from ..layer.denoiser import Denoiser
-from ..layer.saving import load
 from ..learned import PRETRAINED, LearnedMONTE
+from ..storage.archive import FilePath
 
 Method = str | os.PathLike[str] | nn.Module
 
@@ -24,6 +25,11 @@ PRESETS: dict[str, Callable[..., Denoiser]] = {
     "hyperbolic": presets.Hyperbolic,
 }
 NAMES = (*PRETRAINED, *PRESETS)
+
+
+def load(path: FilePath) -> Denoiser:
+    """The layer that `save` wrote, on the CPU."""
+    return saving.load(path)  # importing this module has registered every stock class
 
 
 @cache

@@ -1,29 +1,20 @@
-"""torch's own OpenMP threads: running work on them, and keeping them safe across a fork.
+"""Running work on torch's own OpenMP threads.
 
 They spin for a while after each torch operation, so threads of our own would fight them for the
-cores. Only Linux builds of torch expose them.
+cores.
 """
 
 import ctypes
-import os
-import sys
 from collections.abc import Callable
-from functools import partial
+
+import torch  # noqa: F401  (it loads the library)
+
+from .forking import openmp_function
 
 _Task = Callable[[], None]
-_PAUSE_SOFT = 1
+_parallel = openmp_function("GOMP_parallel")
 
-# torch loads its OpenMP library with global symbols.
-_symbols = ctypes.CDLL(None) if sys.platform == "linux" else None
-_parallel = getattr(_symbols, "GOMP_parallel", None)
-_pause = getattr(_symbols, "omp_pause_resource_all", None)
-
-AVAILABLE = _parallel is not None and _pause is not None
-
-if _pause is not None:
-    # A forked child would hang in its first parallel operation, waiting for threads that it lacks.
-    # Dismissed just before the fork, they start afresh in both processes when needed.
-    os.register_at_fork(before=partial(_pause, _PAUSE_SOFT))
+AVAILABLE = _parallel is not None and openmp_function("omp_pause_resource_all") is not None
 
 
 @ctypes.CFUNCTYPE(None, ctypes.py_object)
