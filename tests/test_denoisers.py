@@ -176,7 +176,7 @@ def test_time_surface():
 
 @pytest.mark.parametrize(
     ("name", "options"),
-    [("tv", {}), ("hyperbolic", {}), ("aos", {"windowed": True}), ("end", {"coupled": True})],
+    [("tv", {"coupled": True}), ("aos", {"windowed": True}), ("end", {"coupled": True})],
 )
 def test_fused_warns_where_there_is_no_kernel(name, options):
     with pytest.warns(UserWarning, match="no fused kernel") as caught:
@@ -185,9 +185,11 @@ def test_fused_warns_where_there_is_no_kernel(name, options):
 
 
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("name", ["monte", "aos", "end", "m-itv", "m-abo", "m-heat", "fast"])
+@pytest.mark.parametrize("name", LAYERS)
 def test_and_not_where_there_is_one(name):
-    kernel = {"monte": "monte", "fast": "weighted mean"}.get(name, "splitting")
+    kernels = {"monte": "monte", "fast": "weighted mean", "hyperbolic": "leapfrog"}
+    kernels |= {"tv": "explicit", "perona": "explicit"}
+    kernel = kernels.get(name.partition("-")[0], "splitting")
     with kernels_run(kernel, allowed=["walls"]):
         LAYERS[name](backend="fused")(noisy(), 0.1)
 

@@ -11,7 +11,7 @@ from common import LAYERS, noisy, python
 
 import torchmonte as tm
 from torchmonte.kernels import openmp
-from torchmonte.kernels.cpu import monte, pool
+from torchmonte.kernels.cpu import pool, sweep
 
 
 @pytest.mark.parametrize("name", ["monte", "end", "aos", "m-abo"])
@@ -38,14 +38,14 @@ def test_nor_does_it_change_the_gradient(threads):
 @pytest.mark.parametrize("count", [1, 3])
 def test_kernels_use_as_many_threads_as_torch(count, on_openmp, threads, monkeypatch):
     monkeypatch.setattr(openmp, "AVAILABLE", on_openmp)
-    used, sweep, together = set(), monte._sweep, threading.Barrier(count, timeout=30)
+    used, original, together = set(), sweep._sweep, threading.Barrier(count, timeout=30)
 
     def spy(*args):
         used.add(threading.get_ident())
         together.wait()
-        sweep(*args)
+        original(*args)
 
-    monkeypatch.setattr(monte, "_sweep", spy)
+    monkeypatch.setattr(sweep, "_sweep", spy)
     threads(count)
     tm.MONTE(steps=2)(noisy(size=(400, 400)), 0.1)
     assert len(used) == count
@@ -85,9 +85,29 @@ def test_forked_workers_after_the_parent():
 
 
 def test_import_loads_nothing_heavy():
-    modules = python("-c", "import sys, torchmonte; print(*sys.modules)").split()
+    modules = python(
+        "-c", "import sys; from torchmonte import MONTE, denoise; print(*sys.modules)"
+    ).split()
     heavy = {"numba", "torchvision", "PIL", "tifffile", "typer", "safetensors", "torch._dynamo"}
     assert not heavy & set(modules)
+
+
+@pytest.mark.parametrize("arguments", [["--help"], ["denoise", "--help"], ["denoise", "--sigma"]])
+def test_help_and_usage_errors_do_not_wait_for_torch(arguments):
+    code = """import atexit, sys
+atexit.register(lambda: print("torch" in sys.modules))
+from torchmonte.cli import main
+try: main()
+except SystemExit: pass"""
+    assert python("-c", code, *arguments).split()[-1] == "False"
+
+
+def test_whatever_is_imported_first_works_alone(tmp_path):
+    tm.save(tm.END(chi=0.3), tmp_path / "end")
+    for imports in ("from torchmonte import load", "from torchmonte.saving import load"):
+        assert python("-c", f"{imports}; print(load('end').chi)", cwd=tmp_path) == "0.3\n"
+    code = "from torchmonte.steps import LearnedMean; print(LearnedMean.__name__)"
+    assert python("-c", code) == "LearnedMean\n"
 
 
 def test_an_install_with_nowhere_to_cache(tmp_path):
@@ -107,7 +127,7 @@ def test_an_install_with_nowhere_to_cache(tmp_path):
 def test_a_second_process_finds_the_compiled_kernel():
     tm.MONTE(steps=1)(noisy(), 0.1)
     code = """import torch, torchmonte as tm
-from torchmonte.kernels.cpu.monte import _sweep
+from torchmonte.kernels.cpu.sweep import _sweep
 tm.MONTE()(torch.rand(1, 1, 9, 9), 0.1)
 print(len(_sweep.stats.cache_hits), len(_sweep.stats.cache_misses))"""
     assert python("-c", code).split() == ["1", "0"]

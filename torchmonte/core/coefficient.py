@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from ..kernels.schemes import NoKernel, Number
+from ..kernels.schemes import NoKernel, Number, Scaled
+from . import stencil
 from .state import State
 
 # A learnable value starts this far inside a bound, clear of the kink that reflection has there.
@@ -150,10 +151,19 @@ class Coefficient(nn.Module):
         return f"[{text}]" if values.ndim else text
 
 
-def number(coefficient: nn.Module, state: State, steps: int) -> Number:
+def scaled(coefficient: nn.Module, state: State, steps: int) -> Scaled:
     """A coefficient as a kernel takes it, for the coming steps."""
     if type(coefficient) is not Coefficient:
         raise NoKernel(f"{type(coefficient).__name__} in place of a coefficient")
-    if coefficient.sigma_power:
+    factor = coefficient.fixed if coefficient.raw is None else coefficient.over(state, steps)
+    if not coefficient.sigma_power:
+        return Scaled(factor)
+    return Scaled(factor, stencil.as_rows(state.sigma**coefficient.sigma_power, state.u))
+
+
+def number(coefficient: nn.Module, state: State, steps: int) -> Number:
+    """As `scaled`, for a kernel in which the coefficient cannot follow σ."""
+    factor, values = scaled(coefficient, state, steps)
+    if values is not None:
         raise NoKernel(f"{coefficient.name} follows sigma")
-    return coefficient.fixed if coefficient.raw is None else coefficient.over(state, steps)
+    return factor

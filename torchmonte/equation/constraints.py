@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..core import stencil
-from ..core.coefficient import NON_NEGATIVE, Coefficient, number
+from ..core.coefficient import NON_NEGATIVE, Coefficient, number, scaled
 from ..core.part import Part, no_kernel
 from ..core.state import State
 from ..kernels.schemes import ConstantPull, EdgePull, GradientPull, NoKernel, Pull, ResidualPull
@@ -38,7 +38,7 @@ class Constant(Constraint):
         return self.lam(state)
 
     def describe(self, state: State, steps: int) -> ConstantPull:
-        return ConstantPull(number(self.lam, state, steps))
+        return ConstantPull(scaled(self.lam, state, steps))
 
     def configuration(self) -> dict[str, Any]:
         return {"lam": self.lam.fixed}

@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 
 from ..core import stencil
-from ..core.coefficient import EXPONENT, POSITIVE, Coefficient, Range, number
+from ..core.coefficient import EXPONENT, POSITIVE, Coefficient, Range, number, scaled
 from ..core.part import Part, no_kernel
 from ..core.state import State
 from ..core.stencil import Weights
-from ..kernels.schemes import NoKernel, Operator
+from ..kernels.schemes import FaceLaw, FaceOperator, NoKernel, Operator
 from ..storage.registry import register
 
 
@@ -28,8 +28,12 @@ class Diffusion(Part):
         """`(s_W, s_E)`, non-negative, from `D²` on each pixel's two faces."""
         raise NotImplementedError
 
-    def describe(self, state: State, steps: int) -> Operator:
+    def describe(self, state: State, steps: int) -> Operator | FaceOperator:
         no_kernel(self)
+
+    def _require_separate_channels(self, state: State) -> None:
+        if self.coupled and state.u.shape[1] > 1:
+            raise NoKernel("coupled=True")
 
     def configuration(self) -> dict[str, Any]:
         return {"coupled": self.coupled}
@@ -73,10 +77,6 @@ class CCAD(Diffusion):
     def describe(self, state: State, steps: int) -> Operator:
         self._require_separate_channels(state)
         return Operator(number(self.q, state, steps), number(self.eps, state, steps))
-
-    def _require_separate_channels(self, state: State) -> None:
-        if self.coupled and state.u.shape[1] > 1:
-            raise NoKernel("coupled=True")
 
 
 @register
@@ -152,6 +152,10 @@ class TotalVariation(Diffusion):
         eps2 = self.eps(state) ** 2
         return (west + eps2).rsqrt(), (east + eps2).rsqrt()
 
+    def describe(self, state: State, steps: int) -> FaceOperator:
+        self._require_separate_channels(state)
+        return FaceOperator(FaceLaw.TOTAL_VARIATION, scaled(self.eps, state, steps))
+
 
 @register
 class EdgeStopping(Diffusion):
@@ -173,6 +177,11 @@ class EdgeStopping(Diffusion):
         if self.exponential:
             return torch.exp(-west / K2), torch.exp(-east / K2)
         return K2 / (K2 + west), K2 / (K2 + east)
+
+    def describe(self, state: State, steps: int) -> FaceOperator:
+        self._require_separate_channels(state)
+        law = FaceLaw.EXPONENTIAL if self.exponential else FaceLaw.RATIONAL
+        return FaceOperator(law, scaled(self.K, state, steps))
 
     def configuration(self) -> dict[str, Any]:
         return {"exponential": self.exponential, "coupled": self.coupled}

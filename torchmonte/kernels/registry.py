@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from . import openmp, self_check  # noqa: F401  (openmp's fork handler must precede any layer's run)
+from . import self_check
 from .rules import Rule
 from .tracing import is_eager
 
@@ -17,8 +17,10 @@ BACKENDS = ("auto", "torch", "fused")
 
 #: The module whose `KERNEL` does an operation on a kind of device. It is imported on first use.
 _MODULES = {
-    ("monte", "cpu"): ".cpu.monte_launcher",
+    ("monte", "cpu"): ".cpu.monte",
     ("monte", "cuda"): ".gpu.monte",
+    ("explicit", "cpu"): ".cpu.explicit",
+    ("leapfrog", "cpu"): ".cpu.leapfrog",
     ("splitting", "cpu"): ".cpu.splitting_launcher",
     ("solve", "cpu"): ".cpu.thomas",
     ("solve", "cuda"): ".gpu.thomas",

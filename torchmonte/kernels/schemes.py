@@ -1,5 +1,7 @@
 """How the parts of a scheme describe themselves to a kernel, and what a kernel hands back."""
 
+from collections.abc import Sequence
+from enum import IntEnum
 from typing import NamedTuple
 
 import torch
@@ -11,6 +13,37 @@ Number = float | Tensor
 
 class NoKernel(Exception):
     """No kernel computes this part. The message says what stands in the way."""
+
+
+def table_of(numbers: Sequence[Number], steps: int, like: Tensor) -> Tensor:
+    """The numbers, with a row for each step."""
+    if like.is_cpu and not any(isinstance(number, Tensor) for number in numbers):
+        return like.new_tensor([numbers] * steps)  # elsewhere, the copy would wait for the device
+    columns = [n if isinstance(n, Tensor) else like.new_full((steps,), n) for n in numbers]
+    return torch.stack(columns, 1)
+
+
+class Scaled(NamedTuple):
+    """A number that may follow the noise: `factor·values`."""
+
+    factor: Number
+    #: None for 1, or a row for each of the B·C channels, with one value or one for each pixel
+    values: Tensor | None = None
+
+
+class FaceLaw(IntEnum):
+    """The weight of a face, from its `D²` and a scale K."""
+
+    TOTAL_VARIATION = 0  #: `(D² + K²)^(−1/2)`
+    RATIONAL = 1  #: `1/(1 + D²/K²)`
+    EXPONENTIAL = 2  #: `exp(−D²/K²)`
+
+
+class FaceOperator(NamedTuple):
+    """An operator in which each face has a weight of its own."""
+
+    law: FaceLaw
+    scale: Scaled
 
 
 class Operator(NamedTuple):
@@ -31,7 +64,7 @@ class Equalization(NamedTuple):
 class ConstantPull(NamedTuple):
     """`R = lam`."""
 
-    lam: Number
+    lam: Scaled
 
 
 class GradientPull(NamedTuple):
@@ -61,7 +94,7 @@ Pull = ConstantPull | GradientPull | ResidualPull | EdgePull
 
 
 class EquationNumbers(NamedTuple):
-    operator: Operator
+    operator: Operator | FaceOperator
     modulation: Equalization | None
     pull: Pull | None
 
@@ -75,12 +108,22 @@ class Monte(NamedTuple):
     constant: Number
     omega: Number
 
-    def table(self, steps: int, like: Tensor) -> Tensor:
-        """These numbers, with a row for each step."""
-        if like.is_cpu and not any(isinstance(number, Tensor) for number in self):
-            return like.new_tensor([self] * steps)  # elsewhere, the copy would wait for the device
-        columns = [n if isinstance(n, Tensor) else like.new_full((steps,), n) for n in self]
-        return torch.stack(columns, 1)
+
+class Explicit(NamedTuple):
+    """An explicit step on a face operator, with `R = lam`."""
+
+    operator: FaceOperator
+    lam: Scaled
+    flat: bool
+    pace: Number  #: the longest Δt of a flat step, or the ω of a nonflat one
+
+
+class Wave(NamedTuple):
+    """The leapfrog step. `order` is that of its nonlinear form, or 0 for the linear one."""
+
+    order: int
+    zero_border: bool
+    numbers: tuple[Number, ...]  #: α, β, γ or f0, K, η and ξ
 
 
 class Additive(NamedTuple):
@@ -98,7 +141,9 @@ class Alternating(NamedTuple):
 
 
 class Splitting(NamedTuple):
-    equation: EquationNumbers
+    operator: Operator
+    modulation: Equalization | None
+    pull: Pull | None
     time: Additive | Alternating
 
 
@@ -116,3 +161,4 @@ class Outcome(NamedTuple):
     u: Tensor
     change: Tensor | None = None  #: (B,), `max |u_new − u|` in the last step
     workspace: object = None  #: to be handed to the next step of the run
+    time_steps: Tensor | None = None  #: the least Δt that each flat step took

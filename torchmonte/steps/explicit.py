@@ -1,5 +1,6 @@
 """Kim and Kwon, *Explicit nonflat time evolution for PDE-based image restoration*."""
 
+import math
 from typing import Any
 
 import torch
@@ -9,11 +10,33 @@ from ..core import stencil
 from ..core.coefficient import POSITIVE, POSITIVE_FRACTION, Coefficient, number
 from ..core.state import State
 from ..equation import Equation
-from ..kernels.schemes import Monte, NoKernel, ResidualPull
+from ..kernels.schemes import (
+    ConstantPull,
+    EquationNumbers,
+    Explicit,
+    FaceOperator,
+    Monte,
+    NoKernel,
+    Number,
+    Operator,
+    ResidualPull,
+    Scaled,
+)
 from ..kernels.tracing import is_readable
 from ..storage.registry import register
 from . import fused
 from .base import EquationStep, Progress, Request
+
+# A given Δt may be above its limit by this factor, for rounding.
+_SLACK = 1 + 1e-6
+
+
+def _on_faces(equation: EquationNumbers, flat: bool, pace: Number) -> Explicit:
+    operator, modulation, pull = equation
+    pull = pull or ConstantPull(Scaled(0.0))
+    if modulation or not (isinstance(operator, FaceOperator) and isinstance(pull, ConstantPull)):
+        raise NoKernel("explicit steps on this combination of parts")
+    return Explicit(operator, pull.lam, flat, pace)
 
 
 @register
@@ -36,13 +59,27 @@ class FlatExplicit(EquationStep):
         dt = 1 / stiffness.amax(stencil.axes(state.u), keepdim=True)
         if self.dt is not None:
             given = self.dt(state)
-            if self.dt.raw is None and is_readable(dt) and (dt * (1 + 1e-6) < given).any():
+            if self.dt.raw is None and is_readable(dt) and (dt * _SLACK < given).any():
                 raise ValueError(
                     f"dt={given:g} is above the stability limit, 1/max(F·s_C + R) = "
                     f"{float(dt.detach().nan_to_num(given).min()):.4g}; lower it, or leave it out"
                 )
             dt = torch.where(dt < given, dt, given)
         return state.advanced(state.u + dt * terms.rate(state), dt=dt, R=terms.R)
+
+    def describe(self, state: State, steps: int) -> Explicit:
+        dt = math.inf if self.dt is None else number(self.dt, state, steps)
+        return _on_faces(self.equation.describe(state, steps), True, dt)
+
+    def fused(self, state: State, request: Request) -> Progress | None:
+        outcome = fused.run("explicit", self.describe(state, request.steps), state, request)
+        if outcome is None:
+            return None
+        if self.dt is not None and self.dt.raw is None:
+            assert outcome.time_steps is not None
+            if (outcome.time_steps * _SLACK < self.dt.fixed).any():
+                return None  # `forward` says what is wrong
+        return Progress(state.advanced(outcome.u, request.steps), outcome.change)
 
     def configuration(self) -> dict[str, Any]:
         return {"equation": self.equation, "dt": None if self.dt is None else self.dt.fixed}
@@ -69,12 +106,17 @@ class NonflatExplicit(EquationStep):
         dt = self.omega(state) / terms.stiffness()
         return state.advanced(state.u + dt * terms.rate(state), dt=dt, R=terms.R)
 
-    def describe(self, state: State, steps: int) -> tuple[Monte, Tensor]:
-        """The numbers of MONTE's kernel, and its gain."""
-        (q, eps, power), modulation, pull = self.equation.describe(state, steps)
-        if power is not None or modulation is not None or not isinstance(pull, ResidualPull):
-            raise NoKernel("nonflat explicit steps on another equation than MONTE's")
-        return Monte(q, eps, pull.eta1, pull.constant, number(self.omega, state, steps)), pull.gain
+    def describe(self, state: State, steps: int) -> tuple[Monte, Tensor] | Explicit:
+        """For MONTE's equation, the numbers of its kernel and its gain."""
+        equation, omega = self.equation.describe(state, steps), number(self.omega, state, steps)
+        match equation:
+            case EquationNumbers(Operator(q, eps, None), None, ResidualPull(eta1, constant, gain)):
+                return Monte(q, eps, eta1, constant, omega), gain
+        return _on_faces(equation, False, omega)
 
     def fused(self, state: State, request: Request) -> Progress | None:
-        return fused.monte(*self.describe(state, request.steps), NonflatExplicit, state, request)
+        scheme = self.describe(state, request.steps)
+        if not isinstance(scheme, Explicit):
+            return fused.monte(*scheme, NonflatExplicit, state, request)
+        outcome = fused.run("explicit", scheme, state, request)
+        return outcome and Progress(state.advanced(outcome.u, request.steps), outcome.change)

@@ -10,7 +10,7 @@ from ..core.state import State
 from ..core.stencil import Spacing
 from ..equation import CCAD, Equation, Residual
 from ..kernels import registry
-from ..kernels.schemes import Launch, Monte, Splitting
+from ..kernels.schemes import Explicit, Launch, Monte, Outcome, Splitting, Wave, table_of
 from .base import EquationStep, Progress, Request
 
 #: Builds the step whose `forward` defines what a kernel computes.
@@ -66,7 +66,7 @@ def monte(
     )
     if kernel is None:
         return None
-    inputs = state.u, state.u0, gain, numbers.table(request.steps, state.u)
+    inputs = state.u, state.u0, gain, table_of(numbers, request.steps, state.u)
     if request.differentiable and kernel.rule is not None:
         reference = partial(_monte_reference, definition)
         u, change, *_ = kernel.rule.apply(reference, inputs, state.spacing)
@@ -85,3 +85,13 @@ def splitting(scheme: Splitting, state: State, request: Request) -> Progress | N
     with torch.no_grad():
         outcome = kernel.run((state.u, state.u0), scheme, _launch(state, request), state.carry)
     return Progress(state.advanced(outcome.u, carry=outcome.workspace), outcome.change)
+
+
+def run(operation: str, scheme: Explicit | Wave, state: State, request: Request) -> Outcome | None:
+    """All the requested steps at once, in a kernel that has no derivative."""
+    kernel = registry.find(operation, state.backend, state.u, differentiable=request.differentiable)
+    if kernel is None:
+        return None
+    images, launch = (state.u, state.u0), _launch(state, request)
+    outcome: Outcome = kernel.run(images, scheme, request.steps, launch, state.carry)
+    return outcome

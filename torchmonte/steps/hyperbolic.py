@@ -8,13 +8,16 @@ from torch import Tensor
 
 from ..core import stencil
 from ..core.checks import require_choice
-from ..core.coefficient import POSITIVE, POSITIVE_FRACTION, Coefficient, reflect
+from ..core.coefficient import POSITIVE, POSITIVE_FRACTION, Coefficient, number, reflect
 from ..core.state import State
+from ..kernels.schemes import NoKernel, Wave
 from ..storage.registry import register
-from .base import Step
+from . import fused
+from .base import Progress, Request, Step
 
 # The scheme is stable for γ ≤ α, or for f0 ≤ α² times this.
 _F0_LIMITS = {"second-order": 1 / 2, "fourth-order": 1 / 16}
+_ORDERS = {"linear": 0, "second-order": 2, "fourth-order": 4}
 
 
 @register
@@ -77,7 +80,10 @@ class Leapfrog(Step):
         return reflect(alpha, min(least, 1 - 1e-6), 1.0)
 
     def _check_stability(self) -> None:
+        """Learnable values are confined instead. Fixed ones may be assigned at any time."""
         alpha, strength = self.alpha.fixed, self.strength
+        if self.alpha.raw is not None or strength.raw is not None:
+            return
         if strength.fixed > self._limit(alpha) * (1 + 1e-12):
             raise ValueError(
                 f"{strength.name}={strength.fixed:g} is above the stability limit, "
@@ -114,8 +120,7 @@ class Leapfrog(Step):
         return stencil.total(terms)
 
     def forward(self, state: State) -> State:
-        if self.alpha.raw is None and self.strength.raw is None:
-            self._check_stability()  # either may have been assigned since
+        self._check_stability()
         u = state.u
         previous = u if state.n == 0 else state.carry
         inertia, beta = 2 * self.alpha(state) ** 2, self.beta(state)
@@ -124,3 +129,20 @@ class Leapfrog(Step):
             self._diffusion(state) - self._drift(state)
         )
         return state.advanced(u + change / (inertia + beta), dt=1.0, carry=u)
+
+    def describe(self, state: State, steps: int) -> Wave:
+        if state.mask is not None:
+            raise NoKernel("a mask")
+        self._check_stability()
+        K = self.strength if self.form == "linear" else self.K  # the linear form reads none
+        coefficients = self.alpha, self.beta, self.strength, K, self.eta, self.xi
+        numbers = tuple(number(coefficient, state, steps) for coefficient in coefficients)
+        return Wave(_ORDERS[self.form], self.border == "zero", numbers)
+
+    def fused(self, state: State, request: Request) -> Progress | None:
+        outcome = fused.run("leapfrog", self.describe(state, request.steps), state, request)
+        if outcome is None:
+            return None
+        return Progress(
+            state.advanced(outcome.u, request.steps, carry=outcome.workspace), outcome.change
+        )

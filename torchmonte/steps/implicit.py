@@ -13,7 +13,7 @@ from ..core.stencil import Weights
 from ..core.tridiagonal import solve_tridiagonal
 from ..equation import Equation
 from ..equation.model import Terms
-from ..kernels.schemes import Additive, Alternating, Splitting
+from ..kernels.schemes import Additive, Alternating, ConstantPull, NoKernel, Operator, Splitting
 from ..storage.registry import register
 from . import fused
 from .base import EquationStep, Progress, Request
@@ -33,6 +33,14 @@ class SplittingStep(EquationStep):
 
     def describe(self, state: State, steps: int) -> Splitting:
         no_kernel(self)
+
+    def _describe_with(self, time: Additive | Alternating, state: State, steps: int) -> Splitting:
+        operator, modulation, pull = self.equation.describe(state, steps)
+        if not isinstance(operator, Operator):
+            raise NoKernel(f"implicit steps on {type(self.equation.diffusion).__name__}")
+        if isinstance(pull, ConstantPull) and pull.lam.values is not None:
+            raise NoKernel("lam follows sigma")
+        return Splitting(operator, modulation, pull, time)
 
     def fused(self, state: State, request: Request) -> Progress | None:
         return fused.splitting(self.describe(state, 1), state, request)
@@ -58,7 +66,7 @@ class AdditiveSplitting(SplittingStep):
 
     def describe(self, state: State, steps: int) -> Splitting:
         time = Additive(number(self.dt, state, steps))
-        return Splitting(self.equation.describe(state, steps), time)
+        return self._describe_with(time, state, steps)
 
 
 @register
@@ -86,7 +94,7 @@ class AlternatingDirections(SplittingStep):
 
     def describe(self, state: State, steps: int) -> Splitting:
         time = Alternating(*(number(c, state, steps) for c in (self.dt, self.theta)))
-        return Splitting(self.equation.describe(state, steps), time)
+        return self._describe_with(time, state, steps)
 
 
 @register
@@ -113,4 +121,4 @@ class NonflatAlternatingDirections(AlternatingDirections):
 
     def describe(self, state: State, steps: int) -> Splitting:
         time = Alternating(*(number(c, state, steps) for c in (self.dt, self.theta, self.chi)))
-        return Splitting(self.equation.describe(state, steps), time)
+        return self._describe_with(time, state, steps)

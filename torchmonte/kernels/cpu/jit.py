@@ -8,6 +8,7 @@ from typing import Any
 import numba
 from numba import types
 from numba.extending import intrinsic as _intrinsic
+from numba.extending import overload
 
 Pointer = Any
 
@@ -36,6 +37,22 @@ def inline(function: Callable[..., Any]) -> Any:
     """Compile a piece of a kernel."""
     wrappers: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
     return numba.njit(forceinline=True, **wrappers, **_OPTIONS)(function)
+
+
+def method(name: str) -> Callable[..., Any]:
+    """A function with which a kernel calls a named tuple's own method. It is chosen at compilation.
+
+    Numba knows no methods of tuples, and cannot cache a kernel that passes functions around.
+    """
+
+    def call(owner: Any, *args: Any) -> Any:
+        return getattr(owner, name)(*args)
+
+    @overload(call, jit_options={"forceinline": True, **_OPTIONS}, strict=False)
+    def _choose(owner: Any, *_: Any) -> Any:
+        return getattr(owner.instance_class, name)
+
+    return call
 
 
 def intrinsic(function: Callable[..., Any]) -> Any:

@@ -1,138 +1,64 @@
 """MONTE: `u += ω·(R·(u0 − u) − S u)/(s_C + R)`, `R = eta1·gain·|u0 − u|·|S u| + constant`.
 
-Each row of `table` holds one step's (q, ε, eta1, constant, ω); `gain` is `1/σ²`.
-
-One sweep takes several steps. Each step has a ring and runs one slab behind the step before it, so
-the image crosses the memory bus once. A thread recomputes the few slabs of its neighbours that it
-needs, and reads them from copies, so the result may overwrite the input. No pixel's arithmetic
-depends on how the work is split.
+The inputs are `(u, u0, gain, table)`. Each row of `table` holds one step's (q, ε, eta1, constant,
+ω), and `gain` is `1/σ²`.
 """
 
 from typing import NamedTuple
 
-import numpy as np
+import torch
 from numpy.typing import NDArray
+from torch import Tensor
 
-from . import pool
-from .jit import Pointer, at, inline, keep_alive, kernel
-from .memory import first_lanes, load_some, store, store_some
-from .rows import (
-    Grid,
-    aligned_zeros,
-    as_slabs,
-    begin_row,
-    diffusion,
-    pad_slab,
-    replicate_borders,
-    ring_size,
-    ring_slab,
-    value_or_map,
-)
-from .vector import LANES, Vector, lane_magnitude, larger_magnitude, splat
-
-STEPS_PER_SWEEP = 8
-# A thread's scratch is about six slabs; with this many to work on, that stays a small share.
-SLABS_PER_THREAD = 32
+from ..registry import Kernel
+from ..rules import Rule, Tensors
+from ..schemes import Launch, Outcome
+from . import monte_gradient, sweep
+from .arrays import active_channels, largest_by_image, target_for, to_arrays, to_tensors
+from .jit import Pointer
+from .operators import Ccad
+from .rows import Grid, diffusion, make_grid, value_or_map
 
 
-class Sweep(NamedTuple):
-    """The arrays of a run of steps. `out` may be `u`."""
-
-    out: NDArray
-    u: NDArray
-    u0: NDArray
+class _MonteScheme(NamedTuple):
     gain: NDArray
-    table: NDArray
+
+    def for_step(self, numbers: Pointer, channel: int) -> tuple:
+        return Ccad(numbers[0], numbers[1]), numbers[2], numbers[3], numbers[4]
+
+    def increment(self, numbers: tuple, row: tuple, x: int, pixels: tuple, grid: Grid) -> tuple:
+        (operator, eta1, constant, omega), (u0, place) = numbers, pixels
+        u, Su, _, _ = diffusion(row, x, operator, grid.volume)
+        centre, misfit = 2 * (grid.metric[0] + grid.metric[1] + grid.metric[2]), u0 - u
+        R = value_or_map(self.gain, place) * eta1 * abs(misfit * Su) + constant
+        return u, (R * misfit - Su) * omega / (R + centre)
 
 
-@inline
-def _step_slab(
-    target: Pointer, last: bool, ring: Pointer, where: tuple, data: tuple, grid: Grid
-) -> Vector:
-    """Advance one slab into the next ring, or into the result if `last`; return its change."""
-    channel, index, first = where
-    u0, gain, (q, eps, eta1, constant, omega) = data
-    centre = 2 * (grid.metric[0] + grid.metric[1] + grid.metric[2])
-    change = splat(target, 0)
-    for y in range(grid.rows):
-        row = begin_row(ring, (index, y), first, (q, eps), grid)
-        offset = (index * grid.rows + y) * grid.width
-        noisy = at(u0, channel * grid.slabs * grid.rows * grid.width + offset)
-        for x in range(0, grid.width, LANES):
-            count = grid.width - x
-            u, Su, _, _ = diffusion(row, x, (q, eps), grid.volume)
-            misfit = load_some(noisy, x, count) - u
-            R = value_or_map(gain, channel, offset + x, count) * eta1 * abs(misfit * Su) + constant
-            delta = (R * misfit - Su) * omega / (R + centre)
-            if last:
-                store_some(target, y * grid.width + x, u + delta, count)
-                change = larger_magnitude(change, first_lanes(delta, count))
-            else:
-                store(target, grid.origin + y * grid.pitch + x, u + delta)
-    if not last:
-        replicate_borders(target, grid)
-    return change
+def run(inputs: Tensors, launch: Launch) -> Outcome:
+    u, u0, gain, table = to_arrays(*inputs)
+    out, grid = target_for(u, launch), make_grid(u.shape, launch.spacing)
+    job = sweep.Sweep(out, u, u0, _MonteScheme(gain), table)
+    change = sweep.advance(job, active_channels(u, launch), grid)
+    return Outcome(torch.from_numpy(out), largest_by_image(change, u))
 
 
-@kernel
-def _sweep(
-    start: int, stop: int, halos: tuple, change: NDArray, channels: NDArray, job: Sweep, grid: Grid
-) -> None:
-    out, u, u0, gain, table = job
-    steps, area, size = len(table), grid.rows * grid.width, ring_size(grid)
-    scratch = aligned_zeros(steps * size, u)
-    for unit in range(start // grid.slabs, (stop - 1) // grid.slabs + 1):
-        channel = channels[unit]
-        top, bottom = max(start - unit * grid.slabs, 0), min(stop - unit * grid.slabs, grid.slabs)
-        largest = splat(u, 0)
-        for front in range(max(top - steps, 0), bottom + steps):
-            if front < grid.slabs:
-                source = at(u, (channel * grid.slabs + front) * area)
-                if front < top:
-                    source = at(halos[0], (front - top + len(halos[0])) * area)
-                if front >= bottom:
-                    source = at(halos[1], (front - bottom) * area)
-                pad_slab(ring_slab(at(scratch, 0), front, grid), source, grid)
-            for step in range(steps):
-                index, to_come = front - 1 - step, steps - 1 - step
-                begin = max(top - to_come, 0)
-                if not begin <= index < grid.slabs:
-                    continue
-                ring = at(scratch, step * size)
-                target = at(out, (channel * grid.slabs + index) * area)
-                if to_come:
-                    target = ring_slab(at(ring, size), index, grid)
-                t = at(table, 5 * step)
-                data = u0, gain, (t[0], t[1], t[2], t[3], t[4])
-                where = channel, index, index == begin
-                moved = _step_slab(target, to_come == 0, ring, where, data, grid)
-                largest = larger_magnitude(largest, moved)
-        change[channel] = lane_magnitude(largest)
-    keep_alive(scratch)
+def forward(inputs: Tensors, spacing: tuple[float, ...]) -> Tensors:
+    """The result, each image's last change, and the iterates in between."""
+    u, u0, gain, table = inputs
+    iterates = []
+    for numbers in table.split(1):
+        u, change, _ = run((u, u0, gain, numbers), Launch(spacing))
+        iterates.append(u)
+    assert change is not None
+    return iterates.pop(), change, *iterates
 
 
-def _run_sweep(job: Sweep, channels: NDArray, grid: Grid) -> NDArray:
-    u, steps = job.u, len(job.table)
-    units = len(channels) * grid.slabs
-    bands = pool.split(units, units * grid.rows * grid.width * steps, least=SLABS_PER_THREAD)
-    changes = np.zeros((len(bands), len(u)), u.dtype)
-    calls = []
-    for (start, stop), change in zip(bands, changes, strict=True):
-        (first, top), (last, end) = divmod(start, grid.slabs), divmod(stop - 1, grid.slabs)
-        above = u[channels[first], max(top - steps, 0) : top].copy()
-        below = u[channels[last], end + 1 : end + 1 + steps].copy()
-        calls.append((start, stop, (above, below), change, channels, job, grid))
-    pool.run_all(_sweep, calls)
-    return changes.max(0)
+def backward(inputs: Tensors, kept: Tensors, grad: Tensor, spacing: tuple[float, ...]) -> Tensors:
+    _change, *iterates = kept
+    grid = make_grid(grad.shape, spacing)
+    return to_tensors(
+        *monte_gradient.backward(to_arrays(*inputs), to_arrays(*iterates), to_arrays(grad)[0], grid)
+    )
 
 
-def advance(job: Sweep, channels: NDArray, grid: Grid) -> NDArray:
-    """Take the steps on some of the B·C channels; return every channel's last largest change."""
-    out, u, u0 = (as_slabs(array, grid) for array in (job.out, job.u, job.u0))
-    # Rings of whole planes would outweigh the volume, and do not fit a cache anyway.
-    stride = 1 if grid.volume else STEPS_PER_SWEEP
-    for first in range(0, len(job.table), stride):
-        table = job.table[first : first + stride]
-        change = _run_sweep(Sweep(out, u, u0, job.gain, table), channels, grid)
-        u = out
-    return change
+KERNEL = Kernel(run, Rule(forward, backward))

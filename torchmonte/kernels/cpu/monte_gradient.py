@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from . import pool
 from .jit import Pointer, at, inline, keep_alive, kernel
 from .memory import first_lanes, load, load_some, store, store_some
+from .operators import Ccad, west_weight
 from .rows import (
     Grid,
     aligned_zeros,
@@ -22,7 +23,6 @@ from .rows import (
     pad_slab,
     tangent,
     value_or_map,
-    west_weight,
 )
 from .vector import LANES, LN2, lane_sum, log2, sign, splat
 
@@ -81,7 +81,7 @@ def _pixels(block: tuple, where: tuple, job: Pullback, numbers: tuple, grid: Gri
                 Su += (weight * (load(p, step) - load(p, -step)) + 2 * (u - load(p, step))) * metric
             g, misfit = load_some(at(grad, k), x, m), load_some(at(u0, k), x, m) - u
             Su, misfit = first_lanes(Su, m), first_lanes(misfit, m)
-            noise, product = value_or_map(gain, channel, offset + x, m), abs(misfit * Su)
+            noise, product = value_or_map(gain, (channel, offset + x, m)), abs(misfit * Su)
             R = noise * eta1 * product + constant
             scale = 1 / (R + centre)
             direction, to_rate = (R * misfit - Su) * scale, g * omega * scale
@@ -122,7 +122,8 @@ def _faces(block: tuple, axis: int, numbers: tuple, grid: Grid) -> float:
     for i in range(0, length, LANES):
         p, own = at(base, i), at(base, i + 3 * axis * span)
         to_log = load(own, _GRAD_LOGIT * span) - load(own, _GRAD_LOGIT * span + step)
-        twice = to_log * q / face_squared(p, step, axes, eps, grid.volume)  # 2 × that of D² + ε²
+        squared = face_squared(p, step, axes, grid.volume) + eps * eps
+        twice = to_log * q / squared  # 2 × the gradient of D² + ε²
         from_west = load(p, _GRAD_SU * span) * (2 - load(own, _WEIGHT * span))
         from_east = load(p, _GRAD_SU * span + step) * load(own, _WEIGHT * span + step)
         normal = load(p, step) - load(p, 0)
@@ -175,7 +176,9 @@ def _blocks(
         for axis in range(2 + grid.volume):
             axes = _axes(axis, grid)
             for i in range(0, block[2], LANES):
-                key = face_key(at(base, i), axes[0][1], axes, numbers[:2], grid.volume)
+                key = face_key(
+                    at(base, i), axes[0][1], axes, Ccad(numbers[0], numbers[1]), grid.volume
+                )
                 store(base, (_KEY + 3 * axis) * span + i, key)
         out = sums[channel, number]
         out[0], out[2], out[3], out[4], out[5] = _pixels(

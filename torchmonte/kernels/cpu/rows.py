@@ -1,10 +1,9 @@
-"""The CCAD operator along one row of pixels: the code that every scheme's kernel shares.
+"""The operators along one row of pixels: the code that every scheme's kernel shares.
 
 A channel of an image is a stack of *slabs*: rows in 2D, planes in 3D. Kernels see all data as
 (channels, slabs, rows, width), with one row to a slab in 2D, and sweep down the slabs. They keep
 the three slabs around the current one in a *ring*, with replicated borders, and the last *keys*
-across each axis, so that every face is computed once. A face's key is `d = √(D² + ε²)` if q = 1,
-and `log₂(D² + ε²)` otherwise.
+across each axis, so that every face is computed once.
 """
 
 from typing import NamedTuple
@@ -14,7 +13,8 @@ from numpy.typing import NDArray
 
 from .jit import Pointer, at, inline
 from .memory import load, load_some, store
-from .vector import LANES, Vector, exp2, log2, splat, sqrt
+from .operators import Ccad, Faces, key_of, weight_at_pixel, west_weight
+from .vector import LANES, Vector, splat
 
 
 class Grid(NamedTuple):
@@ -100,10 +100,10 @@ def tangent(p: Pointer, step: int, axis: tuple) -> Vector:
 
 
 @inline
-def face_squared(p: Pointer, step: int, axes: tuple, eps: float, volume: bool) -> Vector:
-    """`D² + ε²` between `p[0]` and `p[step]`, across `axes[0]` and along the others."""
+def face_squared(p: Pointer, step: int, axes: tuple, volume: bool) -> Vector:
+    """`D²` between `p[0]` and `p[step]`, across `axes[0]` and along the others."""
     normal, first = load(p, step) - load(p, 0), tangent(p, step, axes[1])
-    squared = normal * axes[0][2] * normal + eps * eps + first * (axes[1][2] / 16) * first
+    squared = normal * axes[0][2] * normal + first * (axes[1][2] / 16) * first
     if volume:
         second = tangent(p, step, axes[2])
         squared += second * (axes[2][2] / 16) * second
@@ -112,22 +112,12 @@ def face_squared(p: Pointer, step: int, axes: tuple, eps: float, volume: bool) -
 
 @inline
 def face_key(p: Pointer, step: int, axes: tuple, operator: tuple, volume: bool) -> Vector:
-    q, eps = operator
-    squared = face_squared(p, step, axes, eps, volume)
-    return sqrt(squared) if q == 1 else log2(squared)
-
-
-@inline
-def west_weight(west: Vector, east: Vector, q: float) -> Vector:
-    """`s_W = 2·d_E/(d_W + d_E)`, from the keys of a pixel's two faces."""
-    if q == 1:
-        return (east + east) / (west + east)
-    return 2 / (1 + exp2((west - east) * (q / 2)))
+    return key_of(operator, face_squared(p, step, axes, volume))
 
 
 @inline
 def begin_row(ring: Pointer, place: tuple, first: bool, operator: tuple, grid: Grid) -> tuple:
-    """Prepare row `place = (slab, y)` for `diffusion`. `first` marks the first slab of a sweep."""
+    """Prepare row `place = (slab, y)` for its pixels. `first` marks the first slab of a sweep."""
     index, y = place
     along, across, down = ring_axes(index, grid)
     p = at(ring_slab(ring, index, grid), grid.origin + y * grid.pitch)
@@ -155,19 +145,25 @@ def _direction(p: Pointer, axis: tuple, weight: Vector) -> tuple[Vector, Vector]
 
 
 @inline
-def _next_weight(p: Pointer, keys: Pointer, axes: tuple, operator: tuple, volume: bool) -> Vector:
-    """`s_W` along `axes[0]`, leaving the far face's key for the next slab or row."""
+def _next_keys(p: Pointer, keys: Pointer, axes: tuple, operator: tuple, volume: bool) -> tuple:
+    """The keys on either side along `axes[0]`. The far one is left for the next slab or row."""
     west, east = load(keys, 0), face_key(p, axes[0][1], axes, operator, volume)
     store(keys, 0, east)
-    return west_weight(west, east, operator[0])
+    return west, east
 
 
 @inline
-def diffusion(row: tuple, x: int, operator: tuple, volume: bool) -> tuple:
+def _next_weight(p: Pointer, keys: Pointer, axes: tuple, operator: Ccad, volume: bool) -> Vector:
+    west, east = _next_keys(p, keys, axes, operator, volume)
+    return west_weight(west, east, operator.q)
+
+
+@inline
+def diffusion(row: tuple, x: int, operator: Ccad, volume: bool) -> tuple:
     """`u`, `S u`, `|∇u|²` and the three `s_W` at the vector `x` of a row. Call once for each."""
     start, keys, (along, across, down) = row
     p = at(start, x)
-    s_along = west_weight(load(keys[0], x), load(keys[0], x + 1), operator[0])
+    s_along = west_weight(load(keys[0], x), load(keys[0], x + 1), operator.q)
     s_across = _next_weight(p, at(keys[1], x), (across, along, down), operator, volume)
     first, second = _direction(p, along, s_along), _direction(p, across, s_across)
     Su, gradient2, s_down = first[0] + second[0], first[1] + second[1], s_along
@@ -179,8 +175,37 @@ def diffusion(row: tuple, x: int, operator: tuple, volume: bool) -> tuple:
 
 
 @inline
-def value_or_map(values: NDArray, channel: int, offset: int, count: int) -> Vector:
+def _through_faces(p: Pointer, axis: tuple, keys: tuple, operator: Faces, scale2: Vector) -> tuple:
+    """One axis's terms of `S u` and of `s_C`."""
+    west, east = (
+        weight_at_pixel(operator, keys[0], scale2),
+        weight_at_pixel(operator, keys[1], scale2),
+    )
+    u = load(p, 0)
+    Su = west * (u - load(p, axis[0])) + east * (u - load(p, axis[1]))
+    return Su * axis[2], (west + east) * axis[2]
+
+
+@inline
+def face_diffusion(row: tuple, x: int, operator: Faces, scale2: Vector, volume: bool) -> tuple:
+    """`u`, `S u` and `s_C` at the vector `x` of a row. Call once for each."""
+    start, keys, (along, across, down) = row
+    p = at(start, x)
+    first = _through_faces(p, along, (load(keys[0], x), load(keys[0], x + 1)), operator, scale2)
+    around = _next_keys(p, at(keys[1], x), (across, along, down), operator, volume)
+    second = _through_faces(p, across, around, operator, scale2)
+    Su, centre = first[0] + second[0], first[1] + second[1]
+    if volume:
+        around = _next_keys(p, at(keys[2], x), (down, along, across), operator, True)
+        third = _through_faces(p, down, around, operator, scale2)
+        Su, centre = Su + third[0], centre + third[1]
+    return load(p, 0), Su, centre
+
+
+@inline
+def value_or_map(values: NDArray, place: tuple) -> Vector:
     """A vector of pixels, from a (channels, 1) array or a (channels, pixels) map."""
+    channel, offset, count = place
     if values.shape[1] == 1:
         return splat(values, at(values, channel)[0])
     return load_some(at(values, 0), channel * values.shape[1] + offset, count)

@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 from . import pool, thomas
 from .jit import Pointer, at, inline, keep_alive, kernel
 from .memory import first_lanes, load, load_some, store, store_some
+from .operators import Ccad
 from .rows import (
     Grid,
     aligned_zeros,
@@ -105,7 +106,7 @@ def _box_mean(p: Pointer, axes: tuple, volume: bool) -> Vector:
 def _measure(start: int, stop: int, sums: NDArray, job: Arrays, scheme: Scheme, grid: Grid) -> None:
     """Each slab's sums are `Σ|S u|`, `Σ(S u)²`, `ΣE²` and `max smooth(E)`."""
     work, u, u0, _, channels = job
-    area, field, operator = grid.rows * grid.width, work.shape[1], (scheme.q, scheme.eps)
+    area, field, operator = grid.rows * grid.width, work.shape[1], Ccad(scheme.q, scheme.eps)
     scratch = aligned_zeros(2 * ring_size(grid), u)
     ring, misfits = at(scratch, 0), at(scratch, ring_size(grid))
     for unit in range(start, stop):
@@ -181,7 +182,7 @@ def _assemble(
                 F *= 2 * floored * floored / (maximum(scheme.speckle_floor, noisy) + floored)
             if scheme.eta1 != 0:
                 R += (
-                    value_or_map(gain, channel, index * area + x, m)
+                    value_or_map(gain, (channel, index * area + x, m))
                     * scheme.eta1
                     * abs(misfit * Su)
                 )

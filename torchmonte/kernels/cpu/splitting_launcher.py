@@ -23,7 +23,7 @@ from .rows import make_grid
 
 
 def _flatten(description: Splitting, first: bool) -> splitting.Scheme:
-    (operator, modulation, pull), time = description
+    operator, modulation, pull, time = description
     numbers: dict[str, Number] = {"q": operator.q, "eps": operator.eps, "dt": time.dt}
     if operator.power is not None:
         numbers["power"] = operator.power
@@ -33,7 +33,7 @@ def _flatten(description: Splitting, first: bool) -> splitting.Scheme:
         numbers |= {"chi": modulation.chi, "speckle_floor": modulation.speckle_floor or 0.0}
     match pull:
         case ConstantPull(lam):
-            numbers["constant"] = lam
+            numbers["constant"] = lam.factor
         case GradientPull(lam):
             numbers["lam"] = lam
         case ResidualPull(eta1, constant, _):
@@ -52,7 +52,7 @@ def run(
 ) -> Outcome:
     """One step from `images = (u, u0)`. `work` is the last step's workspace, if there was one."""
     u, u0 = to_arrays(*images)
-    pull, grid = description.equation.pull, make_grid(u.shape, launch.spacing)
+    pull, grid = description.pull, make_grid(u.shape, launch.spacing)
     scheme = _flatten(description, first=work is None)
     if work is None:
         R0 = scheme.constant if isinstance(pull, EdgePull) else None

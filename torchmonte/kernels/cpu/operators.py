@@ -1,0 +1,56 @@
+"""The diffusion operators, on vectors.
+
+An operator turns a face's `D²` into a *key*, which is kept so that each face is computed once, and
+a pixel's keys into its weights. A new operator is a new law in `face_weight`.
+"""
+
+from typing import NamedTuple
+
+from ..schemes import FaceLaw
+from .jit import inline, method
+from .vector import LN2, Vector, exp2, log2, sqrt
+
+key_of = method("key")
+
+
+class Ccad(NamedTuple):
+    q: float
+    eps: float
+
+    def key(self, squared: Vector) -> Vector:
+        """`d = √(D² + ε²)` if q = 1, and `log₂(D² + ε²)` otherwise."""
+        squared += self.eps * self.eps
+        return sqrt(squared) if self.q == 1 else log2(squared)
+
+
+@inline
+def west_weight(west: Vector, east: Vector, q: float) -> Vector:
+    """CCAD's `s_W = 2·d_E/(d_W + d_E)`, from the keys of a pixel's two faces."""
+    if q == 1:
+        return (east + east) / (west + east)
+    return 2 / (1 + exp2((west - east) * (q / 2)))
+
+
+@inline
+def face_weight(law: FaceLaw, squared: Vector, scale2: Vector) -> Vector:
+    if law == FaceLaw.TOTAL_VARIATION:
+        return 1 / sqrt(squared + scale2)
+    if law == FaceLaw.RATIONAL:
+        return scale2 / (squared + scale2)
+    return exp2(squared / (scale2 * -LN2)) - 2.0**-60  # 0 where `exp2` stops falling
+
+
+class Faces(NamedTuple):
+    """A `FaceOperator`. With an `even` scale, a face weighs the same for both of its pixels."""
+
+    law: FaceLaw
+    even: bool
+    scale2: float  #: K², if it is even
+
+    def key(self, squared: Vector) -> Vector:
+        return face_weight(self.law, squared, self.scale2) if self.even else squared
+
+
+@inline
+def weight_at_pixel(operator: Faces, key: Vector, scale2: Vector) -> Vector:
+    return key if operator.even else face_weight(operator.law, key, scale2)

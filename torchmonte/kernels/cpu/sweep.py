@@ -1,0 +1,135 @@
+"""Explicit steps in which a pixel's increment depends only on its neighbours.
+
+A *scheme* is a named tuple with two methods. `for_step(numbers, channel)` reads a row of the table
+into a tuple that starts with the operator. `increment` gives `u` and its change at one vector.
+
+One sweep takes several steps. Each step has a ring and runs one slab behind the step before it, so
+the image crosses the memory bus once. A thread recomputes the few slabs of its neighbours that it
+needs, and reads them from copies, so the result may overwrite the input. No pixel's arithmetic
+depends on how the work is split.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from . import pool
+from .jit import Pointer, at, inline, keep_alive, kernel, method
+from .memory import first_lanes, load_some, store, store_some
+from .rows import (
+    Grid,
+    aligned_zeros,
+    as_slabs,
+    begin_row,
+    pad_slab,
+    replicate_borders,
+    ring_size,
+    ring_slab,
+)
+from .vector import LANES, Vector, lane_magnitude, larger_magnitude, splat
+
+STEPS_PER_SWEEP = 8
+# A thread's scratch is about six slabs; with this many to work on, that stays a small share.
+SLABS_PER_THREAD = 32
+
+_for_step, _increment = method("for_step"), method("increment")
+
+
+class Sweep(NamedTuple):
+    """The arrays of a run of steps. `out` may be `u`."""
+
+    out: NDArray
+    u: NDArray
+    u0: NDArray
+    scheme: tuple
+    table: NDArray
+
+
+@inline
+def _step_slab(
+    target: Pointer, last: bool, ring: Pointer, where: tuple, data: tuple, grid: Grid
+) -> Vector:
+    """Advance one slab into the next ring, or into the result if `last`; return its change."""
+    channel, index, first = where
+    u0, scheme, numbers = data
+    change = splat(target, 0)
+    for y in range(grid.rows):
+        row = begin_row(ring, (index, y), first, numbers[0], grid)
+        offset = (index * grid.rows + y) * grid.width
+        noisy = at(u0, channel * grid.slabs * grid.rows * grid.width + offset)
+        for x in range(0, grid.width, LANES):
+            count = grid.width - x
+            pixels = load_some(noisy, x, count), (channel, offset + x, count)
+            u, delta = _increment(scheme, numbers, row, x, pixels, grid)
+            if last:
+                store_some(target, y * grid.width + x, u + delta, count)
+                change = larger_magnitude(change, first_lanes(delta, count))
+            else:
+                store(target, grid.origin + y * grid.pitch + x, u + delta)
+    if not last:
+        replicate_borders(target, grid)
+    return change
+
+
+@kernel
+def _sweep(
+    start: int, stop: int, halos: tuple, change: NDArray, channels: NDArray, job: Sweep, grid: Grid
+) -> None:
+    out, u, u0, scheme, table = job
+    steps, area, size = len(table), grid.rows * grid.width, ring_size(grid)
+    scratch = aligned_zeros(steps * size, u)
+    for unit in range(start // grid.slabs, (stop - 1) // grid.slabs + 1):
+        channel = channels[unit]
+        top, bottom = max(start - unit * grid.slabs, 0), min(stop - unit * grid.slabs, grid.slabs)
+        largest = splat(u, 0)
+        for front in range(max(top - steps, 0), bottom + steps):
+            if front < grid.slabs:
+                source = at(u, (channel * grid.slabs + front) * area)
+                if front < top:
+                    source = at(halos[0], (front - top + len(halos[0])) * area)
+                if front >= bottom:
+                    source = at(halos[1], (front - bottom) * area)
+                pad_slab(ring_slab(at(scratch, 0), front, grid), source, grid)
+            for step in range(steps):
+                index, to_come = front - 1 - step, steps - 1 - step
+                begin = max(top - to_come, 0)
+                if not begin <= index < grid.slabs:
+                    continue
+                ring = at(scratch, step * size)
+                target = at(out, (channel * grid.slabs + index) * area)
+                if to_come:
+                    target = ring_slab(at(ring, size), index, grid)
+                data = u0, scheme, _for_step(scheme, at(table, step * table.shape[1]), channel)
+                where = channel, index, index == begin
+                moved = _step_slab(target, to_come == 0, ring, where, data, grid)
+                largest = larger_magnitude(largest, moved)
+        change[channel] = lane_magnitude(largest)
+    keep_alive(scratch)
+
+
+def _run_sweep(job: Sweep, channels: NDArray, grid: Grid) -> NDArray:
+    u, steps = job.u, len(job.table)
+    units = len(channels) * grid.slabs
+    bands = pool.split(units, units * grid.rows * grid.width * steps, least=SLABS_PER_THREAD)
+    changes = np.zeros((len(bands), len(u)), u.dtype)
+    calls = []
+    for (start, stop), change in zip(bands, changes, strict=True):
+        (first, top), (last, end) = divmod(start, grid.slabs), divmod(stop - 1, grid.slabs)
+        above = u[channels[first], max(top - steps, 0) : top].copy()
+        below = u[channels[last], end + 1 : end + 1 + steps].copy()
+        calls.append((start, stop, (above, below), change, channels, job, grid))
+    pool.run_all(_sweep, calls)
+    return changes.max(0)
+
+
+def advance(job: Sweep, channels: NDArray, grid: Grid) -> NDArray:
+    """Take the steps on some of the B·C channels; return every channel's last largest change."""
+    out, u, u0 = (as_slabs(array, grid) for array in (job.out, job.u, job.u0))
+    # Rings of whole planes would outweigh the volume, and do not fit a cache anyway.
+    stride = 1 if grid.volume else STEPS_PER_SWEEP
+    for first in range(0, len(job.table), stride):
+        table = job.table[first : first + stride]
+        change = _run_sweep(Sweep(out, u, u0, job.scheme, table), channels, grid)
+        u = out
+    return change
