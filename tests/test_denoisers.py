@@ -190,7 +190,7 @@ def test_and_not_where_there_is_one(name):
     kernels = {"monte": "monte", "fast": "weighted mean", "hyperbolic": "leapfrog"}
     kernels |= {"tv": "explicit", "perona": "explicit"}
     kernel = kernels.get(name.partition("-")[0], "splitting")
-    with kernels_run(kernel, allowed=["walls"]):
+    with kernels_run(kernel, allowed=["walls", "convolution"]):
         LAYERS[name](backend="fused")(noisy(), 0.1)
 
 

@@ -1,5 +1,7 @@
 """Derivatives, and the learnable coefficients that they reach."""
 
+import copy
+
 import pytest
 import torch
 from common import LAYERS, PRESETS, kernels_of, mse, noisy, picture
@@ -7,6 +9,7 @@ from torch.autograd import gradcheck, gradgradcheck
 from torch.testing import assert_close
 
 import torchmonte as tm
+from torchmonte import equation as eq
 
 every_preset = pytest.mark.parametrize("name", PRESETS)
 f64 = torch.float64
@@ -57,6 +60,41 @@ def test_fused_gradients_equal_the_reference(q, size, steps, mapped):
     assert_close(*grads, atol=1e-7, rtol=1e-7)
 
 
+def combined(kind, *parts):
+    return lambda **options: tm.Denoiser(kind(eq.Equation(*copy.deepcopy(parts)), 0.3), **options)
+
+
+SPLITTINGS = {
+    **{name: PRESETS[name] for name in ("aos", "end", "m-itv", "m-abo", "m-heat")},
+    "speckle": combined(tm.steps.AlternatingDirections, eq.ITV(), eq.Equalizer(0.5, True)),
+    "additive": combined(
+        tm.steps.AdditiveSplitting, eq.ABO(1.2), eq.Equalizer(), eq.EdgeAdaptive()
+    ),
+    "nonflat": combined(
+        tm.steps.NonflatAlternatingDirections, eq.CCAD(1.5), eq.Equalizer(), eq.Residual(0.4, 0.1)
+    ),
+    "constant": combined(tm.steps.AdditiveSplitting, eq.Heat(), None, eq.Constant(2.0)),
+}
+
+
+@pytest.mark.parametrize("name", SPLITTINGS)
+@pytest.mark.parametrize("size", [(1, 1), (1, 9), (13, 1), (27, 35), (1, 3, 4), (10, 5, 18)])
+@pytest.mark.parametrize(("steps", "mapped"), [(3, True), (None, False)])
+def test_fused_gradients_of_splitting_equal_the_reference(name, size, steps, mapped):
+    x = noisy(2, 2, size, dtype=f64).requires_grad_()
+    sigma = (0.05 + 0.1 * torch.rand((2, 1, *size) if mapped else 2, dtype=f64)).requires_grad_()
+    upstream, grads = torch.randn_like(x), []
+    for backend in ("fused", "torch"):
+        options = {"learnable": True, "per_step": steps is not None, "max_steps": 4, "tol": 0.05}
+        options |= {"backend": backend, "spacing": (2.0, 1.0, 0.7)[-len(size) :]}
+        layer = SPLITTINGS[name](steps=steps, **options).double()
+        inputs = [x, *layer.parameters()] + [sigma] * (name in ("aos", "nonflat"))
+        with kernels_of(backend, "splitting", "splitting backward"):
+            y = layer(x, sigma)
+            grads.append(torch.autograd.grad(y, inputs, upstream, materialize_grads=True))
+    assert_close(*grads, atol=1e-7, rtol=1e-6)
+
+
 def test_the_gradient_of_q_where_q_is_exactly_one():
     x, grads = noisy(), []
     for backend in ("fused", "torch"):
@@ -88,7 +126,8 @@ def test_fused_backward_keeps_only_the_iterates():
 
 def test_checkpointing_saves_memory_and_changes_nothing():
     x = noisy().requires_grad_()
-    plain, lean = (tm.END(steps=6, learnable=True, checkpoint=flag) for flag in (False, True))
+    options = {"steps": 6, "learnable": True, "backend": "torch"}
+    plain, lean = (tm.END(checkpoint=flag, **options) for flag in (False, True))
     grads = [torch.autograd.grad(f(x).square().sum(), [x, *f.parameters()]) for f in (plain, lean)]
     assert_close(*grads)
     assert saved_images(lean, x) < saved_images(plain, x) / 10

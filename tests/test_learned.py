@@ -11,6 +11,7 @@ import torchmonte as tm
 from torchmonte.cli.scene import landscape
 from torchmonte.evaluation import psnr
 from torchmonte.learned.colour import to_opponent
+from torchmonte.learned.network import Guide
 
 both_channels = pytest.mark.parametrize("channels", [1, 3])
 f64 = torch.float64
@@ -57,6 +58,25 @@ def test_the_kernel_and_its_gradients_equal_torch(channels, size):
             grads = torch.autograd.grad(y.square().sum(), [x, sigma, *guide.parameters()])
         results.append([y, *grads])
     assert_close(*results)
+
+
+@both_channels
+@pytest.mark.parametrize("widths", [(20, 6), (32, 48, 16)])
+@pytest.mark.parametrize("size", [(1, 1), (6, 7), (13, 75)])
+def test_the_kernel_of_the_network_equals_torch(channels, widths, size):
+    guide = Guide(channels, widths, (2, 1, 1)[: len(widths)], outputs=1).double()
+    x, results = torch.randn(2, 2 * channels, *size, dtype=f64), []
+    for backend in ("fused", "torch"):
+        with torch.no_grad(), kernels_of(backend, "convolution"):
+            results.append(guide(x, backend))
+    assert_close(*results, atol=1e-12, rtol=0)
+
+
+def test_a_hook_on_a_convolution_is_not_bypassed():
+    layer, x = tiny(learnable=False), noisy()
+    before = layer(x, 0.1)
+    layer.step.grey.stem.register_forward_hook(lambda _, args, output: 0 * output)
+    assert (layer(x, 0.1) - before).abs().max() > 0.01
 
 
 def test_second_derivatives():

@@ -25,6 +25,7 @@ _MODULES = {
     ("solve", "cpu"): ".cpu.thomas",
     ("solve", "cuda"): ".gpu.thomas",
     ("weighted mean", "cpu"): ".cpu.weighted_mean",
+    ("convolution", "cpu"): ".cpu.convolution",
     ("walls", "cpu"): ".cpu.walls",
     ("blocks", "cpu"): ".cpu.blocks",
     ("block features", "cpu"): ".cpu.block_features",

@@ -1,7 +1,7 @@
 """How the parts of a scheme describe themselves to a kernel, and what a kernel hands back."""
 
 from collections.abc import Sequence
-from enum import IntEnum
+from enum import Enum, IntEnum
 from typing import NamedTuple
 
 import torch
@@ -145,6 +145,36 @@ class Splitting(NamedTuple):
     modulation: Equalization | None
     pull: Pull | None
     time: Additive | Alternating
+
+    def numbers(self, first: bool) -> dict[str, Number]:
+        """All the numbers of the `first` step or of a later one, by the names of their terms."""
+        operator, modulation, pull, time = self
+        numbers: dict[str, Number] = {"q": operator.q, "eps": operator.eps, "dt": time.dt}
+        if operator.power is not None:
+            numbers["power"] = operator.power
+        if not isinstance(time, Additive):
+            numbers |= {"theta": time.theta, "time_chi": time.chi}
+        if modulation is not None:
+            numbers |= {"chi": modulation.chi, "speckle_floor": modulation.speckle_floor or 0.0}
+        match pull:
+            case ConstantPull(lam):
+                numbers["constant"] = lam.factor
+            case GradientPull(lam):
+                numbers["lam"] = lam
+            case ResidualPull(eta1, constant, _):
+                numbers |= {"eta1": eta1, "constant": constant}
+            case EdgePull(R0, growth, rounding):
+                numbers |= {"constant": R0} if first else {"growth": growth, "rounding": rounding}
+        return numbers
+
+
+class Convolution(Enum):
+    """A layer of the learned network, with what follows it."""
+
+    MAGNITUDE = "|conv(x)|, 3×3"
+    RESIDUAL = "x + relu(conv(x)), 3×3"
+    HALVE = "2×2, with a stride of 2"
+    DOUBLE = "1×1, enlarged and added to the finer level"
 
 
 class Launch(NamedTuple):

@@ -89,7 +89,8 @@ class LearnedMONTE(Denoiser):
         def piecewise(run: Runner) -> Runner:
             if self.tile is not None and is_eager(state.u):
                 step = self.step
-                tiling = Tiling(self.tile, step.reach, step.grey.period, schedule.differentiable)
+                period = 2 * step.grey.period  # the kernel takes each level in blocks of 2×2
+                tiling = Tiling(self.tile, step.reach, period, schedule.differentiable)
                 run = partial(in_tiles, run, tiling)
             return partial(slice_by_slice, run) if state.u.ndim == 5 else run
 

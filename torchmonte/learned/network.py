@@ -7,6 +7,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from ..kernels import registry
+from ..kernels.registry import Kernel
+from ..kernels.schemes import Convolution
 from ..kernels.tracing import is_eager, is_readable
 
 #: Ten weights for each pixel of a 2×2 block.
@@ -73,6 +76,26 @@ class _Level(nn.Module):
             x = _added(x, conv(x).relu_())
         return x
 
+    def fused(self, kernel: Kernel, x: Tensor) -> Tensor:
+        """`forward`, on (N, H, W, C) features that may be overwritten."""
+        for conv in self.before:
+            x = _run(kernel, Convolution.RESIDUAL, conv, x)
+        if self.coarser is not None:
+            down, level, up = self.coarser
+            assert isinstance(level, _Level)
+            coarse = level.fused(kernel, _run(kernel, Convolution.HALVE, down, x))
+            x = _run(kernel, Convolution.DOUBLE, up, coarse, onto=x)
+        for conv in self.after:
+            x = _run(kernel, Convolution.RESIDUAL, conv, x)
+        return x
+
+
+def _run(
+    kernel: Kernel, kind: Convolution, conv: nn.Module, x: Tensor, onto: Tensor | None = None
+) -> Tensor:
+    result: Tensor = kernel.run(kind, x, conv.weight, conv.bias, onto)
+    return result
+
 
 class Guide(nn.Module):
     """A small U-Net whose finest level has half the image's resolution.
@@ -97,7 +120,7 @@ class Guide(nn.Module):
             for parameter in self.heads.parameters():
                 parameter.mul_(0.1)
 
-    def forward(self, x: Tensor) -> Tensor:
+    def forward(self, x: Tensor, backend: str = "auto") -> Tensor:
         """Features of shape (N, ⌈H/2⌉, ⌈W/2⌉, width), from the differences across, then down."""
         (height, width), dtype = x.shape[2:], x.dtype
         rows, columns = (
@@ -106,10 +129,23 @@ class Guide(nn.Module):
         x = F.pad(x, (0, columns - width, 0, rows - height))
         # A pixel unshuffle, straight into channels-last, where convolutions are fastest.
         x = x.unflatten(3, (x.shape[3] // 2, 2)).unflatten(2, (x.shape[2] // 2, 2))
-        x = x.permute(0, 2, 4, 1, 3, 5).flatten(3).permute(0, 3, 1, 2)
-        x = self.levels(self.stem(x).abs())
-        x = cropped(x.permute(0, 2, 3, 1), 1, (height + 1) // 2, (width + 1) // 2)
-        return x.to(dtype).contiguous()
+        x = x.permute(0, 2, 4, 1, 3, 5).flatten(3)
+        if kernel := self._kernel_for(x, backend):
+            x = self.levels.fused(kernel, _run(kernel, Convolution.MAGNITUDE, self.stem, x))
+        else:
+            x = self.levels(self.stem(x.permute(0, 3, 1, 2)).abs()).permute(0, 2, 3, 1)
+        return cropped(x, 1, (height + 1) // 2, (width + 1) // 2).to(dtype).contiguous()
+
+    def _kernel_for(self, x: Tensor, backend: str) -> Kernel | None:
+        """None also if a user has put in modules of their own, or hooks, as pruning does."""
+        if not registry.allows_kernels(backend, x):
+            return None
+        modules = [self.stem, *self.levels.modules()]
+        stock = _Conv, _Level, nn.ModuleList, nn.Sequential
+        if any(type(m) not in stock or m._forward_hooks or m._forward_pre_hooks for m in modules):
+            return None
+        weights: Any = (t for m in modules if isinstance(m, _Conv) for t in (m.weight, m.bias))
+        return registry.find("convolution", backend, x, *weights)
 
     def head(self, output: int, like: Tensor) -> tuple[Tensor, Tensor]:
         """The matrix and bias that turn a block's features into one step's logits."""

@@ -101,7 +101,9 @@ class LearnedMean(Step):
             sigma = state.sigma if state.sigma.shape[1] == 1 else state.sigma.mean(1, keepdim=True)
             walled = walls.walled_in(u0, state.mask)
             slopes, limits = walls.slopes_and_limits(walled, sigma, state.backend)
-            guidance = Guidance(guide(slopes), _padded(u0), _padded(limits).contiguous())
+            guidance = Guidance(
+                guide(slopes, state.backend), _padded(u0), _padded(limits).contiguous()
+            )
         else:
             guidance = state.carry
         padded, means = _padded(walls.walled_in(u, state.mask), self.dilations[n]), []

@@ -2,15 +2,28 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from ..core.coefficient import Coefficient
 from ..core.state import State
 from ..core.stencil import Spacing
 from ..equation import CCAD, Equation, Residual
 from ..kernels import registry
-from ..kernels.schemes import Explicit, Launch, Monte, Outcome, Splitting, Wave, table_of
+from ..kernels.rules import Rule
+from ..kernels.schemes import (
+    EdgePull,
+    Explicit,
+    Launch,
+    Monte,
+    Outcome,
+    ResidualPull,
+    Splitting,
+    Wave,
+    table_of,
+)
 from .base import EquationStep, Progress, Request
 
 #: Builds the step whose `forward` defines what a kernel computes.
@@ -75,13 +88,52 @@ def monte(
     return Progress(state.advanced(outcome.u, request.steps), outcome.change)
 
 
-def splitting(scheme: Splitting, state: State, request: Request) -> Progress | None:
+def _splitting_reference(
+    step: EquationStep, names: list[str], start: State, remembers: bool, *arguments: Any
+) -> Tensor:
+    """The plain-torch step, as a function of the images, σ and the step's learnable values."""
+    u, u0, R, _, _, sigma, *values = arguments
+    state = start.replaced(u=u, u0=u0, sigma=sigma, R=R)
+    new = torch.func.functional_call(step, dict(zip(names, values, strict=False)), (state,))
+    return torch.stack([new.u, torch.zeros_like(u) + new.R][: 1 + remembers])
+
+
+def _recorded_splitting(
+    rule: Rule, scheme: Splitting, step: EquationStep, state: State
+) -> Progress:
+    """The kernel's gradient goes to the gain and the numbers; a second one, to their sources."""
+    u, nothing, first = state.u, state.u.new_empty(0), state.n == 0
+    remembers = isinstance(scheme.pull, EdgePull)
+    R = state.R if remembers and isinstance(state.R, Tensor) else nothing
+    gain, sigma = nothing, nothing
+    if isinstance(scheme.pull, ResidualPull):
+        gain, sigma = scheme.pull.gain, state.sigma
+    learnable = {
+        f"{path}.raw": module.raw
+        for path, module in step.named_modules()
+        if isinstance(module, Coefficient) and module.raw is not None
+    }
+    numbers = table_of(list(scheme.numbers(first).values()), 1, u)[0]
+    start = State(nothing, nothing, nothing, state.spacing, state.backend, state.n)
+    reference = partial(_splitting_reference, step, list(learnable), start, remembers)
+    inputs = u, state.u0, R, gain, numbers, sigma, *learnable.values()
+    result, change = rule.apply(reference, inputs, scheme, first, state.spacing)
+    # Unlike the views of `unbind`, this one may be changed in place.
+    return Progress(state.advanced(result[0], R=result[1] if remembers else 0.0), change)
+
+
+def splitting(
+    scheme: Splitting, step: EquationStep, state: State, request: Request
+) -> Progress | None:
     """One AOS or ADI step."""
     kernel = registry.find(
         "splitting", state.backend, state.u, differentiable=request.differentiable
     )
     if kernel is None:
         return None
+    if request.differentiable and kernel.rule is not None:
+        new, change = _recorded_splitting(kernel.rule, scheme, step, state)
+        return Progress(request.undo_stopped(new, state), change)
     with torch.no_grad():
         outcome = kernel.run((state.u, state.u0), scheme, _launch(state, request), state.carry)
     return Progress(state.advanced(outcome.u, carry=outcome.workspace), outcome.change)

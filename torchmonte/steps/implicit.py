@@ -43,7 +43,7 @@ class SplittingStep(EquationStep):
         return Splitting(operator, modulation, pull, time)
 
     def fused(self, state: State, request: Request) -> Progress | None:
-        return fused.splitting(self.describe(state, 1), state, request)
+        return fused.splitting(self.describe(state, 1), self, state, request)
 
 
 @register

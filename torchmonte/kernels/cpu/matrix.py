@@ -1,8 +1,16 @@
-"""A small matrix of numbers times a column of vectors."""
+"""A small matrix of numbers times a matrix of vectors, with the running sums in registers."""
 
-from .jit import Pointer, at, inline
-from .memory import load, store
-from .vector import LANES, splat
+from typing import Any
+
+from numba import types
+from numba.core import cgutils
+
+from .jit import Pointer, at, inline, intrinsic
+from .memory import store
+from .vector import LANES, VectorType, broadcast, splat
+
+#: `product` works on this many rows, which is as many sums as AVX2 has registers to spare.
+ROWS = 12
 
 
 @inline
@@ -11,24 +19,78 @@ def clear(vectors: Pointer, count: int) -> None:
         store(vectors, k * LANES, splat(vectors, 0))
 
 
+def _block(rows: int, vectors: int, adds: bool) -> Any:
+    """`out = numbers · weights`, or `+=`, for a block of `rows` by `vectors`.
+
+    Each of the three is a pointer and the distance between its rows. `depth` is the inner size.
+    """
+
+    def typer(_: Any, out: Any, numbers: Any, weights: Any, depth: Any) -> Any:
+        def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+            vector = context.get_value_type(VectorType(out[0].dtype))
+            index = context.get_value_type(types.intp)
+
+            def address(matrix: int, row: Any, column: Any) -> Any:
+                start, pitch = cgutils.unpack_tuple(builder, args[matrix])
+                return builder.gep(start, [builder.add(builder.mul(row, pitch), column)])
+
+            def vector_at(matrix: int, row: Any, v: int) -> Any:
+                return builder.bitcast(address(matrix, row, index(v * LANES)), vector.as_pointer())
+
+            sums = {}
+            for r in range(rows):
+                for v in range(vectors):
+                    so_far = (
+                        builder.load(vector_at(0, index(r), v), align=4) if adds else vector(None)
+                    )
+                    sums[r, v] = cgutils.alloca_once_value(builder, so_far)
+            with cgutils.for_range(builder, args[3]) as loop:
+                row = [builder.load(vector_at(2, loop.index, v), align=4) for v in range(vectors)]
+                for r in range(rows):
+                    number = broadcast(builder, builder.load(address(1, index(r), loop.index)))
+                    for v, weight in enumerate(row):
+                        term = builder.fmul(number, weight, flags=("contract",))
+                        total = builder.fadd(builder.load(sums[r, v]), term, flags=("contract",))
+                        builder.store(total, sums[r, v])
+            for (r, v), total in sums.items():
+                builder.store(builder.load(total), vector_at(0, index(r), v), align=4)
+            return context.get_dummy_value()
+
+        matrix = types.Tuple([out[0], types.intp])
+        return types.void(matrix, matrix, matrix, types.intp), emit
+
+    return intrinsic(typer)
+
+
+_add_8_by_1 = _block(8, 1, adds=True)
+_12_by_1, _6_by_2, _4_by_3 = (_block(ROWS // n, n, adds=False) for n in (1, 2, 3))
+
+
 @inline
 def add_product(out: Pointer, matrix: Pointer, vectors: Pointer, rows: int, columns: int) -> None:
-    """`out += matrix · vectors`, for a number of rows that 8 divides."""
+    """`out += matrix · vectors`, for a column of vectors and a number of rows that 8 divides."""
     for row in range(0, rows, 8):
-        m, o = at(matrix, row * columns), at(out, row * LANES)
-        # Eight running sums hide the latency of a multiply-add.
-        s0, s1, s2, s3 = load(o, 0), load(o, LANES), load(o, 2 * LANES), load(o, 3 * LANES)
-        s4, s5, s6, s7 = (
-            load(o, 4 * LANES),
-            load(o, 5 * LANES),
-            load(o, 6 * LANES),
-            load(o, 7 * LANES),
-        )
-        for k in range(columns):
-            v, w = load(vectors, k * LANES), at(m, k)
-            s0, s1 = s0 + v * w[0], s1 + v * w[columns]
-            s2, s3 = s2 + v * w[2 * columns], s3 + v * w[3 * columns]
-            s4, s5 = s4 + v * w[4 * columns], s5 + v * w[5 * columns]
-            s6, s7 = s6 + v * w[6 * columns], s7 + v * w[7 * columns]
-        for k, total in enumerate((s0, s1, s2, s3, s4, s5, s6, s7)):
-            store(o, k * LANES, total)
+        own = at(matrix, row * columns), columns
+        _add_8_by_1((at(out, row * LANES), LANES), own, (vectors, LANES), columns)
+
+
+@inline
+def product(out: Pointer, numbers: Pointer, weights: Pointer, sizes: tuple) -> None:
+    """`out = numbers · weights`, for `ROWS` rows.
+
+    The sizes are the distance between the rows of `numbers`, the inner size, and the width of the
+    other two, which is a multiple of `LANES`.
+    """
+    pitch, depth, width = sizes
+    count = width // LANES
+    vectors = 3 if count % 3 == 0 else 2 if count % 2 == 0 else 1
+    for k in range(0, width, vectors * LANES):
+        right = at(weights, k), width
+        for row in range(0, ROWS, ROWS // vectors):
+            target, left = (at(out, row * width + k), width), (at(numbers, row * pitch), pitch)
+            if vectors == 3:
+                _4_by_3(target, left, right, depth)
+            elif vectors == 2:
+                _6_by_2(target, left, right, depth)
+            else:
+                _12_by_1(target, left, right, depth)

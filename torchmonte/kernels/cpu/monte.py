@@ -47,7 +47,7 @@ def forward(inputs: Tensors, spacing: tuple[float, ...]) -> Tensors:
     u, u0, gain, table = inputs
     iterates = []
     for numbers in table.split(1):
-        u, change, _ = run((u, u0, gain, numbers), Launch(spacing))
+        u, change, *_ = run((u, u0, gain, numbers), Launch(spacing))
         iterates.append(u)
     assert change is not None
     return iterates.pop(), change, *iterates

@@ -9,7 +9,8 @@ Sums are kept by slab, so they do not depend on how the work is split.
 """
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -44,7 +45,7 @@ from .vector import (
 )
 
 # The workspace. The first three start as S u, |∇u|² and smooth(|u0 − u|).
-_RHS, _A, _B, _WEIGHTS = range(4)
+RHS, A, B, WEIGHTS = range(4)
 
 
 class Scheme(NamedTuple):
@@ -52,6 +53,7 @@ class Scheme(NamedTuple):
 
     additive: bool  #: AOS rather than ADI
     adaptive: bool  #: R is the last step's, plus `growth·G/max G`
+    with_gradient: bool  #: whether `power` or `lam` is in use, even if it is 0
     q: float
     eps: float
     dt: float
@@ -71,12 +73,12 @@ class Arrays(NamedTuple):
     work: NDArray
     u: NDArray  #: flat
     u0: NDArray  #: flat
-    gain: NDArray  #: read only where `eta1` is not 0
+    gain: NDArray  #: empty, unless the constraint is the residual one
     channels: NDArray  #: those of the B·C to advance
 
 
 @inline
-def _abo_factor(gradient2: Vector, scheme: Scheme) -> Vector:
+def abo_factor(gradient2: Vector, scheme: Scheme) -> Vector:
     return exp2(log2(gradient2 + scheme.eps * scheme.eps) * scheme.power)
 
 
@@ -128,18 +130,18 @@ def _measure(start: int, stop: int, sums: NDArray, job: Arrays, scheme: Scheme, 
                 count = grid.width - x
                 _, Su, gradient2, weights = diffusion(row, x, operator, grid.volume)
                 if scheme.power != 0:
-                    Su *= _abo_factor(gradient2, scheme)
-                if scheme.power != 0 or scheme.lam != 0:
-                    store_some(out, _A * field + x, gradient2, count)
-                store_some(out, _RHS * field + x, Su, count)
+                    Su *= abo_factor(gradient2, scheme)
+                if scheme.with_gradient:
+                    store_some(out, A * field + x, gradient2, count)
+                store_some(out, RHS * field + x, Su, count)
                 for axis in range(2 + grid.volume):
-                    store_some(out, (_WEIGHTS + axis) * field + x, weights[axis], count)
+                    store_some(out, (WEIGHTS + axis) * field + x, weights[axis], count)
                 Su = first_lanes(Su, count)
                 magnitude, energy = magnitude + abs(Su), energy + Su * Su
                 if scheme.adaptive:
                     p = at(ring_slab(misfits, index, grid), grid.origin + y * grid.pitch + x)
                     smooth = _box_mean(p, ring_axes(index, grid), grid.volume)
-                    store_some(out, _B * field + x, smooth, count)
+                    store_some(out, B * field + x, smooth, count)
                     misfit2 += first_lanes(load(p, 0) * load(p, 0), count)
                     peak = larger_magnitude(peak, first_lanes(smooth, count))
         sums[position, index, 0], sums[position, index, 1] = lane_sum(magnitude), lane_sum(energy)
@@ -158,6 +160,25 @@ def _sum_time_factors(start: int, stop: int, sums: NDArray, Su: NDArray, eta: ND
         sums[position, index] = lane_sum(total)
 
 
+@inline
+def pixel_terms(pixel: tuple, scales: tuple, scheme: Scheme) -> tuple[Vector, Vector, Vector]:
+    """F, R unless it is adaptive, and Δt, from `u`, `u0`, `S u`, `|∇u|²` and the gain."""
+    (now, noisy, Su, gradient2, gain), (equalize, _, _, time_eta, time_step) = pixel, scales
+    F, R, dt = splat(Su, 1), splat(Su, scheme.constant), splat(Su, time_step)
+    if scheme.chi != 0:
+        F = 1 / (abs(Su) * equalize + (1 - scheme.chi))
+    if scheme.speckle_floor != 0:
+        floored = maximum(scheme.speckle_floor, now)
+        F *= 2 * floored * floored / (maximum(scheme.speckle_floor, noisy) + floored)
+    if scheme.eta1 != 0:
+        R += gain * scheme.eta1 * abs((noisy - now) * Su)
+    if scheme.lam != 0:
+        R += sqrt(gradient2) * scheme.lam
+    if scheme.time_chi != 0:
+        dt = dt / (1 + abs(Su) * time_eta)
+    return F, R, dt
+
+
 @kernel
 def _assemble(
     start: int, stop: int, scales: NDArray, memory: NDArray, job: Arrays, scheme: Scheme, grid: Grid
@@ -169,37 +190,24 @@ def _assemble(
         position, index = divmod(unit, grid.slabs)
         channel, p, s = channels[position], at(work, unit * area), at(scales, 5 * position)
         k = (channel * grid.slabs + index) * area
-        equalize, threshold, growth, time_eta, time_step = s[0], s[1], s[2], s[3], s[4]
+        own, threshold, growth = (s[0], s[1], s[2], s[3], s[4]), s[1], s[2]
         for x in range(0, area, LANES):
             m = area - x
             now, noisy = load_some(at(u, k), x, m), load_some(at(u0, k), x, m)
-            Su, misfit = load_some(p, _RHS * field + x, m), noisy - now
-            F, R, dt = splat(p, 1), splat(p, scheme.constant), splat(p, time_step)
-            if scheme.chi != 0:
-                F = 1 / (abs(Su) * equalize + (1 - scheme.chi))
-            if scheme.speckle_floor != 0:
-                floored = maximum(scheme.speckle_floor, now)
-                F *= 2 * floored * floored / (maximum(scheme.speckle_floor, noisy) + floored)
-            if scheme.eta1 != 0:
-                R += (
-                    value_or_map(gain, (channel, index * area + x, m))
-                    * scheme.eta1
-                    * abs(misfit * Su)
-                )
-            if scheme.lam != 0:
-                R += sqrt(load_some(p, _A * field + x, m)) * scheme.lam
+            Su, misfit = load_some(p, RHS * field + x, m), noisy - now
+            gradient2 = load_some(p, A * field + x, m) if scheme.with_gradient else Su
+            noise = value_or_map(gain, (channel, index * area + x, m)) if len(gain) else Su
+            F, R, dt = pixel_terms((now, noisy, Su, gradient2, noise), own, scheme)
             if scheme.adaptive:
-                edges = maximum(0, load_some(p, _B * field + x, m) - threshold)
+                edges = maximum(0, load_some(p, B * field + x, m) - threshold)
                 R = maximum(0, load_some(at(memory, k), x, m) + edges * growth)
                 store_some(at(memory, k), x, R, m)
-            if scheme.time_chi != 0:
-                dt = dt / (1 + abs(Su) * time_eta)
             rhs = now + dt * R * noisy if scheme.additive else dt * (R * misfit - F * Su)
             if scheme.power != 0:
-                F *= _abo_factor(load_some(p, _A * field + x, m), scheme)
-            store_some(p, _RHS * field + x, rhs, m)
-            store_some(p, _A * field + x, dt * implicitness * F, m)
-            store_some(p, _B * field + x, 1 + dt * (implicitness / directions) * R, m)
+                F *= abo_factor(gradient2, scheme)
+            store_some(p, RHS * field + x, rhs, m)
+            store_some(p, A * field + x, dt * implicitness * F, m)
+            store_some(p, B * field + x, 1 + dt * (implicitness / directions) * R, m)
 
 
 @kernel
@@ -218,61 +226,92 @@ def _finish(
             if additive:
                 delta = splat(u, 0)
                 for axis in range(directions):
-                    delta += (load_some(p, (_WEIGHTS + axis) * field + x, m) - now) * (
+                    delta += (load_some(p, (WEIGHTS + axis) * field + x, m) - now) * (
                         1 / directions
                     )
             else:
-                delta = load_some(p, _RHS * field + x, m)
+                delta = load_some(p, RHS * field + x, m)
             store_some(at(out, k), x, now + delta, m)
             largest = larger_magnitude(largest, delta)
         changes[channels[position], index] = lane_magnitude(largest)
 
 
-def _scales(sums: NDArray, Su: NDArray, scheme: Scheme) -> NDArray:
-    """For each channel: χ/rms(S u), rms(E), growth/max G, and nonflat ADI's η and Δt/mean(f)."""
+class Moments(NamedTuple):
+    """For each channel, what F, R and Δt depend on. A divisor of 0 is replaced by infinity."""
 
-    def over(numerator: float, scale: NDArray) -> NDArray:
-        return numerator / np.where(scale > 0, scale, 1)
+    rms: NDArray  #: of `S u`
+    magnitude: NDArray  #: the mean of `|S u|`
+    level: NDArray  #: rms(E)
+    peak: NDArray  #: max G
+    mean_factor: NDArray  #: the mean of nonflat ADI's f
 
+    def scales(self, scheme: Scheme) -> NDArray:
+        """χ/rms(S u), rms(E), growth/max G, and nonflat ADI's η and Δt/mean(f), as columns."""
+        eta = scheme.time_chi / (1 - scheme.time_chi) / self.magnitude
+        columns = scheme.chi / self.rms, self.level, scheme.growth / self.peak
+        return np.stack([*columns, eta, scheme.dt / self.mean_factor], 1)
+
+
+def _moments(sums: NDArray, Su: NDArray, scheme: Scheme) -> Moments:
     pixels = Su[0].size
     magnitude, energy, misfit2 = (sums[..., k].sum(1) / pixels for k in range(3))
-    threshold = np.sqrt(misfit2).astype(Su.dtype)
-    peak = sums[..., 3].max(1) - threshold
-    growth = over(scheme.growth, peak) * (peak > scheme.rounding * threshold)
-    eta, mean_factor = over(scheme.time_chi / (1 - scheme.time_chi), magnitude), np.ones(len(Su))
+    level = np.sqrt(misfit2).astype(Su.dtype)
+    peak = sums[..., 3].max(1) - level
+    peak = np.where(peak > scheme.rounding * level, peak, np.inf)
+    rms, magnitude = (np.where(size > 0, size, np.inf) for size in (np.sqrt(energy), magnitude))
+    mean_factor = np.ones(len(Su))
     if scheme.time_chi != 0:
-        factors = np.empty(sums.shape[:2])
+        factors, eta = np.empty(sums.shape[:2]), scheme.time_chi / (1 - scheme.time_chi) / magnitude
         pool.run(_sum_time_factors, factors.size, Su.size, factors, Su, eta)
         mean_factor = factors.sum(1) / pixels
-    columns = over(scheme.chi, np.sqrt(energy)), threshold, growth, eta, scheme.dt / mean_factor
-    return np.stack(columns, 1)
+    return Moments(rms, magnitude, level, peak, mean_factor)
 
 
 def make_workspace(u: NDArray, grid: Grid, R0: float | None) -> NDArray:
     """Scratch for a whole run. The last field is the edge-adaptive constraint, starting at R0."""
     # The odd length keeps the fields of one pixel out of the same cache set.
-    work = np.empty((_WEIGHTS + 3 + grid.volume, u.size + 17 * LANES), u.dtype)
+    work = np.empty((WEIGHTS + 3 + grid.volume, u.size + 17 * LANES), u.dtype)
     if R0 is not None:
         work[-1] = R0
     return work
 
 
+def fields_of(job: Arrays, grid: Grid) -> list[NDArray]:
+    shape = len(job.channels), grid.slabs, grid.rows, grid.width
+    return [field[: math.prod(shape)].reshape(shape) for field in job.work]
+
+
+def solve_order(grid: Grid) -> tuple[tuple[int, int], ...]:
+    """Each axis of the grid, with its dimension in a field."""
+    return ((0, 3), (2, 2), (1, 1)) if grid.volume else ((0, 3), (1, 1))
+
+
+def share(work: Callable[..., None], job: Arrays, grid: Grid, *args: Any) -> None:
+    """Run a kernel over the slabs of the job's channels."""
+    units = len(job.channels) * grid.slabs
+    pool.run(work, units, units * grid.rows * grid.width, *args, grid)
+
+
+def measure(job: Arrays, scheme: Scheme, grid: Grid) -> Moments:
+    sums = np.empty((len(job.channels), grid.slabs, 4))
+    share(_measure, job, grid, sums, job, scheme)
+    with np.errstate(all="ignore"):
+        return _moments(sums, fields_of(job, grid)[RHS], scheme)
+
+
+def assemble(job: Arrays, moments: Moments, scheme: Scheme, grid: Grid) -> None:
+    share(_assemble, job, grid, moments.scales(scheme), job.work[-1], job, scheme)
+
+
 def advance(out: NDArray, job: Arrays, scheme: Scheme, grid: Grid) -> NDArray:
     """Take a step, and return every channel's largest change. `out` may be `u`."""
-    work, u, _, _, channels = job
-    shape, additive = (len(channels), grid.slabs, grid.rows, grid.width), scheme.additive
-    fields = [field[: math.prod(shape)].reshape(shape) for field in work]
-    size = len(channels) * grid.slabs, fields[0].size
-    sums = np.empty((len(channels), grid.slabs, 4))
-    pool.run(_measure, *size, sums, job, scheme, grid)
-    with np.errstate(all="ignore"):
-        scales = _scales(sums, fields[_RHS], scheme)
-    pool.run(_assemble, *size, scales, work[-1], job, scheme, grid)
-    for axis, dim in ((0, 3), (2, 2), (1, 1)) if grid.volume else ((0, 3), (1, 1)):
-        weights = fields[_WEIGHTS + axis]
-        system = weights, fields[_A], fields[_B], fields[_RHS]
+    assemble(job, measure(job, scheme, grid), scheme, grid)
+    fields = fields_of(job, grid)
+    for axis, dim in solve_order(grid):
+        weights = fields[WEIGHTS + axis]
+        system = weights, fields[A], fields[B], fields[RHS]
         form = thomas.Form(from_weights=True, metric=grid.metric[axis])
-        thomas.solve_into(weights if additive else fields[_RHS], system, dim, form)
-    changes = np.zeros((out.shape[0] * out.shape[1], grid.slabs), u.dtype)
-    pool.run(_finish, *size, changes, out.reshape(-1), job, additive, grid)
+        thomas.solve_into(weights if scheme.additive else fields[RHS], system, dim, form)
+    changes = np.zeros((out.shape[0] * out.shape[1], grid.slabs), out.dtype)
+    share(_finish, job, grid, changes, out.reshape(-1), job, scheme.additive)
     return changes.max(1)

@@ -1,50 +1,36 @@
 """The splitting kernel on tensors: from the parts' descriptions to one flat set of numbers."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
 from ..registry import Kernel
-from ..schemes import (
-    Additive,
-    ConstantPull,
-    EdgePull,
-    GradientPull,
-    Launch,
-    Number,
-    Outcome,
-    ResidualPull,
-    Splitting,
-)
-from . import splitting
-from .arrays import active_channels, largest_by_image, target_for, to_arrays
-from .rows import make_grid
+from ..rules import Rule, Tensors
+from ..schemes import Additive, EdgePull, GradientPull, Launch, Outcome, ResidualPull, Splitting
+from . import splitting, splitting_gradient
+from .arrays import active_channels, largest_by_image, target_for, to_arrays, to_tensors
+from .rows import Grid, make_grid
 
 
 def _flatten(description: Splitting, first: bool) -> splitting.Scheme:
-    operator, modulation, pull, time = description
-    numbers: dict[str, Number] = {"q": operator.q, "eps": operator.eps, "dt": time.dt}
-    if operator.power is not None:
-        numbers["power"] = operator.power
-    if not isinstance(time, Additive):
-        numbers |= {"theta": time.theta, "time_chi": time.chi}
-    if modulation is not None:
-        numbers |= {"chi": modulation.chi, "speckle_floor": modulation.speckle_floor or 0.0}
-    match pull:
-        case ConstantPull(lam):
-            numbers["constant"] = lam.factor
-        case GradientPull(lam):
-            numbers["lam"] = lam
-        case ResidualPull(eta1, constant, _):
-            numbers |= {"eta1": eta1, "constant": constant}
-        case EdgePull(R0, growth, rounding):
-            numbers |= {"constant": R0} if first else {"growth": growth, "rounding": rounding}
+    operator, _, pull, time = description
     return splitting.Scheme(
         additive=isinstance(time, Additive),
         adaptive=isinstance(pull, EdgePull) and not first,
-        **{name: float(value) for name, value in numbers.items()},
+        with_gradient=operator.power is not None or isinstance(pull, GradientPull),
+        **{name: float(value) for name, value in description.numbers(first).items()},
     )
+
+
+def _job(
+    work: NDArray, u: NDArray, u0: NDArray, description: Splitting, launch: Launch
+) -> splitting.Arrays:
+    pull = description.pull
+    gain = to_arrays(pull.gain)[0] if isinstance(pull, ResidualPull) else np.empty((0, 1), u.dtype)
+    return splitting.Arrays(work, u.reshape(-1), u0.reshape(-1), gain, active_channels(u, launch))
 
 
 def run(
@@ -57,11 +43,63 @@ def run(
     if work is None:
         R0 = scheme.constant if isinstance(pull, EdgePull) else None
         work = splitting.make_workspace(u, grid, R0)
-    gain = to_arrays(pull.gain)[0] if isinstance(pull, ResidualPull) else np.empty((0, 1), u.dtype)
     out = target_for(u, launch)
-    arrays = splitting.Arrays(work, u.reshape(-1), u0.reshape(-1), gain, active_channels(u, launch))
-    change = splitting.advance(out, arrays, scheme, grid)
+    change = splitting.advance(out, _job(work, u, u0, description, launch), scheme, grid)
     return Outcome(torch.from_numpy(out), largest_by_image(change, u), work)
 
 
-KERNEL = Kernel(run)
+def _recorded_workspace(
+    inputs: Tensors, description: Splitting, first: bool, grid: Grid
+) -> NDArray:
+    u, R = to_arrays(inputs[0], inputs[2])
+    R0 = float(description.pull.R0) if isinstance(description.pull, EdgePull) and first else None
+    work = splitting.make_workspace(u, grid, R0)
+    if R.size:
+        work[-1, : R.size] = R.ravel()
+    return work
+
+
+def forward(
+    inputs: Tensors, description: Splitting, first: bool, spacing: tuple[float, ...]
+) -> Tensors:
+    """The new `u`, stacked on R if the constraint remembers it; and each image's change.
+
+    The inputs are `u`, `u0`, the last R and the gain, which are empty where there is none, and
+    `description.numbers`. Any further ones get no gradient.
+    """
+    (u, u0), grid = to_arrays(*inputs[:2]), make_grid(inputs[0].shape, spacing)
+    work = _recorded_workspace(inputs, description, first, grid)
+    out = np.empty((1 + isinstance(description.pull, EdgePull), *u.shape), u.dtype)
+    job = _job(work, u, u0, description, Launch(spacing))
+    change = splitting.advance(out[0], job, _flatten(description, first), grid)
+    out[1:] = work[-1, : u.size].reshape(u.shape)
+    return torch.from_numpy(out), largest_by_image(change, u)
+
+
+def backward(
+    inputs: Tensors,
+    _: Tensors,
+    grad: Tensor,
+    description: Splitting,
+    first: bool,
+    spacing: tuple[float, ...],
+) -> Sequence[Tensor | None]:
+    (u, u0, upstream), grid = to_arrays(*inputs[:2], grad), make_grid(inputs[0].shape, spacing)
+    work = _recorded_workspace(inputs, description, first, grid)
+    job, scheme = _job(work, u, u0, description, Launch(spacing)), _flatten(description, first)
+    *images, by_name = splitting_gradient.backward(
+        upstream.reshape(len(grad), -1), job, scheme, grid
+    )
+    to_u, to_u0, to_R, to_gain = (image.view(u.shape) for image in to_tensors(*images))
+    _, _, R, gain, numbers, *others = inputs
+    return (
+        to_u,
+        to_u0,
+        to_R if R.numel() else None,
+        to_gain.view(len(gain), -1).sum_to_size(gain.shape) if gain.numel() else None,
+        numbers.new_tensor([by_name.get(name, 0.0) for name in description.numbers(first)]),
+        *[None] * len(others),
+    )
+
+
+KERNEL = Kernel(run, Rule(forward, backward))

@@ -52,7 +52,10 @@ def _slopes(
             store(line, x + 1, first_lanes(east, width - 1 - x))
         for x in range(0, width, LANES):
             count, east = width - x, load(line, x + 1)
-            now, sigma = load_some(row, x, count), value_or_map(levels, image, y * width + x, count)
+            now, sigma = (
+                load_some(row, x, count),
+                value_or_map(levels, (image, y * width + x, count)),
+            )
             south, north = load_some(below, x, count) - now, now - load_some(above, x, count)
             along = _excess(east, load(line, x), sigma, heights)
             careful = sign(maximum(0, maximum(along, _excess(south, north, sigma, heights))))

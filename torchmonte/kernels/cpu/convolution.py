@@ -1,0 +1,200 @@
+"""The learned network's convolutions, each with what follows it, on (N, H, W, C) features.
+
+The 3×3 ones take 16 products for each 2×2 block of pixels, rather than 36: Lavin and Gray, *Fast
+algorithms for convolutional neural networks*. Larger blocks would save more, but would let rounding
+depend on pixels outside the 3×3 window, and tiles would no longer give the untiled result.
+"""
+
+from functools import cache
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from numpy.typing import NDArray
+from torch import Tensor
+
+from ..registry import Kernel
+from ..schemes import Convolution
+from . import pool
+from .arrays import to_arrays
+from .jit import Pointer, at, inline, keep_alive, kernel
+from .matrix import ROWS, product
+from .memory import load, load_some, store, store_some
+from .rows import aligned_zeros
+from .vector import LANES, Vector, maximum
+
+
+@inline
+def _whole_vectors(count: int) -> int:
+    return -(-count // LANES) * LANES
+
+
+@inline
+def _mixed(a: Vector, b: Vector, c: Vector, d: Vector) -> tuple:
+    return a - c, b + c, c - b, b - d
+
+
+@inline
+def _mixed_column(rows: tuple, k: int, count: int) -> tuple:
+    a, b = load_some(rows[0], k, count), load_some(rows[1], k, count)
+    return _mixed(a, b, load_some(rows[2], k, count), load_some(rows[3], k, count))
+
+
+@inline
+def _transform_inputs(out: Pointer, rows: tuple, blocks: tuple, sizes: tuple) -> None:
+    """The 16 terms of each of some blocks in a row. Two neighbours share two columns."""
+    (first, stop), (width, channels, pitch, term) = blocks, sizes
+    for c in range(0, channels, LANES):
+        # A count of 0 reads zeros, which is the padding.
+        left = _mixed_column(rows, (2 * first - 1) * channels + c, (channels - c) * (first > 0))
+        own = _mixed_column(rows, 2 * first * channels + c, channels - c)
+        for block in range(first, stop):
+            k, count = (2 * block + 1) * channels + c, channels - c
+            second = _mixed_column(rows, k, count * (2 * block + 1 < width))
+            right = _mixed_column(rows, k + channels, count * (2 * block + 2 < width))
+            target = at(out, (block - first) * pitch + c)
+            for i in range(4):
+                terms = _mixed(left[i], own[i], second[i], right[i])
+                for j in range(4):
+                    store(target, (4 * i + j) * term, terms[j])
+            left, own = second, right
+
+
+@inline
+def _combined(p: Pointer, step: int) -> tuple:
+    second, third = load(p, step), load(p, 2 * step)
+    return load(p, 0) + second + third, second - third - load(p, 3 * step)
+
+
+@inline
+def _transform_outputs(p: Pointer, term: int) -> tuple:
+    """A block's two rows of two pixels, from its 16 products."""
+    a, b = _combined(p, 4 * term), _combined(at(p, term), 4 * term)
+    c, d = _combined(at(p, 2 * term), 4 * term), _combined(at(p, 3 * term), 4 * term)
+    return (a[0] + b[0] + c[0], b[0] - c[0] - d[0]), (a[1] + b[1] + c[1], b[1] - c[1] - d[1])
+
+
+@kernel
+def _three_by_three(start: int, stop: int, out: NDArray, x: NDArray, layer: tuple) -> None:
+    (weights, bias, residual), (_, height, width, channels) = layer, x.shape
+    outputs, pitch, padded = out.shape[3], _whole_vectors(channels), weights.shape[2]
+    # The spare vector keeps a block's terms out of one cache set.
+    term_in, term_out, blocks = ROWS * pitch + LANES, ROWS * padded + LANES, -(-width // 2)
+    scratch = aligned_zeros(16 * (term_in + term_out) + width * channels, x)
+    inputs, products = at(scratch, 0), at(scratch, 16 * term_in)
+    zeros, line = at(products, 16 * term_out), width * channels
+    for unit in range(start, stop):
+        image, pair = divmod(unit, -(-height // 2))
+        y = 2 * pair
+        row = at(x, (image * height + y) * line)
+        below = at(row, line) if y + 1 < height else zeros
+        rows = (
+            at(row, -line) if y > 0 else zeros,
+            row,
+            below,
+            at(row, 2 * line) if y + 2 < height else zeros,
+        )
+        for first in range(0, blocks, ROWS):
+            last = min(first + ROWS, blocks)
+            _transform_inputs(inputs, rows, (first, last), (width, channels, pitch, term_in))
+            for t in range(16):
+                own = at(weights, t * channels * padded)
+                product(
+                    at(products, t * term_out),
+                    at(inputs, t * term_in),
+                    own,
+                    (pitch, channels, padded),
+                )
+            for block in range(first, last):
+                for c in range(0, outputs, LANES):
+                    pixels = _transform_outputs(
+                        at(products, (block - first) * padded + c), term_out
+                    )
+                    for i in range(2):
+                        for j in range(2):
+                            count = (outputs - c) * (y + i < height) * (2 * block + j < width)
+                            k = ((image * height + y + i) * width + 2 * block + j) * outputs + c
+                            value = pixels[i][j] + load(at(bias, 0), c)
+                            if residual:
+                                value = maximum(0, value) + load_some(at(x, 0), k, count)
+                            store_some(at(out, 0), k, value if residual else abs(value), count)
+    keep_alive(scratch)
+
+
+@inline
+def _copy(target: Pointer, source: Pointer, count: int) -> None:
+    for k in range(0, count, LANES):
+        store_some(target, k, load_some(source, k, count - k), count - k)
+
+
+@kernel
+def _between_levels(start: int, stop: int, out: NDArray, x: NDArray, layer: tuple) -> None:
+    """Halve `x` into `out`, or add it to `out` at twice the size. A unit is a coarse row."""
+    (weights, bias, halves), channels, outputs = layer, x.shape[3], out.shape[3]
+    width, (_, depth, padded) = min(x.shape[2], out.shape[2]), weights.shape
+    scratch = aligned_zeros(ROWS * (padded + depth), x)
+    products, inputs = at(scratch, 0), at(scratch, ROWS * padded)
+    for unit in range(start, stop):
+        for first in range(0, width, ROWS):
+            count = min(ROWS, width - first)
+            if halves:
+                for k in range(2 * count):
+                    source = at(x, ((2 * unit + k % 2) * width + first + k // 2) * 2 * channels)
+                    _copy(at(inputs, k * 2 * channels), source, 2 * channels)
+            else:
+                _copy(inputs, at(x, (unit * width + first) * channels), count * channels)
+            product(products, inputs, at(weights, 0), (depth, depth, padded))
+            for k in range(count):
+                for c in range(0, outputs, LANES):
+                    value = load(products, k * padded + c) + load(at(bias, 0), c)
+                    if halves:
+                        store_some(
+                            at(out, (unit * width + first + k) * outputs), c, value, outputs - c
+                        )
+                        continue
+                    for corner in range(4):
+                        pixel = (2 * unit + corner // 2) * 2 * width + 2 * (first + k) + corner % 2
+                        p = at(out, pixel * outputs)
+                        store_some(p, c, load_some(p, c, outputs - c) + value, outputs - c)
+    keep_alive(scratch)
+
+
+@cache
+def _weight_transform(dtype: torch.dtype) -> Tensor:
+    along = np.array([[1, 0, 0], [0.5, 0.5, 0.5], [0.5, -0.5, 0.5], [0, 0, 1]])
+    return torch.from_numpy(np.kron(along, along)).to(dtype)
+
+
+def run(kind: Convolution, x: Tensor, weight: Tensor, bias: Tensor, onto: Tensor | None) -> Tensor:
+    """`weight` is laid out as torch has it. `DOUBLE` adds to `onto`, in place."""
+    (count, height, width, channels), outputs = x.shape, len(weight)
+    spare = 0, -outputs % LANES
+    matrices = F.pad(weight.detach().to(x).permute(2, 3, 1, 0), spare).flatten(0, 1)
+    if kind in (Convolution.HALVE, Convolution.DOUBLE):
+        work, flag, matrices = (
+            _between_levels,
+            kind is Convolution.HALVE,
+            matrices.flatten(0, 1)[None],
+        )
+        height, width = height >> flag, width >> flag
+        units = count * height
+    else:
+        work, flag, units = _three_by_three, kind is Convolution.RESIDUAL, count * -(-height // 2)
+        matrices = (_weight_transform(x.dtype) @ matrices.flatten(1)).view(16, channels, -1)
+    features, weights, biases = to_arrays(x, matrices, F.pad(bias.detach().to(x), spare))
+    out = (
+        _aligned_empty((count, height, width, outputs), features)
+        if onto is None
+        else to_arrays(onto)[0]
+    )
+    pool.run(work, units, out.size, out, features, (weights, biases, flag))
+    return torch.from_numpy(out)
+
+
+def _aligned_empty(shape: tuple[int, ...], like: NDArray) -> NDArray:
+    size = int(np.prod(shape))
+    memory = np.empty(size + 64, like.dtype)
+    return memory[-memory.ctypes.data % 64 // like.itemsize :][:size].reshape(shape)
+
+
+KERNEL = Kernel(run)

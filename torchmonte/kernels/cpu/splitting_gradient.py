@@ -1,0 +1,326 @@
+"""The gradient of one AOS or ADI step, from its inputs alone: the step is recomputed.
+
+1. For `M x = rhs`, the transposed solve `Mᵀ y = x̄` gives `y` to the right side, and `−y xᵀ` to M.
+2. `_pull_terms` goes back through each pixel's F, R and Δt, and sums what the moments get.
+3. `_SplittingPullback` hands that out to the pixels again, and goes back through the operator.
+
+A name `to_x` is the gradient of x.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from . import splitting, thomas
+from .jit import at, kernel
+from .memory import first_lanes, load_some, store_some
+from .operators import Ccad
+from .pullback import block_row, operator_at, pull_operator, through_operator
+from .rows import Grid, value_or_map
+from .splitting import RHS, WEIGHTS, A, Arrays, B, Moments, Scheme, abo_factor, pixel_terms
+from .vector import LANES, LN2, lane_sum, log2, maximum, sign, splat, sqrt
+
+# The fields of the backward pass: what `measure` found, and then gradients.
+_SU, _GRADIENT2, _SMOOTH, _TO_RHS, _TO_A, _TO_B = range(6)
+_TO_U, _TO_U0, _TO_R, _TO_GAIN, _TO_WEIGHTS = range(6, 11)
+# `_pull_terms` leaves these in the place of the three that it uses up.
+_TO_SU, _TO_LOG_FACTOR, _TO_GRADIENT2 = _TO_RHS, _TO_A, _TO_B
+_TO_SMOOTH = _TO_GAIN  # no constraint has both
+
+
+class _Totals(NamedTuple):
+    """What `_pull_terms` sums for each channel. All but the last are gradients."""
+
+    theta: NDArray
+    chi: NDArray
+    constant: NDArray
+    eta1: NDArray
+    lam: NDArray
+    equalize: NDArray
+    level: NDArray
+    growth: NDArray
+    time_eta: NDArray
+    time_step: NDArray
+    factor_slope: NDArray  #: `Σ f²·|S u|`
+
+
+def _transposed_solve(system: tuple[NDArray, ...], dim: int, metric: float) -> NDArray:
+    """`y` such that `(b + metric·a·S)ᵀ y = rhs`."""
+    weights, a, b, rhs = system
+    # With a margin, the transposed diagonals are the same memory, shifted by a step along `dim`.
+    stride = int(np.prod(a.shape[dim + 1 :]))
+    padded = np.empty((2, a.size + 2 * stride), a.dtype)
+    padded[:, :stride] = padded[:, -stride:] = 0
+    lower, upper = (row[stride:-stride].reshape(a.shape) for row in padded)
+    np.multiply(a, -metric, out=upper)
+    np.multiply(upper, weights, out=lower)
+    upper *= 2 - weights
+    np.moveaxis(lower, dim, 0)[0] = np.moveaxis(upper, dim, 0)[-1] = 0
+    y = b - lower
+    y -= upper
+    thomas.solve_into(y, (padded[1, : a.size], y, padded[0, 2 * stride :], rhs), dim, thomas.Form())
+    return y
+
+
+@kernel
+def _pull_matrix(start: int, stop: int, back: NDArray, solve: tuple, axis: int, grid: Grid) -> None:
+    """Add `−y xᵀ` to the gradients of `a` and `b`, and set that of the weights along `axis`."""
+    (weights, a, x, y), field, width = solve, back.shape[1], grid.width
+    metric, padded = grid.metric[axis], np.zeros(width + 2, x.dtype)
+    for line in range(start * grid.rows, stop * grid.rows):
+        k, own = line * width, at(x, line * width)
+        slab, row = line // grid.rows % grid.slabs, line % grid.rows
+        if axis == 0:
+            for i in range(0, width, LANES):
+                store_some(at(padded, 1), i, load_some(own, i, width - i), width - i)
+            padded[0], padded[width + 1] = own[0], own[width - 1]
+            before, after = at(padded, 0), at(padded, 2)
+        else:
+            place, last = (slab, grid.slabs - 1) if axis == 1 else (row, grid.rows - 1)
+            step = width * (grid.rows if axis == 1 else 1)
+            before, after = at(own, -step * (place > 0)), at(own, step * (place < last))
+        for i in range(0, width, LANES):
+            p, m = at(back, k + i), width - i
+            centre, east = load_some(own, i, m), load_some(after, i, m)
+            span, pull = east - load_some(before, i, m), -load_some(at(y, k), i, m)
+            Sx = (load_some(at(weights, k), i, m) * span + 2 * (centre - east)) * metric
+            store_some(p, _TO_A * field, load_some(p, _TO_A * field, m) + pull * Sx, m)
+            store_some(p, _TO_B * field, load_some(p, _TO_B * field, m) + pull * centre, m)
+            to_weight = pull * metric * span * load_some(at(a, k), i, m)
+            store_some(p, (_TO_WEIGHTS + axis) * field, to_weight, m)
+
+
+def _pull_solves(back: NDArray, grad: NDArray, job: Arrays, additive: bool, grid: Grid) -> None:
+    fields, order = splitting.fields_of(job, grid), splitting.solve_order(grid)
+    a, b, rhs = fields[A], fields[B], fields[RHS]
+    solutions = []
+    for axis, dim in order:
+        solutions.append(np.empty_like(a))
+        system = fields[WEIGHTS + axis], a, b, rhs
+        thomas.solve_into(solutions[-1], system, dim, thomas.Form(True, grid.metric[axis]))
+        rhs = rhs if additive else solutions[-1]
+    to_x = grad.reshape(a.shape) / len(order) if additive else grad.reshape(a.shape)
+    to_rhs = back[_TO_RHS, : a.size].reshape(a.shape)
+    for (axis, dim), x in reversed(list(zip(order, solutions, strict=True))):
+        y = _transposed_solve((fields[WEIGHTS + axis], a, b, to_x), dim, grid.metric[axis])
+        splitting.share(_pull_matrix, job, grid, back, (fields[WEIGHTS + axis], a, x, y), axis)
+        if additive or axis == 0:
+            to_rhs += y
+        to_x = to_x if additive else y
+
+
+@kernel
+def _pull_terms(
+    start: int, stop: int, sums: NDArray, arrays: tuple, job: Arrays, scheme: Scheme, grid: Grid
+) -> None:
+    (back, scales, memory), (_, u, u0, gain, _) = arrays, job
+    area, field, directions = grid.rows * grid.width, back.shape[1], 2 + grid.volume
+    implicitness, zero = directions if scheme.additive else scheme.theta, splat(u, 0)
+    for unit in range(start, stop):
+        (channel, index), k = divmod(unit, grid.slabs), unit * area
+        s = at(scales, 5 * channel)
+        own = s[0], s[1], s[2], s[3], s[4]
+        equalize, level, growth, time_eta, _ = own
+        to_theta = to_chi = to_constant = to_eta1 = to_lam = to_equalize = zero
+        to_level = to_growth = to_time_eta = to_time_step = factor_slope = zero
+        for x in range(0, area, LANES):
+            p, m = at(back, k + x), area - x
+            now, noisy = load_some(at(u, k), x, m), load_some(at(u0, k), x, m)
+            Su, gradient2 = load_some(p, _SU * field, m), load_some(p, _GRADIENT2 * field, m)
+            noise = value_or_map(gain, (channel, index * area + x, m)) if len(gain) else zero
+            F, R, dt = pixel_terms((now, noisy, Su, gradient2, noise), own, scheme)
+            R, misfit = load_some(at(memory, k), x, m) if scheme.adaptive else R, noisy - now
+            factor = abo_factor(gradient2, scheme) if scheme.power != 0 else splat(u, 1)
+
+            # a = θ·Δt·F·factor, b = 1 + θ·Δt·R/m, and the right side.
+            to_a, to_b = load_some(p, _TO_A * field, m), load_some(p, _TO_B * field, m)
+            to_rhs, target = load_some(p, _TO_RHS * field, m), noisy if scheme.additive else misfit
+            to_tau = to_a * F * factor + to_b * R * (1 / directions)
+            to_theta += to_tau * dt
+            to_log_factor = to_a * dt * implicitness * F * factor
+            to_R = (to_b * (implicitness / directions) + to_rhs * target) * dt
+            to_R += load_some(p, _TO_R * field, m)
+            to_dt, to_u0 = to_tau * implicitness + to_rhs * R * target, to_rhs * dt * R
+            to_u, to_Su = to_rhs, zero
+            if not scheme.additive:
+                to_u, to_Su = load_some(p, _TO_U * field, m) - to_u0, -to_rhs * dt * F
+                to_dt -= to_rhs * F * Su
+
+            to_log_F = to_log_factor + to_Su * Su
+            to_divisor = -to_log_F / (abs(Su) * equalize + (1 - scheme.chi))
+            to_chi, to_equalize = to_chi - to_divisor, to_equalize + to_divisor * abs(Su)
+            to_magnitude = to_divisor * equalize
+            if scheme.speckle_floor != 0:
+                floor = scheme.speckle_floor
+                floored = maximum(floor, now)
+                to_sum = -to_log_F / (floored + maximum(floor, noisy))
+                to_u += (2 * to_log_F / floored + to_sum) * maximum(0, sign(now - floor))
+                to_u0 += to_sum * maximum(0, sign(noisy - floor))
+
+            f = 1 / (1 + abs(Su) * time_eta)
+            to_time_step, factor_slope = to_time_step + to_dt * f, factor_slope + f * f * abs(Su)
+            to_time_eta -= to_dt * dt * f * abs(Su)
+            to_magnitude -= to_dt * dt * f * time_eta
+
+            to_constant += to_R
+            if len(gain):
+                to_eta1 += to_R * noise * abs(misfit * Su)
+                to_magnitude += to_R * noise * scheme.eta1 * abs(misfit)
+                to_misfit = to_R * noise * scheme.eta1 * abs(Su) * sign(misfit)
+                to_u, to_u0 = to_u - to_misfit, to_u0 + to_misfit
+                store_some(p, _TO_GAIN * field, to_R * scheme.eta1 * abs(misfit * Su), m)
+            to_gradient2 = zero
+            if scheme.with_gradient:
+                slope = sqrt(gradient2)
+                to_lam += to_R * slope
+                to_gradient2 = to_R * (scheme.lam / 2) * sign(slope) / (slope + 1e-30)
+            if scheme.adaptive:
+                to_R, edges = to_R * sign(R), maximum(0, load_some(p, _SMOOTH * field, m) - level)
+                to_smooth = to_R * growth * sign(edges)
+                to_growth, to_level = to_growth + to_R * edges, to_level - to_smooth
+                store_some(p, _TO_R * field, to_R, m)
+                store_some(p, _TO_SMOOTH * field, to_smooth, m)
+            store_some(p, _TO_U * field, to_u, m)
+            store_some(p, _TO_U0 * field, to_u0, m)
+            store_some(p, _TO_SU * field, to_Su + to_magnitude * sign(Su), m)
+            store_some(p, _TO_LOG_FACTOR * field, to_log_factor, m)
+            store_some(p, _TO_GRADIENT2 * field, to_gradient2, m)
+        of_numbers = to_theta, to_chi, to_constant, to_eta1, to_lam
+        of_scales = to_equalize, to_level, to_growth, to_time_eta, to_time_step, factor_slope
+        for column, total in enumerate(of_numbers + of_scales):
+            sums[column, channel, index] = lane_sum(total)
+
+
+def _box_mean(field: NDArray, grid: Grid) -> NDArray:
+    """With no-flux borders it is symmetric, and so its own transpose."""
+    for _, dim in splitting.solve_order(grid):
+        lines = np.moveaxis(field, dim, 0)
+        total = lines.copy(order="K")
+        total[1:] += lines[:-1]
+        total[:-1] += lines[1:]
+        total[0] += lines[0]
+        total[-1] += lines[-1]
+        field = np.moveaxis(total, 0, dim)
+    return field / 3 ** (2 + grid.volume)
+
+
+def _pull_edges(rows: NDArray, job: Arrays, to_peak: NDArray, per_E: NDArray, grid: Grid) -> None:
+    """Go back through `max G`, `smooth(E)` and `rms(E)`, whose gradient is `per_E·E`."""
+    smooth, to_smooth = rows[_SMOOTH], rows[_TO_SMOOTH]
+    for channel, highest in enumerate(smooth.max(1)):
+        at_peak = np.flatnonzero(smooth[channel] == highest)
+        to_smooth[channel, at_peak] += to_peak[channel] / max(1, len(at_peak))
+    to_E = _box_mean(to_smooth.reshape(-1, grid.slabs, grid.rows, grid.width), grid)
+    misfit = (job.u0 - job.u).reshape(smooth.shape)
+    to_misfit = to_E.reshape(smooth.shape) * np.sign(misfit)
+    to_misfit += misfit * per_E[:, None].astype(misfit.dtype)
+    rows[_TO_U0] += to_misfit
+    rows[_TO_U] -= to_misfit
+
+
+class _SplittingPullback(NamedTuple):
+    back: NDArray
+    #: For each channel: η, and what `S u` gets from the moments, per `S u`, per sign, and per f².
+    shares: NDArray
+    scheme: Scheme
+
+    def pull_pixels(self, block: tuple, where: tuple, sums: NDArray, grid: Grid) -> None:
+        (back, shares, scheme), (channel, top, count) = self, where
+        field, s, zero = back.shape[1], at(shares, 4 * channel), splat(back, 0)
+        time_eta, per_Su, per_sign, per_factor = s[0], s[1], s[2], s[3]
+        to_q, to_eps, to_power = zero, zero, zero
+        for line in range(count * grid.rows):
+            row = block_row(block, line, grid)
+            k = ((channel * grid.slabs + top) * grid.rows + line) * grid.width
+            for x in range(0, grid.width, LANES):
+                p, m = at(back, k + x), grid.width - x
+                operator_at(at(row, x), block, grid)
+                Su, to_gradient2 = (
+                    load_some(p, _SU * field, m),
+                    load_some(p, _TO_GRADIENT2 * field, m),
+                )
+                f = 1 / (1 + abs(Su) * time_eta)
+                to_Su = load_some(p, _TO_SU * field, m) + Su * per_Su
+                to_Su += sign(Su) * (f * f * per_factor + per_sign)
+                if scheme.with_gradient:
+                    gradient2 = load_some(p, _GRADIENT2 * field, m)
+                    base = gradient2 + scheme.eps * scheme.eps
+                    to_log_factor = load_some(p, _TO_LOG_FACTOR * field, m) + to_Su * Su
+                    to_base = to_log_factor * scheme.power / base
+                    to_power, to_eps = to_power + to_log_factor * log2(base), to_eps + to_base
+                    to_Su, to_gradient2 = (
+                        to_Su * abo_factor(gradient2, scheme),
+                        to_gradient2 + to_base,
+                    )
+                along, across = (
+                    load_some(p, _TO_WEIGHTS * field, m),
+                    load_some(p, (_TO_WEIGHTS + 1) * field, m),
+                )
+                down = load_some(p, (_TO_WEIGHTS + 2) * field, m) if grid.volume else zero
+                to_u = first_lanes(load_some(p, _TO_U * field, m), m)
+                to_q += pull_operator(
+                    at(row, x), block, (to_u, to_Su, to_gradient2, (along, across, down)), grid
+                )
+        sums[0], sums[1] = lane_sum(to_q), 2 * scheme.eps * lane_sum(to_eps)
+        sums[2] = LN2 * lane_sum(to_power)
+
+
+def _pull_moments(
+    totals: _Totals, moments: Moments, scheme: Scheme, pixels: int
+) -> tuple[NDArray, dict[str, NDArray]]:
+    """The `shares` of `_SplittingPullback`, and the gradients of the numbers in the scales."""
+    equalize, _, _, eta, time_step = moments.scales(scheme).T
+    to_factor = -totals.time_step * time_step / moments.mean_factor / pixels
+    to_eta = totals.time_eta - to_factor * totals.factor_slope
+    per_Su = -totals.equalize * equalize / moments.rms**2 / pixels
+    shares = eta, per_Su, -to_eta * eta / moments.magnitude / pixels, -to_factor * eta
+    return np.stack(shares, 1), {
+        "chi": totals.chi + totals.equalize / moments.rms,
+        "time_chi": to_eta / moments.magnitude / (1 - scheme.time_chi) ** 2,
+        "dt": totals.time_step / moments.mean_factor,
+        "growth": totals.growth / moments.peak,
+    }
+
+
+class Gradients(NamedTuple):
+    """The images' are flat, and the gain's has a value for each pixel."""
+
+    u: NDArray
+    u0: NDArray
+    R: NDArray
+    gain: NDArray
+    numbers: dict[str, float]  #: by the names of `Scheme`
+
+
+def backward(grad: NDArray, job: Arrays, scheme: Scheme, grid: Grid) -> Gradients:
+    """`grad` has a flat row for the new `u` and, if the constraint remembers it, one for R."""
+    size, channels = job.u.size, len(job.channels)
+    back = np.zeros((_TO_WEIGHTS + 2 + grid.volume, job.work.shape[1]), job.u.dtype)
+    rows = back[:, :size].reshape(len(back), channels, -1)
+    moments = splitting.measure(job, scheme, grid)
+    back[_SU], back[_TO_U, :size] = job.work[RHS], grad[0]
+    if scheme.with_gradient:
+        back[_GRADIENT2] = job.work[A]
+    if scheme.adaptive:
+        back[_SMOOTH] = job.work[B]
+    if len(grad) > 1:
+        back[_TO_R, :size] = grad[1]
+    splitting.assemble(job, moments, scheme, grid)
+    _pull_solves(back, grad[0], job, scheme.additive, grid)
+
+    sums, scales = np.empty((len(_Totals._fields), channels, grid.slabs)), moments.scales(scheme)
+    splitting.share(_pull_terms, job, grid, sums, (back, scales, job.work[-1]), job, scheme)
+    totals, pixels = _Totals(*sums.sum(2)), size // channels
+    if scheme.adaptive:
+        to_peak = -totals.growth * scheme.growth / moments.peak**2
+        per_E = (totals.level - to_peak) / np.where(moments.level > 0, moments.level, 1) / pixels
+        _pull_edges(rows, job, to_peak, per_E, grid)
+    shares, numbers = _pull_moments(totals, moments, scheme, pixels)
+
+    pullback, operator = _SplittingPullback(back, shares, scheme), Ccad(scheme.q, scheme.eps)
+    to_u, by_channel = through_operator(job.u, channels, operator, pullback, 3, grid)
+    numbers |= zip(("q", "eps", "power"), by_channel.T, strict=True)
+    numbers |= {name: getattr(totals, name) for name in ("theta", "constant", "eta1", "lam")}
+    images = (back[field, :size].copy() for field in (_TO_U0, _TO_R, _TO_GAIN))
+    return Gradients._make([to_u, *images, {name: total.sum() for name, total in numbers.items()}])
