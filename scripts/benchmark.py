@@ -9,13 +9,25 @@ machine meanwhile.
 """
 
 import argparse
+import os
+import subprocess
+import sys
 from importlib import import_module
 from pathlib import Path
 
 from benchmarks.measure import describe_machine
 
-WITHOUT_DATA = ("monte", "solver", "gradients", "learned", "folders")
+WITHOUT_DATA = ("monte", "solver", "schemes", "gradients", "learned", "folders")
 WITH_DATA = ("fitting", "quality", "noise", "holes", "peers")
+
+
+def _held_to_avx2() -> dict[str, str]:
+    """The environment in which Numba, oneDNN, MKL and ATen leave AVX-512 alone."""
+    from llvmlite.binding import get_host_cpu_features
+
+    features = get_host_cpu_features().flatten().replace("+avx512", "-avx512")
+    limits = {"ONEDNN_MAX_CPU_ISA": "AVX2", "MKL_ENABLE_INSTRUCTIONS": "AVX2"}
+    return os.environ | limits | {"NUMBA_CPU_FEATURES": features, "ATEN_CPU_CAPABILITY": "avx2"}
 
 
 def main() -> None:
@@ -24,7 +36,11 @@ def main() -> None:
     )
     parser.add_argument("sections", nargs="*", help=", ".join(WITHOUT_DATA + WITH_DATA))
     parser.add_argument("--data", type=Path, help=f"needed by {', '.join(WITH_DATA)}")
+    parser.add_argument("--avx2", action="store_true", help="run as if there were no AVX-512")
     args = parser.parse_args()
+    if args.avx2:
+        words = [*args.sections, *(["--data", str(args.data)] if args.data else [])]
+        sys.exit(subprocess.call([sys.executable, __file__, *words], env=_held_to_avx2()))
     available = WITHOUT_DATA + (WITH_DATA if args.data else ())
     for name in args.sections:
         if name not in available:

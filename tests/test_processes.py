@@ -1,17 +1,18 @@
 """Threads, forks, imports and caches."""
 
 import shutil
-import threading
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 from common import LAYERS, noisy, python
+from numba import types
+from numba.extending import intrinsic
 
 import torchmonte as tm
-from torchmonte.kernels import openmp
-from torchmonte.kernels.cpu import pool, sweep
+from torchmonte.kernels.cpu import jit, pool
 
 
 @pytest.mark.parametrize("name", ["monte", "end", "aos", "m-abo"])
@@ -34,26 +35,40 @@ def test_nor_does_it_change_the_gradient(threads):
     assert torch.equal(*grads)
 
 
-@pytest.mark.parametrize("on_openmp", [False, True][: 1 + openmp.AVAILABLE])
+@jit.kernel
+def note_the_thread(start, stop, stacks, bytes_to_allocate):
+    """Each band waits for the others to begin, so that no thread can take two."""
+    stacks[start] = stack_address()
+    for _ in range(1 << 24):
+        if np.zeros(bytes_to_allocate * start, np.uint8).sum() + stacks.all():
+            break
+
+
+@intrinsic
+def stack_address(_):
+    def emit(context, builder, *_):
+        index = context.get_value_type(types.int64)
+        return builder.ptrtoint(builder.alloca(index), index)
+
+    return types.int64(), emit
+
+
+@pytest.mark.parametrize("openmp", {0, pool.OPENMP})
 @pytest.mark.parametrize("count", [1, 3])
-def test_kernels_use_as_many_threads_as_torch(count, on_openmp, threads, monkeypatch):
-    monkeypatch.setattr(openmp, "AVAILABLE", on_openmp)
-    used, original, together = set(), sweep._sweep, threading.Barrier(count, timeout=30)
-
-    def spy(*args):
-        used.add(threading.get_ident())
-        together.wait()
-        original(*args)
-
-    monkeypatch.setattr(sweep, "_sweep", spy)
+def test_kernels_use_as_many_threads_as_torch(count, openmp, threads, monkeypatch):
+    monkeypatch.setattr(pool, "OPENMP", openmp)
     threads(count)
-    tm.MONTE(steps=2)(noisy(size=(400, 400)), 0.1)
-    assert len(used) == count
+    stacks = np.zeros(count, np.int64)
+    pool.run(note_the_thread, count, 1 << 30, stacks, 1)
+    assert len(set(stacks.tolist()) - {0}) == count
 
 
-def test_an_error_on_any_thread_reaches_the_caller():
-    with pytest.raises(ZeroDivisionError):
-        pool.run_all(divmod, [(1, 1), (1, 0)])
+@pytest.mark.parametrize("openmp", {0, pool.OPENMP})
+def test_an_error_on_any_thread_reaches_the_caller(openmp, threads, monkeypatch):
+    monkeypatch.setattr(pool, "OPENMP", openmp)
+    threads(2)
+    with pytest.raises(MemoryError):
+        pool.run(note_the_thread, 2, 1 << 30, np.zeros(2, np.int64), 1 << 60)
 
 
 @pytest.mark.parametrize("method", ["monte", "fast"])

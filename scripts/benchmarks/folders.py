@@ -1,8 +1,7 @@
-"""What denoising a folder costs beyond its codecs, and whether its memory grows with the folder."""
+"""What denoising a folder costs beyond its parts, and whether its memory grows with the folder."""
 
 import tempfile
 import time
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import imagecodecs
@@ -10,10 +9,11 @@ import numpy as np
 import torch
 from skimage import data
 
+import torchmonte as tm
 from torchmonte.batch import denoise_all
 from torchmonte.files import png
 
-from .measure import in_new_process, peak_memory, report
+from .measure import in_new_process, peak_memory, report, threads
 
 FILES = 1000
 TIMED_SIDE, MEMORY_SIDE = 256, 64
@@ -36,22 +36,23 @@ def _print_times(scratch: Path) -> None:
 
     print(f"{FILES:,} PNGs, {TIMED_SIDE}×{TIMED_SIDE} RGB, {torch.get_num_threads()} threads")
     print(f"  denoising with monte, sigma estimated: {seconds:.2f} s")
-    # Deflate takes longer over smooth images than over noise, whoever made them smooth.
-    for name, folder in [("inputs", source), ("denoised outputs", output)]:
-        baseline = _recoding_seconds(folder, scratch / f"recoded {name}")
-        print(f"  only decoding and re-encoding the {name}: {baseline:.2f} s")
-        report("denoising against that", seconds / baseline, "×", most=1.25)
+    codecs, computation = _processor_seconds(source, scratch / "one by one")
+    print(f"  on one thread: codecs {codecs:.2f} s, computation {computation:.2f} s")
+    ideal = (codecs + computation) / torch.get_num_threads()
+    report("the folder, against their sum over the cores", seconds / ideal, "×", most=1.25)
 
 
-def _recoding_seconds(source: Path, output: Path) -> float:
-    def recode(path: Path) -> None:
-        (output / path.name).write_bytes(png.encode(imagecodecs.png_decode(path.read_bytes())))
-
+def _processor_seconds(source: Path, output: Path) -> tuple[float, float]:
+    """What reading and writing the files takes, and what denoising their pixels does."""
     output.mkdir()
-    start = time.perf_counter()
-    with ThreadPoolExecutor(torch.get_num_threads()) as pool:
-        list(pool.map(recode, source.iterdir()))
-    return time.perf_counter() - start
+    begin, computation = time.thread_time(), 0.0
+    with threads(1):
+        for path in source.iterdir():
+            pixels, start = imagecodecs.png_decode(path.read_bytes()), time.thread_time()
+            pixels = tm.denoise(pixels, method="monte", rgb=True)
+            computation += time.thread_time() - start
+            (output / path.name).write_bytes(png.encode(pixels))
+    return time.thread_time() - begin - computation, computation
 
 
 def _peak_for_folder(source: Path, output: Path) -> int:

@@ -1,4 +1,4 @@
-"""The time and memory of MONTE's backward pass."""
+"""The time and memory of the backward passes of MONTE and END."""
 
 import os
 from functools import partial
@@ -14,7 +14,7 @@ from .measure import in_new_process, peak_memory, race, report, show
 STEPS = 8
 
 
-def _forward_and_backward(layer: tm.MONTE, x: torch.Tensor) -> None:
+def _forward_and_backward(layer: tm.Denoiser, x: torch.Tensor) -> None:
     result = layer(x.requires_grad_(), SIGMA)
     torch.autograd.grad(result, [x, *layer.parameters()], torch.ones_like(result))
 
@@ -32,8 +32,13 @@ def _images_held(backend: str) -> float:
 def run() -> None:
     x, backends = timing_image(), ("torch", "fused")
     t = show(race({name: partial(_forward_and_backward, _layer(name), x) for name in backends}))
-    report("forward and backward, faster than autograd", t["torch"] / t["fused"], "×", least=6)
+    report(
+        "MONTE, forward and backward, faster than autograd", t["torch"] / t["fused"], "×", least=6
+    )
     # Memory that the warm-up freed must go back to the system, or its reuse would pass unseen.
     with mock.patch.dict(os.environ, MALLOC_MMAP_THRESHOLD_="65536"):
         report("memory, autograd", in_new_process(_images_held, "torch"), " images")
         report("memory, fused", in_new_process(_images_held, "fused"), " images", most=STEPS + 6)
+    layers = {name: tm.END(learnable=["chi"], backend=name) for name in backends}
+    t = show(race({name: partial(_forward_and_backward, end, x) for name, end in layers.items()}))
+    report("END with χ, faster than autograd", t["torch"] / t["fused"], "×", least=5)

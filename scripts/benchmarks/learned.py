@@ -10,7 +10,7 @@ import torchmonte as tm
 from .images import SIGMA, timing_image, yardstick
 from .measure import in_new_process, peak_memory, race, report, show
 
-TIME_TARGETS = {"fast": 2, "best": 10}
+TIME_TARGETS = {"fast": 1, "best": 10}
 
 
 def _peak_for_24_megapixels(name: str) -> int:

@@ -62,7 +62,7 @@ def report(
     what: str, value: float, unit: str, least: float | None = None, most: float | None = None
 ) -> None:
     """Print a figure, and how it stands to its target."""
-    line = f"{what}: {value:.2f}{unit}"
+    line = f"{what}: {value:.{2 + (abs(value) < 0.1)}f}{unit}"
     if least is not None:
         line += f" (target ≥ {least:g}: {'met' if value >= least else 'MISSED'})"
     if most is not None:

@@ -20,6 +20,7 @@ from .plot import Point, draw
 PLOT = Path("benchmark.png")
 #: Each peer's main parameter is tuned on every so many of the test images, which favours it.
 TUNING_STRIDE = 12
+FITTED_STEPS = 3, 8
 
 
 class Peer(NamedTuple):
@@ -89,8 +90,9 @@ def _measure(methods: dict[tuple[str, str], Callable], images: list[Tensor]) -> 
 def run(data: Path) -> None:
     images = load_folder(data / "bsd68", 1)
     methods: dict = {("torchmonte", name): partial(tm.denoise, method=name) for name in NAMES}
-    methods["torchmonte", "monte, fitted"] = fitted = unrolled()
-    tm.fit(fitted, clean=data / "train", sigma=SIGMA, grey=True, progress=False)
+    for steps in FITTED_STEPS:
+        methods["torchmonte", f"monte, {steps} fitted steps"] = fitted = unrolled(steps)
+        tm.fit(fitted, clean=data / "train", sigma=SIGMA, grey=True, progress=False)
     for peer in _peers():
         setting = peer.settings[0]
         if len(peer.settings) > 1:

@@ -38,11 +38,7 @@ def run() -> None:
     t = show(race(calls, burst=5))
     for axis in ("last axis", "first axis"):
         report(f"512 systems of 512, {axis}, faster than sgtsv", t["sgtsv"] / t[axis], "×", least=8)
-    report("END at 512², faster than TV", t["TV"] / t["END"], "×", least=4)
-    for name, call in (
-        ("solver", lambda n: partial(tm.solve_tridiagonal, *_system(n))),
-        ("END", lambda n: partial(end, timing_image(n))),
-    ):
-        times = race({str(n): call(n) for n in SIZES}, rounds=3)
-        costs = (f"{n}²: {1e6 * times[str(n)].median / n**2:.2f}" for n in SIZES)
-        print(f"{name}, ns per pixel: {', '.join(costs)}")
+    report("END at 512², faster than TV", t["TV"] / t["END"], "×", least=8)
+    times = race({str(n): partial(tm.solve_tridiagonal, *_system(n)) for n in SIZES}, rounds=3)
+    costs = (f"{n}²: {1e6 * times[str(n)].median / n**2:.2f}" for n in SIZES)
+    print(f"the solver, ns per pixel: {', '.join(costs)}")

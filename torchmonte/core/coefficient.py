@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import lru_cache
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -9,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from ..kernels.schemes import NoKernel, Number, Scaled
+from ..kernels.tracing import is_readable
 from . import stencil
 from .state import State
 
@@ -30,6 +32,18 @@ class Range(NamedTuple):
 
     def to_raw(self, value: float) -> float:
         return math.asinh(value / self.unit) / self.pace
+
+    def to_value(self, raw: Tensor) -> Tensor:
+        low, high, unit, pace = self
+        value = unit * torch.sinh(pace * reflect(raw, self.to_raw(low), self.to_raw(high)))
+        return value + (value.clamp(low, high) - value).detach()  # rounding may overstep
+
+
+@lru_cache(64)
+def _known_value(valid: Range, dtype: torch.dtype, *raw: float) -> Tensor:
+    """Working out a fitted layer's values would take as long as its steps."""
+    with torch.inference_mode(False):
+        return valid.to_value(torch.tensor(raw, dtype=dtype, device="cpu"))
 
 
 NON_NEGATIVE = Range(0.0, 1e6, 0.1)
@@ -109,12 +123,13 @@ class Coefficient(nn.Module):
         """The value, or every step's, in the dtype and on the device of `like`."""
         if self.raw is None:
             return like.new_full((), self.fixed)
-        low, high, unit, pace = self.valid
         raw = self.raw.to(like.device, like.dtype)
-        value = unit * torch.sinh(
-            pace * reflect(raw, self.valid.to_raw(low), self.valid.to_raw(high))
-        )
-        value = value + (value.clamp(low, high) - value).detach()  # rounding may overstep
+        if is_readable(raw) and not (raw.requires_grad and torch.is_grad_enabled()):
+            value = (
+                _known_value(self.valid, raw.dtype, *raw.reshape(-1).tolist()).view_as(raw).clone()
+            )
+        else:
+            value = self.valid.to_value(raw)
         return value if self.confine is None else self.confine(value)
 
     @property

@@ -171,7 +171,7 @@ class Splitting(NamedTuple):
 class Convolution(Enum):
     """A layer of the learned network, with what follows it."""
 
-    MAGNITUDE = "|conv(x)|, 3×3"
+    STEM = "|conv(x)|, 3×3, on the 2×2 blocks of (N, C, H, W) planes"
     RESIDUAL = "x + relu(conv(x)), 3×3"
     HALVE = "2×2, with a stride of 2"
     DOUBLE = "1×1, enlarged and added to the finer level"

@@ -126,14 +126,15 @@ class Guide(nn.Module):
         rows, columns = (
             (n + self.period - 1) // self.period * self.period for n in (height, width)
         )
-        x = F.pad(x, (0, columns - width, 0, rows - height))
-        # A pixel unshuffle, straight into channels-last, where convolutions are fastest.
-        x = x.unflatten(3, (x.shape[3] // 2, 2)).unflatten(2, (x.shape[2] // 2, 2))
-        x = x.permute(0, 2, 4, 1, 3, 5).flatten(3)
+        if not is_eager(x) or (rows, columns) != (height, width):
+            x = F.pad(x, (0, columns - width, 0, rows - height))
         if kernel := self._kernel_for(x, backend):
-            x = self.levels.fused(kernel, _run(kernel, Convolution.MAGNITUDE, self.stem, x))
+            x = self.levels.fused(kernel, _run(kernel, Convolution.STEM, self.stem, x))
         else:
-            x = self.levels(self.stem(x.permute(0, 3, 1, 2)).abs()).permute(0, 2, 3, 1)
+            # A pixel unshuffle, straight into channels-last, where convolutions are fastest.
+            x = x.unflatten(3, (x.shape[3] // 2, 2)).unflatten(2, (x.shape[2] // 2, 2))
+            x = x.permute(0, 2, 4, 1, 3, 5).flatten(3).permute(0, 3, 1, 2)
+            x = self.levels(self.stem(x).abs()).permute(0, 2, 3, 1)
         return cropped(x, 1, (height + 1) // 2, (width + 1) // 2).to(dtype).contiguous()
 
     def _kernel_for(self, x: Tensor, backend: str) -> Kernel | None:

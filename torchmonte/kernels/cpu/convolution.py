@@ -159,6 +159,28 @@ def _between_levels(start: int, stop: int, out: NDArray, x: NDArray, layer: tupl
     keep_alive(scratch)
 
 
+@kernel
+def _unshuffle(start: int, stop: int, out: NDArray, x: NDArray) -> None:
+    """From (N, C, 2H, 2W) planes to (N, H, W, 4C) features."""
+    _, height, width, features = out.shape
+    for unit in range(start, stop):
+        image, y = divmod(unit, height)
+        for pair in range(features // 2):
+            source = at(
+                x, ((image * x.shape[1] + pair // 2) * 2 * height + 2 * y + pair % 2) * 2 * width
+            )
+            for k in range(width):
+                target = at(out, (unit * width + k) * features + 2 * pair)
+                target[0], target[1] = source[2 * k], source[2 * k + 1]
+
+
+def _unshuffled(x: Tensor) -> Tensor:
+    (planes,), (count, channels, height, width) = to_arrays(x), x.shape
+    out = np.empty((count, height // 2, width // 2, 4 * channels), planes.dtype)
+    pool.run(_unshuffle, count * height // 2, out.size, out, planes)
+    return torch.from_numpy(out)
+
+
 @cache
 def _weight_transform(dtype: torch.dtype) -> Tensor:
     along = np.array([[1, 0, 0], [0.5, 0.5, 0.5], [0.5, -0.5, 0.5], [0, 0, 1]])
@@ -167,6 +189,7 @@ def _weight_transform(dtype: torch.dtype) -> Tensor:
 
 def run(kind: Convolution, x: Tensor, weight: Tensor, bias: Tensor, onto: Tensor | None) -> Tensor:
     """`weight` is laid out as torch has it. `DOUBLE` adds to `onto`, in place."""
+    x = _unshuffled(x) if kind is Convolution.STEM else x
     (count, height, width, channels), outputs = x.shape, len(weight)
     spare = 0, -outputs % LANES
     matrices = F.pad(weight.detach().to(x).permute(2, 3, 1, 0), spare).flatten(0, 1)

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from ..registry import Kernel
-from ..schemes import Explicit, FaceLaw, Launch, Outcome, Scaled, table_of
+from ..schemes import Explicit, Launch, Outcome, Scaled, table_of
 from . import pool, sweep
 from .arrays import active_channels, largest_by_image, target_for, to_arrays
 from .jit import Pointer, at, inline, keep_alive, kernel
@@ -38,7 +38,7 @@ _LEAST_STIFFNESS = 1e-12
 
 
 class _FaceScheme(NamedTuple):
-    law: FaceLaw
+    law: int  #: a `FaceLaw`. Numba is slow to recognise an enum among its arguments
     scale: NDArray
     pull: NDArray
 
@@ -164,7 +164,7 @@ def run(
     """Some steps from `images = (u, u0)`."""
     (law, scale), lam, flat, pace = description
     u, u0, table = to_arrays(*images, table_of((scale.factor, lam.factor, pace), steps, images[0]))
-    scheme = _FaceScheme(law, _rows_of(scale, u), _rows_of(lam, u))
+    scheme = _FaceScheme(int(law), _rows_of(scale, u), _rows_of(lam, u))
     if flat:
         return _flat_steps(u, u0, scheme, table, launch)
     job = sweep.Sweep(target_for(u, launch), u, u0, scheme, table)

@@ -9,10 +9,15 @@ import numba
 from numba import types
 from numba.extending import intrinsic as _intrinsic
 from numba.extending import overload
+from numpy.typing import NDArray
+
+from . import team
 
 Pointer = Any
+run_bands: Any = team.run_bands
 
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
+_NO_WRAPPERS: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 
 
 def _digest_of_sources() -> str:
@@ -23,20 +28,25 @@ def _digest_of_sources() -> str:
 _SOURCES = _digest_of_sources()
 
 
-def kernel(function: Callable[..., Any]) -> Any:
-    """Compile a function that Python calls, and cache it on disk if anywhere is writable."""
+def kernel(function: Callable[..., None]) -> Any:
+    """Compile `function(start, stop, ...)` for `pool.run`, with a cache if anywhere is writable."""
+    name = f"{function.__module__.rpartition('.')[2]}.{function.__name__}"
+    team.FUNCTIONS[name] = numba.njit(**_NO_WRAPPERS, **_OPTIONS)(function)
+
+    def launch(bounds: NDArray, parallel: int, threads: int, arguments: tuple) -> bool:
+        return run_bands(name, bounds, parallel, threads, arguments)
+
     # Numba names a cache file after the function, and watches only the file that defines it.
-    function.__qualname__ += f"_{_SOURCES}"
+    launch.__qualname__ = f"{name}_{_SOURCES}"
     try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
+        return numba.njit(cache=True, **_OPTIONS)(launch)
     except RuntimeError:
-        return numba.njit(**_OPTIONS)(function)
+        return numba.njit(**_OPTIONS)(launch)
 
 
 def inline(function: Callable[..., Any]) -> Any:
     """Compile a piece of a kernel."""
-    wrappers: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return numba.njit(forceinline=True, **wrappers, **_OPTIONS)(function)
+    return numba.njit(forceinline=True, **_NO_WRAPPERS, **_OPTIONS)(function)
 
 
 def method(name: str) -> Callable[..., Any]:

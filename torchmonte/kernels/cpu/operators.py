@@ -32,10 +32,10 @@ def west_weight(west: Vector, east: Vector, q: float) -> Vector:
 
 
 @inline
-def face_weight(law: FaceLaw, squared: Vector, scale2: Vector) -> Vector:
-    if law == FaceLaw.TOTAL_VARIATION:
+def face_weight(law: int, squared: Vector, scale2: Vector) -> Vector:
+    if law == FaceLaw.TOTAL_VARIATION.value:
         return 1 / sqrt(squared + scale2)
-    if law == FaceLaw.RATIONAL:
+    if law == FaceLaw.RATIONAL.value:
         return scale2 / (squared + scale2)
     return exp2(squared / (scale2 * -LN2)) - 2.0**-60  # 0 where `exp2` stops falling
 
@@ -43,7 +43,7 @@ def face_weight(law: FaceLaw, squared: Vector, scale2: Vector) -> Vector:
 class Faces(NamedTuple):
     """A `FaceOperator`. With an `even` scale, a face weighs the same for both of its pixels."""
 
-    law: FaceLaw
+    law: int
     even: bool
     scale2: float  #: K², if it is even
 

@@ -7,14 +7,15 @@
 A name `to_x` is the gradient of x.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from . import splitting, thomas
-from .jit import at, kernel
-from .memory import first_lanes, load_some, store_some
+from .jit import at, inline, kernel
+from .memory import load_some, store_some
 from .operators import Ccad
 from .pullback import block_row, operator_at, pull_operator, through_operator
 from .rows import Grid, value_or_map
@@ -45,21 +46,47 @@ class _Totals(NamedTuple):
     factor_slope: NDArray  #: `Σ f²·|S u|`
 
 
-def _transposed_solve(system: tuple[NDArray, ...], dim: int, metric: float) -> NDArray:
-    """`y` such that `(b + metric·a·S)ᵀ y = rhs`."""
-    weights, a, b, rhs = system
+@inline
+def _place_along(axis: int, line: int, grid: Grid) -> tuple[int, int, int]:
+    """For an axis other than the width: a row's index, the last index, and the step to the next."""
+    if axis == 1:
+        return line // grid.rows % grid.slabs, grid.slabs - 1, grid.rows * grid.width
+    return line % grid.rows, grid.rows - 1, grid.width
+
+
+@kernel
+def _diagonals(start: int, stop: int, out: tuple, system: tuple, axis: int, grid: Grid) -> None:
+    """The three diagonals of `b + metric·a·S`."""
+    width, metric = grid.width, grid.metric[axis]
+    for line in range(start * grid.rows, stop * grid.rows):
+        k, (place, last, _) = line * width, _place_along(axis, line, grid)
+        lower, diagonal, upper = at(out[0], k), at(out[1], k), at(out[2], k)
+        weights, a, b = at(system[0], k), at(system[1], k), at(system[2], k)
+        west, east = -metric * (axis == 0 or place > 0), -metric * (axis == 0 or place < last)
+        for x in range(0, width, LANES):
+            weight, own = load_some(weights, x, width - x), load_some(a, x, width - x)
+            below, above = own * west * weight, own * east * (2 - weight)
+            store_some(lower, x, below, width - x)
+            store_some(upper, x, above, width - x)
+            store_some(diagonal, x, load_some(b, x, width - x) - below - above, width - x)
+        if axis == 0:
+            lower[0] = upper[width - 1] = 0
+            for x in (0, width - 1):
+                diagonal[x] = b[x] - lower[x] - upper[x]
+
+
+def _transposed_solve(
+    system: tuple[NDArray, ...], along: tuple[int, int], job: Arrays, grid: Grid
+) -> NDArray:
+    """`y` such that `(b + metric·a·S)ᵀ y = rhs`, for a system of `(weights, a, b, rhs)`."""
+    (axis, dim), y = along, np.empty_like(system[0])
     # With a margin, the transposed diagonals are the same memory, shifted by a step along `dim`.
-    stride = int(np.prod(a.shape[dim + 1 :]))
-    padded = np.empty((2, a.size + 2 * stride), a.dtype)
+    stride = math.prod(y.shape[dim + 1 :])
+    lower, upper = padded = np.empty((2, y.size + 2 * stride), y.dtype)
     padded[:, :stride] = padded[:, -stride:] = 0
-    lower, upper = (row[stride:-stride].reshape(a.shape) for row in padded)
-    np.multiply(a, -metric, out=upper)
-    np.multiply(upper, weights, out=lower)
-    upper *= 2 - weights
-    np.moveaxis(lower, dim, 0)[0] = np.moveaxis(upper, dim, 0)[-1] = 0
-    y = b - lower
-    y -= upper
-    thomas.solve_into(y, (padded[1, : a.size], y, padded[0, 2 * stride :], rhs), dim, thomas.Form())
+    diagonals = lower[stride:], y.reshape(-1), upper[stride:]
+    splitting.share(_diagonals, job, grid, diagonals, system[:3], axis)
+    thomas.solve_into(y, (upper[: y.size], y, lower[2 * stride :], system[3]), dim, thomas.Form())
     return y
 
 
@@ -70,15 +97,13 @@ def _pull_matrix(start: int, stop: int, back: NDArray, solve: tuple, axis: int, 
     metric, padded = grid.metric[axis], np.zeros(width + 2, x.dtype)
     for line in range(start * grid.rows, stop * grid.rows):
         k, own = line * width, at(x, line * width)
-        slab, row = line // grid.rows % grid.slabs, line % grid.rows
         if axis == 0:
             for i in range(0, width, LANES):
                 store_some(at(padded, 1), i, load_some(own, i, width - i), width - i)
             padded[0], padded[width + 1] = own[0], own[width - 1]
             before, after = at(padded, 0), at(padded, 2)
         else:
-            place, last = (slab, grid.slabs - 1) if axis == 1 else (row, grid.rows - 1)
-            step = width * (grid.rows if axis == 1 else 1)
+            place, last, step = _place_along(axis, line, grid)
             before, after = at(own, -step * (place > 0)), at(own, step * (place < last))
         for i in range(0, width, LANES):
             p, m = at(back, k + i), width - i
@@ -103,7 +128,7 @@ def _pull_solves(back: NDArray, grad: NDArray, job: Arrays, additive: bool, grid
     to_x = grad.reshape(a.shape) / len(order) if additive else grad.reshape(a.shape)
     to_rhs = back[_TO_RHS, : a.size].reshape(a.shape)
     for (axis, dim), x in reversed(list(zip(order, solutions, strict=True))):
-        y = _transposed_solve((fields[WEIGHTS + axis], a, b, to_x), dim, grid.metric[axis])
+        y = _transposed_solve((fields[WEIGHTS + axis], a, b, to_x), (axis, dim), job, grid)
         splitting.share(_pull_matrix, job, grid, back, (fields[WEIGHTS + axis], a, x, y), axis)
         if additive or axis == 0:
             to_rhs += y
@@ -129,6 +154,7 @@ def _pull_terms(
             now, noisy = load_some(at(u, k), x, m), load_some(at(u0, k), x, m)
             Su, gradient2 = load_some(p, _SU * field, m), load_some(p, _GRADIENT2 * field, m)
             noise = value_or_map(gain, (channel, index * area + x, m)) if len(gain) else zero
+            gradient2 = gradient2 if scheme.with_gradient else zero
             F, R, dt = pixel_terms((now, noisy, Su, gradient2, noise), own, scheme)
             R, misfit = load_some(at(memory, k), x, m) if scheme.adaptive else R, noisy - now
             factor = abo_factor(gradient2, scheme) if scheme.power != 0 else splat(u, 1)
@@ -236,10 +262,8 @@ class _SplittingPullback(NamedTuple):
             for x in range(0, grid.width, LANES):
                 p, m = at(back, k + x), grid.width - x
                 operator_at(at(row, x), block, grid)
-                Su, to_gradient2 = (
-                    load_some(p, _SU * field, m),
-                    load_some(p, _TO_GRADIENT2 * field, m),
-                )
+                Su = load_some(p, _SU * field, m)
+                to_gradient2 = load_some(p, _TO_GRADIENT2 * field, m)
                 f = 1 / (1 + abs(Su) * time_eta)
                 to_Su = load_some(p, _TO_SU * field, m) + Su * per_Su
                 to_Su += sign(Su) * (f * f * per_factor + per_sign)
@@ -249,16 +273,12 @@ class _SplittingPullback(NamedTuple):
                     to_log_factor = load_some(p, _TO_LOG_FACTOR * field, m) + to_Su * Su
                     to_base = to_log_factor * scheme.power / base
                     to_power, to_eps = to_power + to_log_factor * log2(base), to_eps + to_base
-                    to_Su, to_gradient2 = (
-                        to_Su * abo_factor(gradient2, scheme),
-                        to_gradient2 + to_base,
-                    )
-                along, across = (
-                    load_some(p, _TO_WEIGHTS * field, m),
-                    load_some(p, (_TO_WEIGHTS + 1) * field, m),
-                )
+                    to_Su *= abo_factor(gradient2, scheme)
+                    to_gradient2 += to_base
+                along = load_some(p, _TO_WEIGHTS * field, m)
+                across = load_some(p, (_TO_WEIGHTS + 1) * field, m)
                 down = load_some(p, (_TO_WEIGHTS + 2) * field, m) if grid.volume else zero
-                to_u = first_lanes(load_some(p, _TO_U * field, m), m)
+                to_u = load_some(p, _TO_U * field, m)
                 to_q += pull_operator(
                     at(row, x), block, (to_u, to_Su, to_gradient2, (along, across, down)), grid
                 )
@@ -284,7 +304,7 @@ def _pull_moments(
 
 
 class Gradients(NamedTuple):
-    """The images' are flat, and the gain's has a value for each pixel."""
+    """The images' are flat, and the gain's has a value for each pixel. They share one buffer."""
 
     u: NDArray
     u0: NDArray
@@ -296,7 +316,7 @@ class Gradients(NamedTuple):
 def backward(grad: NDArray, job: Arrays, scheme: Scheme, grid: Grid) -> Gradients:
     """`grad` has a flat row for the new `u` and, if the constraint remembers it, one for R."""
     size, channels = job.u.size, len(job.channels)
-    back = np.zeros((_TO_WEIGHTS + 2 + grid.volume, job.work.shape[1]), job.u.dtype)
+    back = np.empty((_TO_WEIGHTS + 2 + grid.volume, job.work.shape[1]), job.u.dtype)
     rows = back[:, :size].reshape(len(back), channels, -1)
     moments = splitting.measure(job, scheme, grid)
     back[_SU], back[_TO_U, :size] = job.work[RHS], grad[0]
@@ -304,8 +324,7 @@ def backward(grad: NDArray, job: Arrays, scheme: Scheme, grid: Grid) -> Gradient
         back[_GRADIENT2] = job.work[A]
     if scheme.adaptive:
         back[_SMOOTH] = job.work[B]
-    if len(grad) > 1:
-        back[_TO_R, :size] = grad[1]
+    back[_TO_RHS : _TO_B + 1], back[_TO_R, :size] = 0, grad[1] if len(grad) > 1 else 0
     splitting.assemble(job, moments, scheme, grid)
     _pull_solves(back, grad[0], job, scheme.additive, grid)
 
@@ -322,5 +341,5 @@ def backward(grad: NDArray, job: Arrays, scheme: Scheme, grid: Grid) -> Gradient
     to_u, by_channel = through_operator(job.u, channels, operator, pullback, 3, grid)
     numbers |= zip(("q", "eps", "power"), by_channel.T, strict=True)
     numbers |= {name: getattr(totals, name) for name in ("theta", "constant", "eta1", "lam")}
-    images = (back[field, :size].copy() for field in (_TO_U0, _TO_R, _TO_GAIN))
+    images = (back[field, :size] for field in (_TO_U0, _TO_R, _TO_GAIN))
     return Gradients._make([to_u, *images, {name: total.sum() for name, total in numbers.items()}])

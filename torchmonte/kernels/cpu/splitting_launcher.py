@@ -94,8 +94,8 @@ def backward(
     _, _, R, gain, numbers, *others = inputs
     return (
         to_u,
-        to_u0,
-        to_R if R.numel() else None,
+        to_u0.clone(),
+        to_R.clone() if R.numel() else None,
         to_gain.view(len(gain), -1).sum_to_size(gain.shape) if gain.numel() else None,
         numbers.new_tensor([by_name.get(name, 0.0) for name in description.numbers(first)]),
         *[None] * len(others),

@@ -9,6 +9,7 @@ needs, and reads them from copies, so the result may overwrite the input. No pix
 depends on how the work is split.
 """
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -72,8 +73,8 @@ def _step_slab(
     return change
 
 
-@kernel
-def _sweep(
+@inline
+def _sweep_band(
     start: int, stop: int, halos: tuple, change: NDArray, channels: NDArray, job: Sweep, grid: Grid
 ) -> None:
     out, u, u0, scheme, table = job
@@ -108,18 +109,25 @@ def _sweep(
     keep_alive(scratch)
 
 
+@kernel
+def _sweep(first: int, stop: int, bands: tuple, channels: NDArray, job: Sweep, grid: Grid) -> None:
+    bounds, halos, changes = bands
+    for band in range(first, stop):
+        own = halos[band, 0], halos[band, 1]
+        _sweep_band(bounds[band], bounds[band + 1], own, changes[band], channels, job, grid)
+
+
 def _run_sweep(job: Sweep, channels: NDArray, grid: Grid) -> NDArray:
     u, steps = job.u, len(job.table)
     units = len(channels) * grid.slabs
-    bands = pool.split(units, units * grid.rows * grid.width * steps, least=SLABS_PER_THREAD)
-    changes = np.zeros((len(bands), len(u)), u.dtype)
-    calls = []
-    for (start, stop), change in zip(bands, changes, strict=True):
+    bounds = pool.split(units, units * grid.rows * grid.width * steps, least=SLABS_PER_THREAD)
+    changes = np.zeros((len(bounds) - 1, len(u)), u.dtype)
+    halos = np.empty((len(changes), 2, steps, grid.rows, grid.width), u.dtype)
+    for (above, below), (start, stop) in zip(halos, pairwise(bounds.tolist()), strict=True):
         (first, top), (last, end) = divmod(start, grid.slabs), divmod(stop - 1, grid.slabs)
-        above = u[channels[first], max(top - steps, 0) : top].copy()
-        below = u[channels[last], end + 1 : end + 1 + steps].copy()
-        calls.append((start, stop, (above, below), change, channels, job, grid))
-    pool.run_all(_sweep, calls)
+        above[max(steps - top, 0) :] = u[channels[first], max(top - steps, 0) : top]
+        below[: grid.slabs - end - 1] = u[channels[last], end + 1 : end + 1 + steps]
+    pool.run_between(_sweep, np.arange(len(bounds)), (bounds, halos, changes), channels, job, grid)
     return changes.max(0)
 
 
