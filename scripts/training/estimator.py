@@ -24,8 +24,6 @@ FEW_BLOCKS, THINNED_SHARE = 400, 0.75
 #: Too low a σ leaves specks, and costs this many times as much as too high a one: for noise that
 #: depends on brightness, and for any other.
 SHORTFALL_COSTS = 1.6, 1.2
-#: Smoothing a clean picture does more harm than leaving noise, so its errors count more.
-CLEAN_WEIGHT = 3
 MUON_RATE, ADAM_RATE = 0.012, 0.003
 
 
@@ -115,7 +113,7 @@ def loss_of(parameters: network.Parameters, lesson: Lesson, rng: np.random.Gener
     # A law that hardly changes σ over this picture counts as even.
     uneven = F.pad(truth.std(1, keepdim=True).expand(-1, 3) > 0.04, (0, 3), value=True)
     verdicts = F.binary_cross_entropy_with_logits(fits[-1].verdicts, lesson.verdicts * uneven)
-    care = torch.where(lesson.sigma.amax(1) < lesson.floor[:, 0], CLEAN_WEIGHT, 1)
+    care = 1 + (lesson.sigma.amax(1) < lesson.floor[:, 0])  # a clean picture must not be harmed
     errors = (losses[-1] + 0.1 * sum(losses[:-1])) * (seen.usable.sum(1) > 0) * care
     return weight * (errors.mean() + 0.1 * verdicts)
 

@@ -12,7 +12,7 @@ from scipy import ndimage
 
 from torchmonte import noise as models
 
-from . import scenes, textures
+from . import scenes
 from .camera import camera_noise
 from .scenes import Size, Sources, blur, log_uniform, normal, waves
 
@@ -169,10 +169,10 @@ def clean_picture(rng: Generator, sources: Sources, shape: tuple[int, ...]) -> S
 
 def textured_picture(rng: Generator, sources: Sources, shape: tuple[int, ...]) -> Shot:
     """Texture that is much stronger than the noise, if there is any."""
-    scene = textures.ground(rng, sources, shape[1:])
+    scene = scenes.ground(rng, sources, shape[1:])
     scene = jpeg(rng, scene, rng.uniform(93, 100)) if rng.random() < 0.6 else scene
     clean = _stack(rng, scene, shape[0])
-    level = log_uniform(rng, 2, 30) / 255 if rng.random() < 0.55 else 0.3 / 255
+    level = log_uniform(rng, 2, 30) / 255 if rng.random() < 0.6 else 0.3 / 255
     noisy = clean + level * normal(rng, shape)
     return Shot(clean, noisy, np.full(shape, level, np.float32), 1 / 255)
 
@@ -387,7 +387,7 @@ def _enlarged(rng: Generator, sources: Sources, shape: tuple[int, ...]) -> Shot:
 
 
 def simulate(rng: Generator, sources: Sources, shape: tuple[int, ...]) -> Shot:
-    if min(shape[1:]) >= 48 and rng.random() < 0.13:
+    if min(shape[1:]) >= 48 and rng.random() < 0.1:
         return textured_picture(rng, sources, shape)
     kind = rng.random()
     if kind < 0.16:

@@ -44,7 +44,7 @@ def waves(rng: Generator, size: Size, length: float) -> NDArray:
     return down @ normal(rng, cells) @ across.T
 
 
-def crop(rng: Generator, image: NDArray, size: Size, zoom: float) -> NDArray:
+def _crop(rng: Generator, image: NDArray, size: Size, zoom: float) -> NDArray:
     image = np.rot90(image, int(rng.integers(4)))
     zoom = max(zoom, size[0] / image.shape[0], size[1] / image.shape[1])
     rows, columns = (max(1, int(side / zoom)) for side in size)
@@ -58,7 +58,7 @@ def crop(rng: Generator, image: NDArray, size: Size, zoom: float) -> NDArray:
 def photograph(rng: Generator, sources: Sources, size: Size, zoom: float) -> NDArray:
     """(H, W, 3) in [0, 1]. Of a few crops, often the busiest: texture is what misleads."""
     crops = [
-        crop(rng, sources.photographs[rng.integers(len(sources.photographs))], size, zoom)
+        _crop(rng, sources.photographs[rng.integers(len(sources.photographs))], size, zoom)
         for _ in range(rng.choice([1, 1, 3]))
     ]
     return max(crops, key=lambda crop: np.median(abs(np.diff(crop[::5, :, 1].ravel())))) / 255
@@ -98,6 +98,44 @@ def undergrowth(rng: Generator, size: Size, everywhere: bool = False) -> NDArray
     extent = waves(rng, size, max(size) * rng.uniform(0.2, 0.8))
     inside = everywhere | (extent > np.quantile(extent[::4, ::4], rng.uniform(0.02, 0.5)))
     return (log_uniform(rng, 0.03, 0.25) * grain * np.exp(patches) * inside).astype(np.float32)
+
+
+def _least_detail(picture: NDArray) -> float:
+    """How busy the quietest tenth of a picture is."""
+    detail = abs(picture[1:, 1:, 1] - picture[:-1, :-1, 1])
+    return np.quantile(cv2.resize(detail, (6, 6), interpolation=cv2.INTER_AREA), 0.1)
+
+
+def ground(rng: Generator, sources: Sources, size: Size) -> NDArray:
+    """A lawn, gravel or bark that fills the frame, so that no smooth part shows the noise."""
+    if rng.random() < 0.5:
+        tile, zoom = (int(rng.integers(48, 128)),) * 2, log_uniform(rng, 0.25, 1)
+        chosen = rng.integers(len(sources.photographs), size=rng.choice([10, 30]))
+        piece = max(
+            (_crop(rng, sources.photographs[k], tile, zoom) for k in chosen), key=_least_detail
+        )
+        piece = np.pad(piece.mean(2) / 255, [(0, side) for side in size], "symmetric")
+        grain = (piece - blur(piece, 8))[: size[0], : size[1]] * np.float32(rng.uniform(0.4, 1.3))
+    else:
+        grain = undergrowth(rng, size, everywhere=True) * np.float32(rng.uniform(0.3, 0.8))
+        if rng.random() < 0.5:
+            grain += log_uniform(rng, 0.05, 0.5) * (leaves(rng, size) - 0.5)
+    grain = grain + rng.uniform(0, 1.5) * (grain - blur(grain, rng.uniform(0.5, 1)))
+    # Distance and focus fade the texture, which then looks like noise that varies with position.
+    fading = np.exp(rng.uniform(0, 0.5) * waves(rng, size, max(size) * rng.uniform(0.2, 1)))
+    lengths = rng.uniform(3, 8), rng.uniform(10, 30), 150
+    shade = sum(
+        length**0.25 * rng.uniform(0.05, 0.25) * waves(rng, size, length) for length in lengths
+    )
+    scene = rng.uniform(0.25, 0.65) + grain * fading + grain.std() * shade
+    if rng.random() < 0.6:  # with a subject in it
+        subject = photograph(rng, sources, size, log_uniform(rng, 0.3, 1)).mean(2)
+        subject += rng.uniform(0.2, 1) * np.roll(grain, 17, 0)
+        extent = waves(rng, size, max(size) * 0.3)
+        scene = np.where(
+            extent > np.quantile(extent[::4, ::4], rng.uniform(0.6, 0.98)), subject, scene
+        )
+    return scene.clip(0, 1).astype(np.float32)
 
 
 def _texture(rng: Generator, size: Size) -> NDArray:
@@ -164,7 +202,7 @@ def anatomy(rng: Generator, sources: Sources, size: Size) -> NDArray:
         volume = sources.volumes[rng.integers(len(sources.volumes))]
         volume = np.moveaxis(volume, int(rng.integers(3)), 0)
         body = volume[int(len(volume) * rng.uniform(0.2, 0.8))]
-        scene = crop(rng, body, size, rng.uniform(0.5, 1.2) * max(size) / len(body)).clip(0)
+        scene = _crop(rng, body, size, rng.uniform(0.5, 1.2) * max(size) / len(body)).clip(0)
         scene = scene * (1 + rng.uniform(0, 0.8) * np.sin(rng.uniform(4, 14) * scene))
         return (scene + rng.uniform(0, 2) * (scene - blur(scene, 1))).clip(0)
     y, x = (np.linspace(-1, 1, side, dtype=np.float32) / rng.uniform(0.4, 1) for side in size)
