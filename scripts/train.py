@@ -21,10 +21,11 @@ from training.sources import load_sources
 import torchmonte as tm
 from torchmonte.noise.words import model_named
 
-#: The architecture, then the iterations for grey and for colour.
+#: The architecture, the peak learning rate, and the iterations for grey and for colour.
 RECIPES = {
-    "fast": (((32, 48, 48), (1, 1, 2), (1, 2, 4, 2, 1)), 64_000, 24_000),
-    "best": (((48, 64, 48), (2, 2, 2), (1, 2, 4, 1, 2, 1)), 64_000, 24_000),
+    "instant": (((16, 16), (1, 1), (1, 2, 1)), 0.007, 24_000, 14_000),
+    "fast": (((32, 48, 48), (1, 1, 2), (1, 2, 4, 2, 1)), 0.004, 64_000, 22_000),
+    "best": (((48, 64, 48), (2, 2, 2), (1, 2, 4, 1, 2, 1)), 0.004, 64_000, 24_000),
 }
 
 
@@ -44,7 +45,7 @@ def main() -> None:
         help="also train on this noise, in 8-bit levels, such as poisson:gain=8; may be repeated",
     )
     args = parser.parse_args()
-    architecture, *iterations = RECIPES[args.model]
+    architecture, rate, *iterations = RECIPES[args.model]
     grey_iterations, colour_iterations = (max(1, round(n * args.length)) for n in iterations)
     torch.manual_seed(0)
     torch.set_flush_denormal(True)
@@ -55,7 +56,7 @@ def main() -> None:
 
     def train(channels: int, iterations: int, name: str) -> None:
         examples = Examples(patches, load_recordings(args.output, sources, channels), args.noise)
-        train_guide(layer, examples, iterations, args.output / f"{args.model}-{name}.ckpt")
+        train_guide(layer, examples, iterations, rate, args.output / f"{args.model}-{name}.ckpt")
 
     train(1, grey_iterations, "grey")
     if args.validation:

@@ -37,7 +37,7 @@ def test_white_noise(sigma, channels, size):
     assert estimate.tolist() == pytest.approx([sigma] * 2, rel=0.05)
 
 
-@pytest.mark.parametrize("size", [(1, 2000), (900, 2), (5, 300)])
+@pytest.mark.parametrize("size", [(1, 2000), (900, 2), (4, 600), (5, 300)])
 def test_thin_strips(size):
     assert tm.estimate_sigma(noisy(size=size)).item() == pytest.approx(0.1, rel=0.1)
 

@@ -16,7 +16,7 @@ from .examples import Example, Examples
 from .soap import Soap
 
 BATCH, PATCH = 16, 64
-RATE, WEIGHT_DECAY, WARM_UP = 0.004, 0.02, 100
+WEIGHT_DECAY, WARM_UP = 0.02, 100
 #: Beyond this, an example's weighted error counts only by its logarithm.
 LARGE_ERROR = 0.5
 
@@ -46,10 +46,10 @@ def loss_of(result: Tensor, batch: Example) -> Tensor:
 
 
 def train_guide(
-    layer: tm.LearnedMONTE, examples: Examples, iterations: int, checkpoint_path: Path
+    layer: tm.LearnedMONTE, examples: Examples, iterations: int, rate: float, checkpoint_path: Path
 ) -> None:
     guide = layer.step.grey if examples.channels == 1 else layer.step.colour
-    optimizer = Soap(guide.parameters(), RATE, WEIGHT_DECAY)
+    optimizer = Soap(guide.parameters(), rate, WEIGHT_DECAY)
     checkpoint = Checkpoint(checkpoint_path, guide, [optimizer], {"iterations": iterations})
     done, saved = checkpoint.restore() or 0, time.monotonic()
     bar = tqdm(
@@ -61,8 +61,8 @@ def train_guide(
             guide.zero_grad()
             loss_of(layer(batch.noisy, batch.sigma, mask, advise=False), batch).backward()
             if torch.nn.utils.clip_grad_norm_(guide.parameters(), 0.3).isfinite():
-                rate = min((iteration + 1) / WARM_UP, 1, (1 - iteration / iterations) / 0.85)
-                optimizer.param_groups[0]["lr"] = RATE * rate
+                share = min((iteration + 1) / WARM_UP, 1, (1 - iteration / iterations) / 0.85)
+                optimizer.param_groups[0]["lr"] = rate * share
                 optimizer.step()
             if time.monotonic() - saved > 60 or iteration + 1 == iterations:
                 checkpoint.save(iteration + 1)

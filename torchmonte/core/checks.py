@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from numbers import Real
+from typing import cast
 
 import numpy as np
 import torch
@@ -71,7 +72,7 @@ def broadcast_sigma(sigma: Sigma, x: Tensor) -> Tensor:
     """`sigma` as a tensor with as many axes as `x`. A vector holds one value for each image."""
     if isinstance(sigma, Real | torch.SymFloat):
         if torch.compiler.is_compiling():  # as a factor, its value is not built into the graph
-            return x.new_ones((1,) * x.ndim) * sigma
+            return x.new_ones((1,) * x.ndim) * cast(float, sigma)
         if not 0 <= float(sigma) < math.inf:
             raise ValueError(f"sigma is a standard deviation: give 0 or more, not {sigma}")
         return x.new_full((1,) * x.ndim, float(sigma))

@@ -119,14 +119,16 @@ def _mirrored(x: Tensor, axis: int) -> Tensor:
 
 
 def _folded(x: Tensor) -> Tensor:
-    """A long strip of one to three pixels, whose mirror images would hide its noise, as a band."""
+    """A strip too thin for a block, whose mirror images would hide its noise, as a wider one.
+
+    Each row becomes a band of its own, because the rows may differ by far more than the noise.
+    """
     (height, width), band = x.shape[2:], 2 * SIDE
-    if min(height, width) > 3 or height * width < band**2:
+    if min(height, width) >= SIDE or max(height, width) < SIDE * band:
         return x
     if height > width:
         return _folded(x.mT).mT
-    pixels = x.mT.flatten(2)[..., : height * width // band * band]
-    return pixels.unflatten(2, (-1, band)).mT
+    return x[..., : width // band * band].unflatten(3, (-1, band)).mT.flatten(2, 3)
 
 
 def _layout(

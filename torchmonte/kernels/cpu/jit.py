@@ -58,7 +58,9 @@ def method(name: str) -> Callable[..., Any]:
     def call(owner: Any, *args: Any) -> Any:
         return getattr(owner, name)(*args)
 
-    @overload(call, jit_options={"forceinline": True, **_OPTIONS}, strict=False)
+    options: Any = {"forceinline": True, **_OPTIONS}
+
+    @overload(call, jit_options=options, strict=False)
     def _choose(owner: Any, *_: Any) -> Any:
         return getattr(owner.instance_class, name)
 

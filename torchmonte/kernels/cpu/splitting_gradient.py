@@ -303,7 +303,7 @@ def _pull_moments(
     }
 
 
-class Gradients(NamedTuple):
+class StepGradients(NamedTuple):
     """The images' are flat, and the gain's has a value for each pixel. They share one buffer."""
 
     u: NDArray
@@ -313,7 +313,7 @@ class Gradients(NamedTuple):
     numbers: dict[str, float]  #: by the names of `Scheme`
 
 
-def backward(grad: NDArray, job: Arrays, scheme: Scheme, grid: Grid) -> Gradients:
+def backward(grad: NDArray, job: Arrays, scheme: Scheme, grid: Grid) -> StepGradients:
     """`grad` has a flat row for the new `u` and, if the constraint remembers it, one for R."""
     size, channels = job.u.size, len(job.channels)
     back = np.empty((_TO_WEIGHTS + 2 + grid.volume, job.work.shape[1]), job.u.dtype)
@@ -342,4 +342,6 @@ def backward(grad: NDArray, job: Arrays, scheme: Scheme, grid: Grid) -> Gradient
     numbers |= zip(("q", "eps", "power"), by_channel.T, strict=True)
     numbers |= {name: getattr(totals, name) for name in ("theta", "constant", "eta1", "lam")}
     images = (back[field, :size] for field in (_TO_U0, _TO_R, _TO_GAIN))
-    return Gradients._make([to_u, *images, {name: total.sum() for name, total in numbers.items()}])
+    return StepGradients._make(
+        [to_u, *images, {name: total.sum() for name, total in numbers.items()}]
+    )

@@ -91,7 +91,7 @@ def backward(
         upstream.reshape(len(grad), -1), job, scheme, grid
     )
     to_u, to_u0, to_R, to_gain = (image.view(u.shape) for image in to_tensors(*images))
-    _, _, R, gain, numbers, *others = inputs
+    R, gain, numbers, *others = inputs[2:]
     return (
         to_u,
         to_u0.clone(),
