@@ -17,7 +17,7 @@ from pathlib import Path
 
 from benchmarks.measure import describe_machine
 
-WITHOUT_DATA = ("monte", "solver", "schemes", "gradients", "learned", "folders")
+WITHOUT_DATA = ("monte", "solver", "schemes", "sizes", "gradients", "learned", "folders")
 WITH_DATA = ("fitting", "quality", "noise", "holes", "peers")
 
 

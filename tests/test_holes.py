@@ -210,7 +210,7 @@ def test_a_module_that_takes_no_mask_gets_the_holes_filled():
     assert np.isnan(result[hole]).all() and np.abs(result - clean)[~hole].max() < 20
 
 
-@pytest.mark.parametrize("method", ["fast", "best", "monte"])
+@pytest.mark.parametrize("method", ["instant", "fast", "best", "monte"])
 @pytest.mark.parametrize("channels", [1, 3])
 @pytest.mark.parametrize("contrast", [1e2, 1e4, 1e9])
 def test_a_bright_point_stays_and_its_neighbours_are_as_without_it(method, channels, contrast):
@@ -229,7 +229,7 @@ def test_a_bright_point_stays_and_its_neighbours_are_as_without_it(method, chann
     )
 
 
-@pytest.mark.parametrize("method", ["fast", "best"])
+@pytest.mark.parametrize("method", ["instant", "fast", "best"])
 def test_walls_cost_nothing_in_a_picture_with_faint_noise(method, monkeypatch):
     clean = landscape(128)[:, :1]
     x = clean + 1 / 255 * torch.randn_like(clean)
@@ -261,7 +261,7 @@ def test_many_hot_pixels_leave_the_others_clean():
     assert mse(tm.denoise(hot)[cold], clean[cold]) < 1.3 * mse(tm.denoise(x)[cold], clean[cold])
 
 
-@pytest.mark.parametrize("method", ["fast", "best"])
+@pytest.mark.parametrize("method", ["instant", "fast", "best"])
 def test_each_colour_channel_stays_in_its_range(method):
     board = ((torch.arange(64)[:, None] // 12 + torch.arange(64) // 12) % 2).float()
     clean = torch.stack([board, board.roll(5, 0), 0.5 * board.roll(7, 1)])

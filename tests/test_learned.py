@@ -10,6 +10,7 @@ from torch.testing import assert_close
 import torchmonte as tm
 from torchmonte.cli.scene import landscape
 from torchmonte.evaluation import psnr
+from torchmonte.learned import PRETRAINED
 from torchmonte.learned.colour import to_opponent
 from torchmonte.learned.network import Guide
 
@@ -95,7 +96,7 @@ def test_tiled_equals_untiled(channels):
     assert_close(*results, atol=1e-11, rtol=0)
 
 
-@pytest.mark.parametrize("name", ["fast", "best"])
+@pytest.mark.parametrize("name", ["instant", "fast", "best"])
 def test_the_shipped_models_tile_without_seams(name):
     layer, x = tm.LearnedMONTE.pretrained(name, learnable=False), noisy(size=(45, 350))
     whole, layer.tile = layer(x, 0.1), 96
@@ -122,8 +123,8 @@ def test_other_channel_counts_and_volumes_go_one_by_one():
 def test_the_shipped_models_beat_the_papers_schemes(channels, sigma):
     clean = landscape(128)[:, :channels]
     x = clean + sigma / 255 * torch.randn_like(clean)
-    tv, fast, best = (psnr(tm.denoise(x, sigma / 255, m), clean) for m in ("tv", "fast", "best"))
-    assert min(fast, best) > max(tv, psnr(x, clean)) + 0.7
+    tv, *learned = (psnr(tm.denoise(x, sigma / 255, m), clean) for m in ("tv", *PRETRAINED))
+    assert min(learned) > max(tv, psnr(x, clean)) + 0.7
 
 
 def test_a_sigma_map_beats_its_mean():
@@ -143,4 +144,4 @@ def test_correlated_noise_is_removed_with_no_options():
 
 def test_the_weights_are_small():
     files = list((Path(tm.__file__).parent / "learned" / "weights").glob("*.safetensors"))
-    assert len(files) == 2 and sum(file.stat().st_size for file in files) < 2_000_000
+    assert len(files) == 3 and sum(file.stat().st_size for file in files) < 8_000_000

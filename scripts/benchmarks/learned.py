@@ -4,13 +4,21 @@ from functools import partial
 
 import numpy as np
 import torch
+from torch import nn
 
 import torchmonte as tm
+from torchmonte.learned import PRETRAINED
 
-from .images import SIGMA, timing_image, yardstick
+from .images import SIGMA, timing_image
 from .measure import in_new_process, peak_memory, race, report, show
 
-TIME_TARGETS = {"fast": 1, "best": 10}
+
+def _ffdnet() -> nn.Module:
+    """The grey network of Zhang, Zuo and Zhang's FFDNet, untrained, without its σ channel."""
+    inner = [part for _ in range(13) for part in (nn.Conv2d(64, 64, 3, 1, 1), nn.ReLU(True))]
+    first, last = nn.Conv2d(4, 64, 3, 1, 1), nn.Conv2d(64, 4, 3, 1, 1)
+    layers = nn.PixelUnshuffle(2), first, nn.ReLU(True), *inner, last, nn.PixelShuffle(2)
+    return nn.Sequential(*layers).requires_grad_(False).to(memory_format=torch.channels_last)
 
 
 def _peak_for_24_megapixels(name: str) -> int:
@@ -36,15 +44,15 @@ def _cost_of_estimating() -> None:
 
 def run() -> None:
     x = timing_image()
-    calls = {name: partial(tm.denoise, x, SIGMA, name) for name in TIME_TARGETS}
+    calls = {"FFDNet": partial(_ffdnet(), x), "best": partial(tm.denoise, x, SIGMA, "best")}
     if torch.cuda.is_available():
-        calls |= {
-            f"{name}, GPU": partial(tm.denoise, x.cuda(), SIGMA, name) for name in TIME_TARGETS
-        }
-    t = show(race({"TV": lambda: yardstick(x), **calls}))
+        calls |= {f"{name}, GPU": partial(tm.denoise, x.cuda(), SIGMA, name) for name in PRETRAINED}
+    t = show(race(calls, rounds=3))
+    report(
+        "best at 512², time against FFDNet's architecture", t["best"] / t["FFDNet"], "×", most=0.5
+    )
     _cost_of_estimating()
-    for name, target in TIME_TARGETS.items():
-        report(f"{name} at 512², time against TV", t[name] / t["TV"], "×", most=target)
+    for name in PRETRAINED:
         peak = in_new_process(_peak_for_24_megapixels, name) / 1e9
         report(f"{name}, 24 megapixels in colour, peak of the process", peak, " GB", most=2)
         layer = tm.LearnedMONTE.pretrained(name, learnable=False)

@@ -12,10 +12,11 @@ from .measure import report
 
 # At σ = 15 and 50, the targets follow BM3D's published 31.07 and 25.62 dB.
 GREY_TARGETS = {
+    "instant": {15: None, 25: 28.65, 50: None},
     "fast": {15: 30.97, 25: 28.98, 50: 25.52},
     "best": {15: 31.07, 25: 29.15, 50: 25.62},
 }
-COLOUR_TARGETS = {"fast": 31.0, "best": 31.2}
+COLOUR_TARGETS = {"instant": 30.7, "fast": 31.0, "best": 31.2}
 
 
 def flux_kept(method: Method, width: float, peak: float = 5) -> float:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import cv2
 import numpy as np
 import torch
 from numpy.random import Generator
@@ -12,14 +13,16 @@ from torch import Tensor
 from torchmonte.noise import NoiseModel
 
 from . import recordings, scenes
+from .camera import camera_noise
 from .patches import LUMA, Patches, dihedral
 from .scenes import blur, log_uniform, normal, waves
 
 #: The share of each kind of example, by the channels.
 SHARES = {
     1: {"photograph": 0.64, "collage": 0.07, "graphic": 0.02, "recording": 0.23, "points": 0.04},
-    3: {"photograph": 0.62, "collage": 0.05, "graphic": 0.08, "recording": 0.24, "points": 0.01},
+    3: {"photograph": 0.55, "collage": 0.04, "graphic": 0.07, "recording": 0.1, "points": 0.01},
 }
+SHARES[3]["camera"] = 0.23
 #: The share of batches in which some examples have holes, and that of the user's own noise models.
 HOLED_SHARE, MODEL_SHARE = 0.1, 0.3
 #: The share of white noise whose σ is told a little wrong, as an estimate would be.
@@ -64,6 +67,17 @@ def _with_white_noise(rng: Generator, clean: NDArray) -> Example:
     weight = np.minimum(10 * sigma, 3) / sigma**2
     told = sigma * np.float32(np.exp(rng.normal(0.02, 0.08) * (rng.random() < MISTOLD_SHARE)))
     return Example(clean, clean + sigma * normal(rng, clean.shape), told, weight)
+
+
+def _through_a_camera(rng: Generator, patch: NDArray) -> Example:
+    """Coarse grain and blotches of colour. Cameras also resolve more pixels to a detail."""
+    size, side = patch.shape[1:], round(patch.shape[1] / rng.uniform(1, 3))
+    clean = np.stack(
+        [cv2.resize(p[:side, :side], size, None, 0, 0, cv2.INTER_CUBIC) for p in patch]
+    )
+    sigma = np.full((1, *size), log_uniform(rng, 2, 16) / 255, np.float32)
+    noisy = clean + sigma * camera_noise(rng, torch.from_numpy(clean)).numpy()
+    return Example(clean, noisy, sigma * np.float32(np.exp(rng.normal(0, 0.25))), 0.4 / sigma**2)
 
 
 def _points(rng: Generator, size: tuple[int, int], channels: int) -> Example:
@@ -136,6 +150,8 @@ class Examples:
             return self._recording(rng)
         if kind == "points":
             return _points(rng, self.size, self.channels)
+        if kind == "camera":
+            return _through_a_camera(rng, self._clean(rng, "photograph"))
         return _with_white_noise(rng, self._clean(rng, kind))
 
     def batch(self, rng: Generator, count: int) -> tuple[Example, Tensor | None]:

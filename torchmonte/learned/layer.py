@@ -19,7 +19,7 @@ from ..storage.registry import register
 from . import colour
 from .step import LearnedMean
 
-PRETRAINED = ("fast", "best")
+PRETRAINED = ("instant", "fast", "best")
 
 
 @register
@@ -71,7 +71,7 @@ class LearnedMONTE(Denoiser):
     def pretrained(
         name: str = "fast", *, learnable: bool = True, backend: str = "auto"
     ) -> "LearnedMONTE":
-        """The shipped "fast" or "best" model, for grey and colour and σ from 2/255 to 75/255."""
+        """The shipped "instant", "fast" or "best" model. Each takes grey and colour."""
         require_choice("the model's name", name, PRETRAINED)
         layer = load(Path(__file__).parent / "weights" / f"{name}.safetensors")
         assert isinstance(layer, LearnedMONTE)
