@@ -37,6 +37,13 @@ def test_white_noise(sigma, channels, size):
     assert estimate.tolist() == pytest.approx([sigma] * 2, rel=0.05)
 
 
+@pytest.mark.parametrize("share", [0.002, 0.01, 0.02, 0.03])
+def test_many_hot_pixels_do_not_raise_the_estimate(share):
+    noise, (draw, height) = torch.randn(1, 1, 256, 256), torch.rand(2, 1, 1, 256, 256)
+    x = noise + (draw < share) * (50 + 2000 * height)
+    assert tm.estimate_sigma(x).item() == pytest.approx(1, rel=0.1)
+
+
 @pytest.mark.parametrize("size", [(1, 2000), (900, 2), (4, 600), (5, 300)])
 def test_thin_strips(size):
     assert tm.estimate_sigma(noisy(size=size)).item() == pytest.approx(0.1, rel=0.1)
