@@ -53,7 +53,7 @@ def stack_address(_):
     return types.int64(), emit
 
 
-@pytest.mark.parametrize("openmp", {0, pool.OPENMP})
+@pytest.mark.parametrize("openmp", [0, pool.OPENMP], ids=["plain", "openmp"])
 @pytest.mark.parametrize("count", [1, 3])
 def test_kernels_use_as_many_threads_as_torch(count, openmp, threads, monkeypatch):
     monkeypatch.setattr(pool, "OPENMP", openmp)
@@ -63,7 +63,7 @@ def test_kernels_use_as_many_threads_as_torch(count, openmp, threads, monkeypatc
     assert len(set(stacks.tolist()) - {0}) == count
 
 
-@pytest.mark.parametrize("openmp", {0, pool.OPENMP})
+@pytest.mark.parametrize("openmp", [0, pool.OPENMP], ids=["plain", "openmp"])
 def test_an_error_on_any_thread_reaches_the_caller(openmp, threads, monkeypatch):
     monkeypatch.setattr(pool, "OPENMP", openmp)
     threads(2)
