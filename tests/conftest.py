@@ -1,9 +1,13 @@
+import os
+
 import pytest
 import torch
 from hypothesis import settings
 
 settings.register_profile("quick", derandomize=True, max_examples=20, deadline=None, database=None)
 settings.load_profile("quick")
+if "PYTEST_XDIST_WORKER" in os.environ:  # the workers already fill the cores
+    torch.set_num_threads(1)
 
 
 @pytest.fixture(autouse=True)

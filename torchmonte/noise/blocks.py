@@ -28,9 +28,9 @@ _LEAST_ENERGY = 1e-7
 _FADING, _FAINT = 6.0, 30.0
 # A block this much fainter than the loudest noise holds only rounding errors.
 _ROUNDING = 1e6
-# A block holds hot pixels if it is spiky, and this much louder than the grainy blocks, which have to
-# be at least this share of all.
-_HOT, _GRAINY_SHARE = 6.0, 0.03
+# A block holds hot pixels if it is spiky, and this much louder than the grainy blocks, which must
+# be at least this share of all. The network copes with fewer hot blocks than this share.
+_HOT, _GRAINY_SHARE, _HOT_SHARE = 6.0, 0.03, 0.25
 # Among holes, a block needs this share of the valid pixels that the best one has.
 _VALID_SHARE = 0.75
 
@@ -235,5 +235,6 @@ def _level_and_use(features: Tensor, span: Tensor, wider_span: Tensor) -> tuple[
     count = grainy.sum(1, keepdim=True)
     typical = (level * grainy).sum(1, keepdim=True) / count.clamp_min(1)
     hot = ~steady & (level > typical + math.log(_HOT)) & (count > _GRAINY_SHARE * level.shape[1])
+    hot = hot & (hot.sum(1, keepdim=True) > _HOT_SHARE * level.shape[1])
     usable = varies & ~ringing & ~hot & (level > loud(grainy) - math.log(_ROUNDING))
     return level, usable.to(level.dtype)
