@@ -144,4 +144,4 @@ def test_correlated_noise_is_removed_with_no_options():
 
 def test_the_weights_are_small():
     files = list((Path(tm.__file__).parent / "learned" / "weights").glob("*.safetensors"))
-    assert len(files) == 3 and sum(file.stat().st_size for file in files) < 8_000_000
+    assert len(files) == 3 and sum(file.stat().st_size for file in files) < 2_000_000
