@@ -17,9 +17,10 @@ from .camera import camera_noise
 from .patches import LUMA, Patches, dihedral
 from .scenes import blur, log_uniform, normal, waves
 
+BATCH, PATCH = 16, 64
 #: The share of each kind of example, by the channels.
 SHARES = {
-    1: {"photograph": 0.64, "collage": 0.07, "graphic": 0.02, "recording": 0.23, "points": 0.04},
+    1: {"photograph": 0.63, "collage": 0.07, "graphic": 0.02, "recording": 0.23, "points": 0.05},
     3: {"photograph": 0.55, "collage": 0.04, "graphic": 0.07, "recording": 0.1, "points": 0.01},
 }
 SHARES[3]["camera"] = 0.23
@@ -89,10 +90,21 @@ def _points(rng: Generator, size: tuple[int, int], channels: int) -> Example:
     clean += log_uniform(rng, 0.01, 300 if rng.random() < 0.25 else 2) * waves(rng, size, 40)
     clean *= rng.uniform(0.7, 1.3, (channels, 1, 1)).astype(np.float32)
     sigma = np.ones((1, *size), np.float32)
-    return Example(clean, clean + normal(rng, clean.shape), sigma, 2 * sigma, 10.0, 0.25)
+    return Example(clean, clean + normal(rng, clean.shape), sigma, 2 * sigma, 20.0, 0.25)
 
 
-def _holes(rng: Generator, size: tuple[int, int]) -> NDArray:
+def recorded_example(planes: NDArray) -> Example:
+    """From the clean planes, the noisy ones, the estimated σ, and the true one or NaN."""
+    clean, noisy = np.split(planes[:-2], 2)
+    told, true = planes[-2:-1], planes[-1:]
+    scored = np.isfinite(true)
+    # Halfway between errors in the data's units and errors in σ.
+    typical = np.sqrt(np.sum(true[scored] ** 2) / max(1, scored.sum())) + 1e-12
+    weight = np.where(scored, 1.5 / (typical * (true + 0.1 * typical)), 0)
+    return Example(np.where(scored, clean, noisy), noisy, told, weight, 1.0, 0.4)
+
+
+def holes(rng: Generator, size: tuple[int, int]) -> NDArray:
     """True where valid."""
     kind = rng.random()
     if kind < 0.4:
@@ -122,14 +134,7 @@ class Examples:
         side = self.patches.side
         y, x = rng.integers(recordings.SIDE - side + 1, size=2)
         planes = self.recorded[rng.integers(len(self.recorded)), :, y : y + side, x : x + side]
-        planes = dihedral(rng, np.array(planes))
-        clean, noisy = np.split(planes[:-2], 2)
-        told, true = planes[-2:-1], planes[-1:]
-        scored = np.isfinite(true)
-        # Halfway between errors in the data's units and errors in σ.
-        typical = np.sqrt(np.sum(true[scored] ** 2) / max(1, scored.sum())) + 1e-12
-        weight = np.where(scored, 1.5 / (typical * (true + 0.1 * typical)), 0)
-        return Example(np.where(scored, clean, noisy), noisy, told, weight, 1.0, 0.4)
+        return recorded_example(dihedral(rng, np.array(planes)))
 
     def _modelled(self, rng: Generator) -> Example:
         """With one of the user's models, whose values are in 8-bit levels."""
@@ -154,12 +159,12 @@ class Examples:
             return _through_a_camera(rng, self._clean(rng, "photograph"))
         return _with_white_noise(rng, self._clean(rng, kind))
 
-    def batch(self, rng: Generator, count: int) -> tuple[Example, Tensor | None]:
+    def batch(self, rng: Generator, count: int = BATCH) -> tuple[Example, dict[str, Tensor]]:
         """Examples as tensors, and their mask."""
         fields = zip(*(self._example(rng) for _ in range(count)), strict=True)
         batch = Example(*(torch.from_numpy(np.array(field, np.float32)) for field in fields))
         if rng.random() >= HOLED_SHARE:
-            return batch, None
-        valid = [_holes(rng, self.size) | (rng.random() < 0.6) for _ in range(count)]
+            return batch, {}
+        valid = [holes(rng, self.size) | (rng.random() < 0.6) for _ in range(count)]
         mask = torch.from_numpy(np.array(valid))[:, None]
-        return batch._replace(weight=batch.weight * mask), mask
+        return batch._replace(weight=batch.weight * mask), {"mask": mask}

@@ -1,54 +1,58 @@
-"""Training one network, grey or colour, of a learned model."""
+"""Training one of the networks of a learned model."""
 
 import time
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
 import torch.nn.functional as F
+from numpy.random import Generator
 from torch import Tensor
 from tqdm import tqdm
 
 import torchmonte as tm
 from torchmonte.fitting.resume import Checkpoint
+from torchmonte.learned.network import Guide
 
-from .examples import Example, Examples
+from .examples import Example
 from .soap import Soap
 
-BATCH, PATCH = 16, 64
 WEIGHT_DECAY, WARM_UP = 0.02, 100
 #: Beyond this, an example's weighted error counts only by its logarithm.
 LARGE_ERROR = 0.5
+#: What it costs to move an example's mean by one σ. The squared error alone would let light go.
+DRIFT_COST = 20.0
 
 
-def start_colour_from_grey(layer: tm.LearnedMONTE) -> None:
-    """Let the colour network begin as the grey one, looking mostly at luminance."""
-    grey, colour = layer.step.grey, layer.step.colour
-    colour.levels.load_state_dict(grey.levels.state_dict())
-    for k, head in enumerate(colour.heads):
-        head.load_state_dict(grey.heads[k % len(grey.heads)].state_dict())
-    with torch.no_grad():
-        colour.stem.bias.copy_(grey.stem.bias)
-        by_channel = colour.stem.weight.mul_(0.1).unflatten(1, (2, 3, 4))
-        by_channel[:, :, 0] = grey.stem.weight.unflatten(1, (2, 4))
-
-
-def _to_fast_precision(_: torch.nn.Module, args: tuple[Tensor]) -> Tensor:
+def _to_fast_precision(_: torch.nn.Module, args: tuple) -> tuple:
     """bfloat16 doubles the speed of convolutions where the processor has it."""
-    return args[0].bfloat16() if torch.cpu._is_avx512_bf16_supported() else args[0]
+    return (args[0].bfloat16(), *args[1:]) if torch.cpu._is_avx512_bf16_supported() else args
 
 
 def loss_of(result: Tensor, batch: Example) -> Tensor:
-    error = (result - batch.clean) * batch.weight.sqrt()
-    local = F.avg_pool2d(F.avg_pool2d(error, 4), 3, 1)
-    errors = error.square().flatten(1).mean(1) + batch.flux * local.square().flatten(1).mean(1)
+    """An example is whatever has an `importance`: an image, a volume, or one slice of a pile."""
+
+    def mean(x: Tensor) -> Tensor:
+        return x.reshape(len(batch.importance), -1).mean(1)
+
+    error, scored = (result - batch.clean) * batch.weight.sqrt(), batch.weight > 0
+    local = F.avg_pool2d(F.avg_pool2d(error.flatten(1, -3), 4), 3, 1)
+    drift = mean((result - batch.noisy) * scored).square() / mean(batch.sigma.square())
+    errors = mean(error.square()) + batch.flux * mean(local.square()) + DRIFT_COST * drift
     return (batch.importance * (errors / LARGE_ERROR).log1p()).mean()
 
 
 def train_guide(
-    layer: tm.LearnedMONTE, examples: Examples, iterations: int, rate: float, checkpoint_path: Path
+    layer: tm.LearnedMONTE,
+    guide: Guide,
+    draw: Callable[[Generator], tuple[Example, dict[str, Any]]],
+    iterations: int,
+    rate: float,
+    checkpoint_path: Path,
 ) -> None:
-    guide = layer.step.grey if examples.channels == 1 else layer.step.colour
+    """`draw` gives a batch, and the other arguments that `layer` is to be called with."""
     optimizer = Soap(guide.parameters(), rate, WEIGHT_DECAY)
     checkpoint = Checkpoint(checkpoint_path, guide, [optimizer], {"iterations": iterations})
     done, saved = checkpoint.restore() or 0, time.monotonic()
@@ -57,9 +61,9 @@ def train_guide(
     )
     with guide.levels.register_forward_pre_hook(_to_fast_precision):
         for iteration in bar:
-            batch, mask = examples.batch(np.random.default_rng(iteration), BATCH)
+            batch, arguments = draw(np.random.default_rng([iterations, iteration]))
             guide.zero_grad()
-            loss_of(layer(batch.noisy, batch.sigma, mask, advise=False), batch).backward()
+            loss_of(layer(batch.noisy, batch.sigma, advise=False, **arguments), batch).backward()
             if torch.nn.utils.clip_grad_norm_(guide.parameters(), 0.3).isfinite():
                 share = min((iteration + 1) / WARM_UP, 1, (1 - iteration / iterations) / 0.85)
                 optimizer.param_groups[0]["lr"] = rate * share

@@ -34,8 +34,21 @@ def _microscope(rng: Generator, sources: Sources) -> Shot:
     return Shot(clean[None], noisy[None], np.sqrt(gain * clean + read**2)[None], 1e-6)
 
 
+def _sparse_counts(rng: Generator, sources: Sources) -> Shot:
+    """So few photons that most pixels have none. Those that came are all the signal there is."""
+    if rng.random() < 0.5:
+        scene = scenes.specimen(rng, _SHAPE[1:])
+    else:
+        scene = scenes.photograph(rng, sources, _SHAPE[1:], log_uniform(rng, 0.3, 2)).mean(2)
+    scene = scene.clip(0) + np.float32(log_uniform(rng, 0.003, 0.5))
+    clean = scene * np.float32(log_uniform(rng, 0.02, 2) / scene.mean())
+    return Shot(clean[None], rng.poisson(clean)[None], np.sqrt(clean)[None], 1e-6)
+
+
 def _grey(rng: Generator, sources: Sources) -> Shot:
     kind = rng.random()
+    if kind > 0.92:
+        return _sparse_counts(rng, sources)
     return _microscope(rng, sources) if kind < 0.3 else instruments.simulate(rng, sources, _SHAPE)
 
 

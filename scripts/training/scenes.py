@@ -30,7 +30,7 @@ def blur(image: NDArray, width: float) -> NDArray:
     return cv2.GaussianBlur(image, (0, 0), width)
 
 
-def _splines(pixels: int, cells: int, length: float) -> NDArray:
+def splines(pixels: int, cells: int, length: float) -> NDArray:
     """For each pixel, the weights of the cells around it."""
     distance = np.arange(pixels)[:, None] / length + 1 - np.arange(cells)
     weights = np.exp(-np.minimum(1.5 * distance**2, 30))
@@ -40,7 +40,7 @@ def _splines(pixels: int, cells: int, length: float) -> NDArray:
 def waves(rng: Generator, size: Size, length: float) -> NDArray:
     """A smooth random field of about unit variance, with features about `length` pixels long."""
     cells = [math.ceil(side / length) + 3 for side in size]
-    down, across = (_splines(side, count, length) for side, count in zip(size, cells, strict=True))
+    down, across = (splines(side, count, length) for side, count in zip(size, cells, strict=True))
     return down @ normal(rng, cells) @ across.T
 
 

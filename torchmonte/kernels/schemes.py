@@ -173,6 +173,7 @@ class Convolution(Enum):
 
     STEM = "|conv(x)|, 3×3, on the 2×2 blocks of (N, C, H, W) planes"
     RESIDUAL = "x + relu(conv(x)), 3×3"
+    ACROSS = "x + relu(conv(x)), for the middle one of three slices"
     HALVE = "2×2, with a stride of 2"
     DOUBLE = "1×1, enlarged and added to the finer level"
 

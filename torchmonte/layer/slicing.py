@@ -1,4 +1,7 @@
-"""Running an image's channels, or its slices, as images of their own."""
+"""Running a scheme on an image's channels or slices, or with its axes rearranged."""
+
+from collections.abc import Callable
+from dataclasses import replace
 
 from torch import Tensor
 
@@ -14,6 +17,25 @@ def channel_by_channel(run: Runner, state: State) -> Evolution:
 def slice_by_slice(run: Runner, state: State) -> Evolution:
     """Hand `run` the slices across the first spatial axis, which have one dimension less."""
     return _apart(run, state.replaced(spacing=state.spacing[1:]), axis=2)
+
+
+def as_one_slice(run: Runner, state: State) -> Evolution:
+    """Hand `run` images as volumes of one slice."""
+    volumes = state.mapped(lambda x: x.unsqueeze(2), spacing=(1.0, 1.0, 1.0))
+    return _restored(run(volumes), lambda x: x.squeeze(2))
+
+
+def with_axis_first(run: Runner, axis: int, state: State) -> Evolution:
+    """Hand `run` the images with one of their spatial axes moved to the front."""
+    grid = state.spacing
+    spacing = grid[axis], *grid[:axis], *grid[axis + 1 :]
+    turned = state.mapped(lambda x: x.movedim(2 + axis, 2), spacing=spacing)
+    return _restored(run(turned), lambda x: x.movedim(2, 2 + axis))
+
+
+def _restored(run: Evolution, change: Callable[[Tensor], Tensor]) -> Evolution:
+    time = None if run.time_surface is None else change(run.time_surface)
+    return replace(map_images(run, change), time_surface=time)
 
 
 def _apart(run: Runner, state: State, axis: int) -> Evolution:

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -18,10 +18,11 @@ _ALL = slice(None)
 
 
 class Tiling(NamedTuple):
-    side: int  #: about how long a tile is along each axis
+    """How one axis is cut."""
+
+    side: int  #: about how long a tile is
     reach: int  #: no pixel farther away than this has any effect
     period: int = 1  #: tiles start at multiples of this
-    differentiable: bool = False
 
 
 class Span(NamedTuple):
@@ -48,21 +49,23 @@ def _crop(window: tuple[slice, ...], x: Tensor) -> Tensor:
     return x[tuple(part if size > 1 else _ALL for part, size in zip(window, x.shape, strict=True))]
 
 
-def in_tiles(run: Runner, tiling: Tiling, state: State) -> Evolution:
+def in_tiles(
+    run: Runner, tilings: Sequence[Tiling], differentiable: bool, state: State
+) -> Evolution:
     """Hand `run` tiles of large images, and small images in groups."""
     count, _, *sizes = state.u.shape
     if count == 0:
         return run(state)
-    spans = [list(_spans(size, tiling)) for size in sizes]
+    spans = [list(_spans(size, tiling)) for size, tiling in zip(sizes, tilings, strict=True)]
     pixels = math.prod(
         min(size, along[0].read.stop) for size, along in zip(sizes, spans, strict=True)
     )
     # A CPU is fastest on as many images as fill a tile; with gradients, that saves nothing.
-    in_cache = state.u.is_cpu and not tiling.differentiable
-    budget = tiling.side ** len(sizes) if in_cache else memory.pixels_at_once(state.u.device)
+    in_cache = state.u.is_cpu and not differentiable
+    budget = tilings[-1].side ** 2 if in_cache else memory.pixels_at_once(state.u.device)
     in_one_piece = all(len(along) == 1 for along in spans)
     piecewise = run
-    if tiling.differentiable:
+    if differentiable:
         piecewise = partial(checkpoint, run, use_reentrant=False, preserve_rng_state=False)
     whole: Evolution | None = None
 

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -77,3 +78,8 @@ def by_evenness(together: Runner, apart: Runner, state: State) -> Evolution:
     converged = torch.where(even, first.converged, second.converged)
     image = torch.where(flags, first.image, second.image)
     return replace(first, image=image, converged=converged, iterates=iterates)
+
+
+def as_colour(together: Runner, apart: Runner) -> Runner:
+    """Three channels go to `together`, which works in opponent colours, if their noise is even."""
+    return partial(by_evenness, partial(within_each_channels_range, together), apart)

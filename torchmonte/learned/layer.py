@@ -22,6 +22,12 @@ from .step import LearnedMean
 PRETRAINED = ("instant", "fast", "best")
 
 
+def check_tile(tile: int | None) -> int | None:
+    if tile is not None and tile < 1:
+        raise ValueError(f"tile must be a positive number of pixels, or None, not {tile}")
+    return tile
+
+
 @register
 class LearnedMONTE(Denoiser):
     """`u ← Σ wₖ·vₖ`: a few means of neighbours and `u0`, weighted by a small network.
@@ -38,6 +44,8 @@ class LearnedMONTE(Denoiser):
     Args:
         widths, depths: the features and convolutions of each level of the network.
         dilations: how far apart the neighbours are, in each step.
+        colour_widths: the widths of the network for colour, if they are not `widths`.
+        chroma_dilations: the dilations for the two colour differences, if they are not `dilations`.
         tile: larger images are done in overlapping tiles of about this side, with the same result.
             None turns that off.
         learnable: whether the network's parameters take gradients.
@@ -57,14 +65,15 @@ class LearnedMONTE(Denoiser):
         depths: Sequence[int] = (1, 1, 2),
         dilations: Sequence[int] = (1, 2, 4, 2, 1),
         *,
+        colour_widths: Sequence[int] | None = None,
+        chroma_dilations: Sequence[int] | None = None,
         tile: int | None = 640,
         learnable: bool = True,
         backend: str = "auto",
     ) -> None:
-        super().__init__(LearnedMean(widths, depths, dilations), len(dilations), backend=backend)
-        if tile is not None and tile < 1:
-            raise ValueError(f"tile must be a positive number of pixels, or None, not {tile}")
-        self.tile = tile
+        step = LearnedMean(widths, depths, dilations, colour_widths, chroma_dilations)
+        super().__init__(step, len(dilations), backend=backend)
+        self.tile = check_tile(tile)
         self.requires_grad_(learnable)
 
     @staticmethod
@@ -90,15 +99,12 @@ class LearnedMONTE(Denoiser):
             if self.tile is not None and is_eager(state.u):
                 step = self.step
                 period = 2 * step.grey.period  # the kernel takes each level in blocks of 2×2
-                tiling = Tiling(self.tile, step.reach, period, schedule.differentiable)
-                run = partial(in_tiles, run, tiling)
+                tilings = 2 * [Tiling(self.tile, step.reach, period)]
+                run = partial(in_tiles, run, tilings, schedule.differentiable)
             return partial(slice_by_slice, run) if state.u.ndim == 5 else run
 
         drive, channels = super()._runner(state, schedule), state.u.shape[1]
         apart = piecewise(drive) if channels == 1 else partial(channel_by_channel, piecewise(drive))
         if channels != 3:
             return apart
-        together = piecewise(partial(colour.in_opponent_colours, drive))
-        return partial(
-            colour.by_evenness, partial(colour.within_each_channels_range, together), apart
-        )
+        return colour.as_colour(piecewise(partial(colour.in_opponent_colours, drive)), apart)

@@ -12,8 +12,6 @@ from ..kernels.registry import Kernel
 from ..kernels.schemes import Convolution
 from ..kernels.tracing import is_eager, is_readable
 
-#: Ten weights for each pixel of a 2×2 block.
-LOGITS = 40
 _HAS_ONEDNN = torch.backends.mkldnn.is_available()
 
 
@@ -43,6 +41,12 @@ def cropped(x: Tensor, axis: int, height: int, width: int) -> Tensor:
         else:
             x = x.narrow(along, 0, size)
     return x
+
+
+def unshuffled(x: Tensor) -> Tensor:
+    """A pixel unshuffle, straight into channels-last, where convolutions are fastest."""
+    x = x.unflatten(3, (x.shape[3] // 2, 2)).unflatten(2, (x.shape[2] // 2, 2))
+    return x.permute(0, 2, 4, 1, 3, 5).flatten(3).permute(0, 3, 1, 2)
 
 
 class _Level(nn.Module):
@@ -79,19 +83,19 @@ class _Level(nn.Module):
     def fused(self, kernel: Kernel, x: Tensor) -> Tensor:
         """`forward`, on (N, H, W, C) features that may be overwritten."""
         for conv in self.before:
-            x = _run(kernel, Convolution.RESIDUAL, conv, x)
+            x = convolve(kernel, Convolution.RESIDUAL, conv, x)
         if self.coarser is not None:
             down, level, up = self.coarser
             assert isinstance(level, _Level)
-            coarse = level.fused(kernel, _run(kernel, Convolution.HALVE, down, x))
-            x = _run(kernel, Convolution.DOUBLE, up, coarse, onto=x)
+            coarse = level.fused(kernel, convolve(kernel, Convolution.HALVE, down, x))
+            x = convolve(kernel, Convolution.DOUBLE, up, coarse, onto=x)
         for conv in self.after:
-            x = _run(kernel, Convolution.RESIDUAL, conv, x)
+            x = convolve(kernel, Convolution.RESIDUAL, conv, x)
         return x
 
 
-def _run(
-    kernel: Kernel, kind: Convolution, conv: nn.Module, x: Tensor, onto: Tensor | None = None
+def convolve(
+    kernel: Kernel, kind: Convolution, conv: nn.Module, x: Any, onto: Tensor | None = None
 ) -> Tensor:
     result: Tensor = kernel.run(kind, x, conv.weight, conv.bias, onto)
     return result
@@ -104,8 +108,16 @@ class Guide(nn.Module):
     scaling the image and σ together, therefore changes nothing.
     """
 
+    #: The kinds of module that the kernels stand in for.
+    stock: tuple[type, ...] = (_Conv, _Level, nn.ModuleList, nn.Sequential)
+
     def __init__(
-        self, channels: int, widths: Sequence[int], depths: Sequence[int], outputs: int
+        self,
+        channels: int,
+        widths: Sequence[int],
+        depths: Sequence[int],
+        outputs: int,
+        candidates: int = 10,
     ) -> None:
         super().__init__()
         #: Shifting the image by a multiple of this shifts the features with it.
@@ -115,7 +127,7 @@ class Guide(nn.Module):
         self.reach = 3 + sum(n * 2 ** (k + 1) for k, n in enumerate(convolutions)) + self.period - 1
         self.stem = _Conv(8 * channels, widths[0], 3, padding=1)
         self.levels = _Level(widths, depths)
-        self.heads = nn.ModuleList(nn.Linear(widths[0], LOGITS) for _ in range(outputs))
+        self.heads = nn.ModuleList(nn.Linear(widths[0], 4 * candidates) for _ in range(outputs))
         with torch.no_grad():  # start near a plain mean
             for parameter in self.heads.parameters():
                 parameter.mul_(0.1)
@@ -123,29 +135,32 @@ class Guide(nn.Module):
     def forward(self, x: Tensor, backend: str = "auto") -> Tensor:
         """Features of shape (N, ⌈H/2⌉, ⌈W/2⌉, width), from the differences across, then down."""
         (height, width), dtype = x.shape[2:], x.dtype
+        x = self.in_whole_periods(x)
+        if kernel := self.kernel_for(x, backend):
+            x = self.levels.fused(kernel, convolve(kernel, Convolution.STEM, self.stem, x))
+        else:
+            x = self.levels(self.stem(unshuffled(x)).abs()).permute(0, 2, 3, 1)
+        return cropped(x, 1, (height + 1) // 2, (width + 1) // 2).to(dtype).contiguous()
+
+    def in_whole_periods(self, x: Tensor) -> Tensor:
+        """`x` with zeros after its rows and columns, so that every level can halve them."""
+        height, width = x.shape[2:]
         rows, columns = (
             (n + self.period - 1) // self.period * self.period for n in (height, width)
         )
-        if not is_eager(x) or (rows, columns) != (height, width):
-            x = F.pad(x, (0, columns - width, 0, rows - height))
-        if kernel := self._kernel_for(x, backend):
-            x = self.levels.fused(kernel, _run(kernel, Convolution.STEM, self.stem, x))
-        else:
-            # A pixel unshuffle, straight into channels-last, where convolutions are fastest.
-            x = x.unflatten(3, (x.shape[3] // 2, 2)).unflatten(2, (x.shape[2] // 2, 2))
-            x = x.permute(0, 2, 4, 1, 3, 5).flatten(3).permute(0, 3, 1, 2)
-            x = self.levels(self.stem(x).abs()).permute(0, 2, 3, 1)
-        return cropped(x, 1, (height + 1) // 2, (width + 1) // 2).to(dtype).contiguous()
+        if is_eager(x) and (rows, columns) == (height, width):
+            return x
+        return F.pad(x, (0, columns - width, 0, rows - height))
 
-    def _kernel_for(self, x: Tensor, backend: str) -> Kernel | None:
+    def kernel_for(self, x: Tensor, backend: str) -> Kernel | None:
         """None also if a user has put in modules of their own, or hooks, as pruning does."""
         if not registry.allows_kernels(backend, x):
             return None
         modules = [self.stem, *self.levels.modules()]
-        stock = _Conv, _Level, nn.ModuleList, nn.Sequential
-        if any(type(m) not in stock or m._forward_hooks or m._forward_pre_hooks for m in modules):
-            return None
-        weights: Any = (t for m in modules if isinstance(m, _Conv) for t in (m.weight, m.bias))
+        for module in modules:
+            if type(module) not in self.stock or module._forward_hooks or module._forward_pre_hooks:
+                return None
+        weights: Any = (t for m in modules if isinstance(m, nn.Conv2d) for t in (m.weight, m.bias))
         return registry.find("convolution", backend, x, *weights)
 
     def head(self, output: int, like: Tensor) -> tuple[Tensor, Tensor]:

@@ -18,11 +18,11 @@ WALL = 40.0
 STEEP = 12.0
 #: Beside a wall and on a steep slope, only values this close, in σ, may mix.
 CLOSE = 4.0
-_HOLE = 1e30
+HOLE = 1e30
 
 
 def walled_in(u: Tensor, mask: Tensor | None) -> Tensor:
-    return u if mask is None else torch.where(mask, u, _HOLE)
+    return u if mask is None else torch.where(mask, u, HOLE)
 
 
 def slopes_and_limits(u0: Tensor, sigma: Tensor, backend: str) -> tuple[Tensor, ...]:

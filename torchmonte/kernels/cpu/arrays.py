@@ -1,5 +1,7 @@
 """Between the tensors that callers have and the arrays that Numba takes."""
 
+import math
+
 import numpy as np
 import torch
 from numpy.typing import NDArray
@@ -15,6 +17,13 @@ def to_arrays(*tensors: Tensor) -> tuple[NDArray, ...]:
 
 def to_tensors(*arrays: NDArray) -> tuple[Tensor, ...]:
     return tuple(map(torch.from_numpy, arrays))
+
+
+def aligned_empty(shape: tuple[int, ...], like: NDArray) -> NDArray:
+    """An array that starts on a cache line, so that no vector straddles two."""
+    size = math.prod(shape)
+    memory = np.empty(size + 64, like.dtype)
+    return memory[-memory.ctypes.data % 64 // like.itemsize :][:size].reshape(shape)
 
 
 def target_for(u: NDArray, launch: Launch) -> NDArray:

@@ -5,7 +5,9 @@ algorithms for convolutional neural networks*. Larger blocks would save more, bu
 depend on pixels outside the 3×3 window, and tiles would no longer give the untiled result.
 """
 
+from collections.abc import Sequence
 from functools import cache
+from typing import Any
 
 import numpy as np
 import torch
@@ -16,7 +18,7 @@ from torch import Tensor
 from ..registry import Kernel
 from ..schemes import Convolution
 from . import pool
-from .arrays import to_arrays
+from .arrays import aligned_empty, to_arrays
 from .jit import Pointer, at, inline, keep_alive, kernel
 from .matrix import ROWS, product
 from .memory import load, load_some, store, store_some
@@ -160,6 +162,27 @@ def _between_levels(start: int, stop: int, out: NDArray, x: NDArray, layer: tupl
 
 
 @kernel
+def _across(start: int, stop: int, out: NDArray, slices: tuple, layer: tuple) -> None:
+    """The slices are (pixels, C), and empty where they are missing. A unit is `ROWS` pixels."""
+    (weights, bias), (pixels, channels), padded = layer, out.shape, layer[0].shape[2]
+    scratch = aligned_zeros(ROWS * (padded + 3 * channels), out)
+    products, inputs = at(scratch, 0), at(scratch, ROWS * padded)
+    for first in range(start * ROWS, stop * ROWS, ROWS):
+        count = min(ROWS, pixels - first)
+        for z in range(3):
+            for k in range(count if len(slices[z]) else 0):
+                source = at(slices[z], (first + k) * channels)
+                _copy(at(inputs, (3 * k + z) * channels), source, channels)
+        product(products, inputs, at(weights, 0), (3 * channels, 3 * channels, padded))
+        for k in range(count):
+            for c in range(0, channels, LANES):
+                value = maximum(0, load(products, k * padded + c) + load(at(bias, 0), c))
+                value += load_some(inputs, (3 * k + 1) * channels + c, channels - c)
+                store_some(at(out, (first + k) * channels), c, value, channels - c)
+    keep_alive(scratch)
+
+
+@kernel
 def _unshuffle(start: int, stop: int, out: NDArray, x: NDArray) -> None:
     """From (N, C, 2H, 2W) planes to (N, H, W, 4C) features."""
     _, height, width, features = out.shape
@@ -187,37 +210,49 @@ def _weight_transform(dtype: torch.dtype) -> Tensor:
     return torch.from_numpy(np.kron(along, along)).to(dtype)
 
 
-def run(kind: Convolution, x: Tensor, weight: Tensor, bias: Tensor, onto: Tensor | None) -> Tensor:
-    """`weight` is laid out as torch has it. `DOUBLE` adds to `onto`, in place."""
+def _packed(kind: Convolution, weight: Tensor, bias: Tensor, like: Tensor) -> tuple[NDArray, ...]:
+    """The weights as (terms, inputs, outputs), and the bias, with outputs in whole vectors."""
+    spare = 0, -len(weight) % LANES
+    matrices = F.pad(weight.detach().to(like).permute(2, 3, 1, 0), spare).flatten(0, 1)
+    if kind in (Convolution.STEM, Convolution.RESIDUAL):
+        terms = _weight_transform(like.dtype) @ matrices.flatten(1)
+        matrices = terms.view(16, *matrices.shape[1:])
+    else:
+        matrices = matrices.flatten(0, 1)[None]
+    return to_arrays(matrices, F.pad(bias.detach().to(like), spare))
+
+
+def _run_across(slices: Sequence[Tensor | None], weight: Tensor, bias: Tensor) -> Tensor:
+    own = slices[1]
+    assert own is not None
+    rows = to_arrays(*((own[:0] if x is None else x).flatten(0, 2) for x in slices))
+    out, layer = (
+        aligned_empty(rows[1].shape, rows[1]),
+        _packed(Convolution.ACROSS, weight, bias, own),
+    )
+    pool.run(_across, -(-len(out) // ROWS), out.size, out, rows, layer)
+    return torch.from_numpy(out).view(own.shape)
+
+
+def run(kind: Convolution, x: Any, weight: Tensor, bias: Tensor, onto: Tensor | None) -> Tensor:
+    """`weight` is laid out as torch has it. `DOUBLE` adds to `onto`, in place.
+
+    For `ACROSS`, `x` is three slices, of which the outer ones may be None.
+    """
+    if kind is Convolution.ACROSS:
+        return _run_across(x, weight, bias)
     x = _unshuffled(x) if kind is Convolution.STEM else x
-    (count, height, width, channels), outputs = x.shape, len(weight)
-    spare = 0, -outputs % LANES
-    matrices = F.pad(weight.detach().to(x).permute(2, 3, 1, 0), spare).flatten(0, 1)
+    (features,), (count, height, width, _) = to_arrays(x), x.shape
     if kind in (Convolution.HALVE, Convolution.DOUBLE):
-        work, flag, matrices = (
-            _between_levels,
-            kind is Convolution.HALVE,
-            matrices.flatten(0, 1)[None],
-        )
+        work, flag = _between_levels, kind is Convolution.HALVE
         height, width = height >> flag, width >> flag
         units = count * height
     else:
         work, flag, units = _three_by_three, kind is Convolution.RESIDUAL, count * -(-height // 2)
-        matrices = (_weight_transform(x.dtype) @ matrices.flatten(1)).view(16, channels, -1)
-    features, weights, biases = to_arrays(x, matrices, F.pad(bias.detach().to(x), spare))
-    out = (
-        _aligned_empty((count, height, width, outputs), features)
-        if onto is None
-        else to_arrays(onto)[0]
-    )
-    pool.run(work, units, out.size, out, features, (weights, biases, flag))
+    shape = count, height, width, len(weight)
+    out = aligned_empty(shape, features) if onto is None else to_arrays(onto)[0]
+    pool.run(work, units, out.size, out, features, (*_packed(kind, weight, bias, x), flag))
     return torch.from_numpy(out)
-
-
-def _aligned_empty(shape: tuple[int, ...], like: NDArray) -> NDArray:
-    size = int(np.prod(shape))
-    memory = np.empty(size + 64, like.dtype)
-    return memory[-memory.ctypes.data % 64 // like.itemsize :][:size].reshape(shape)
 
 
 KERNEL = Kernel(run)

@@ -1,10 +1,8 @@
 """The learned step, `u ← Σ softmax(matrix·features + bias)ₖ · vₖ`, and its gradient.
 
-The inputs are `(padded, u0, limits, features, matrix, bias)`. The ten candidates `v` are the 3×3
-neighbours at a dilation, and `u0`; a neighbour that differs from the pixel by more than its limit
-counts as the pixel itself. `u0` is (N, C, H, W) with H and W even; `padded` is `u` with a border as
-wide as the dilation. `features` is (N, H/2, W/2, F), and gives each 2×2 block 10·2·2 logits, which
-serve all C channels. Work goes by tiles of `LANES` blocks, so the logits never leave the cache.
+`learned.mean` has the definition, and the inputs' shapes. The candidates `v` are a stencil's
+neighbours, and then `u0`. Work goes by tiles of `LANES` blocks of 2×2 pixels, so the logits never
+leave the cache.
 """
 
 from typing import NamedTuple
@@ -30,10 +28,10 @@ from .memory import (
     store_pairs,
     store_some,
 )
+from .rows import aligned_zeros
 from .vector import LANES, LN2, Vector, exp2, maximum, sign, splat, within
 
-CANDIDATES = 10
-LOGITS = 4 * CANDIDATES
+Stencil = tuple[tuple[int, int, int], ...]
 
 
 class Inputs(NamedTuple):
@@ -43,27 +41,29 @@ class Inputs(NamedTuple):
     features: NDArray
     matrix: NDArray
     bias: NDArray
+    #: From a pixel to each neighbour in `padded`. A tuple's length is known at compilation.
+    offsets: tuple[int, ...]
 
 
 class Gradients(NamedTuple):
     padded: NDArray
     u0: NDArray
     features: NDArray
-    matrix: NDArray  #: each image's, as (parts, LOGITS, LANES): `LANES` features at a time
+    matrix: NDArray  #: each image's, as (parts, logits, LANES): `LANES` features at a time
     bias: NDArray  #: each image's, lane by lane
 
 
 @inline
 def _tile_logits(logits: Pointer, tile: Pointer, inputs: Inputs, unit: int, first: int) -> None:
     """Gather the features of the blocks from `first` on in a row, and work out their logits."""
-    _, _, _, features, matrix, bias = inputs
+    features, bias, count = inputs.features, inputs.bias, 4 * (len(inputs.offsets) + 1)
     _, _, blocks, depth = features.shape
     for k in range(0, depth, LANES):
         source = at(features, (unit * blocks + first) * depth + k)
         gather_tile(at(tile, k * LANES), source, depth, blocks - first, depth - k)
-    for k in range(LOGITS):
+    for k in range(count):
         store(logits, k * LANES, splat(logits, bias[k]))
-    add_product(logits, at(matrix, 0), tile, LOGITS, depth)
+    add_product(logits, at(inputs.matrix, 0), tile, count, depth)
 
 
 @inline
@@ -74,161 +74,180 @@ def _quarter(logits: Pointer, k: int, quarter: int) -> tuple[Pointer, Pointer]:
 
 
 @inline
-def _exponentials(out: Pointer, logits: Pointer, quarter: int) -> Vector:
-    """Store the softmax's ten numerators, and return one over their sum."""
+def _exponentials(out: Pointer, logits: Pointer, quarter: int, candidates: int) -> Vector:
+    """Store the softmax's numerators, and return one over their sum."""
     top, total = splat(out, -np.inf), splat(out, 0)
-    for k in range(CANDIDATES):
-        top = maximum(top, load_pairs(*_quarter(logits, k, quarter)))
-    for k in range(CANDIDATES):
-        numerator = exp2((load_pairs(*_quarter(logits, k, quarter)) - top) * (1 / LN2))
+    for k in range(candidates):
+        logit = load_pairs(*_quarter(logits, k, quarter))
+        store(out, k * LANES, logit)
+        top = maximum(top, logit)
+    for k in range(candidates):
+        numerator = exp2((load(out, k * LANES) - top) * (1 / LN2))
         store(out, k * LANES, numerator)
         total += numerator
     return 1 / total
 
 
 @inline
-def _places(padded_shape: tuple, shape: tuple, plane: int, y: int, x: int) -> tuple:
-    """A pixel's index in `u0`; its first neighbour's in `padded`; the steps down and across."""
-    corner = (plane * padded_shape[2] + y) * padded_shape[3] + x
-    dilation = (padded_shape[3] - shape[3]) // 2
-    return (plane * shape[2] + y) * shape[3] + x, corner, dilation * padded_shape[3], dilation
+def _places(padded: tuple, shape: tuple, channel: int, z: int, y: int, x: int) -> tuple:
+    """A pixel's index in `u0` and in `padded`, from their shapes."""
+    beyond, border = (padded[2] - shape[2]) // 2, (padded[3] - shape[3]) // 2
+    centre = ((channel * padded[2] + z + beyond) * padded[3] + y + border) * padded[4] + x + border
+    return ((channel * shape[2] + z) * shape[3] + y) * shape[4] + x, centre
 
 
 @inline
-def _candidate(k: int, images: tuple, places: tuple) -> Pointer:
-    padded, u0, (pixel, corner, down, across) = images[0], images[1], places
-    return at(u0, pixel) if k == 9 else at(padded, corner + k // 3 * down + k % 3 * across)
-
-
-@inline
-def _counted(k: int, difference: Vector, limit: Vector) -> Vector:
-    return difference if k == 9 else within(difference, limit)
-
-
-@inline
-def _change(weights: Pointer, scale: Vector, images: tuple, places: tuple, count: int) -> tuple:
-    """The pixels, their limits, and the increment to the mean, which leaves a constant exact."""
-    centre, change = load_some(_candidate(4, images, places), 0, count), splat(weights, 0)
-    limit = load_some(images[2], places[0], count)
-    for k in range(CANDIDATES):
-        value = load_some(_candidate(k, images, places), 0, count)
-        change += load(weights, k * LANES) * _counted(k, value - centre, limit)
-    return centre, limit, scale * change
+def _change(weights: Pointer, images: tuple, places: tuple, offsets: tuple, count: int) -> tuple:
+    """The pixels, their limits, and the weighted differences, which leave a constant exact."""
+    (padded, u0, limits), (pixel, middle) = images, places
+    centre, limit = load_some(padded, middle, count), load_some(limits, pixel, count)
+    change = load(weights, len(offsets) * LANES) * (load_some(u0, pixel, count) - centre)
+    for k, offset in enumerate(offsets):
+        difference = load_some(padded, middle + offset, count) - centre
+        change += load(weights, k * LANES) * within(difference, limit)
+    return centre, limit, change
 
 
 @kernel
 def _forward(start: int, stop: int, out: NDArray, inputs: Inputs) -> None:
-    padded, u0, features = inputs.padded, inputs.u0, inputs.features
-    _, channels, height, width = u0.shape
-    scratch = np.empty((CANDIDATES + LOGITS + features.shape[3] + LANES) * LANES, u0.dtype)
-    weights, logits = at(scratch, 0), at(scratch, CANDIDATES * LANES)
-    tile, images = at(logits, LOGITS * LANES), (at(padded, 0), at(u0, 0), at(inputs.limits, 0))
+    padded, u0, features, offsets = inputs.padded, inputs.u0, inputs.features, inputs.offsets
+    (_, channels, slices, height, width), candidates = u0.shape, len(offsets) + 1
+    scratch = aligned_zeros((5 * candidates + features.shape[3] + LANES) * LANES, u0)
+    weights, logits = at(scratch, 0), at(scratch, candidates * LANES)
+    tile = at(logits, 4 * candidates * LANES)
+    images = at(padded, 0), at(u0, 0), at(inputs.limits, 0)
     for unit in range(start, stop):
-        image, row = divmod(unit, height // 2)
+        plane, row = divmod(unit, height // 2)
+        image, z = divmod(plane, slices)
         for first in range(0, width // 2, LANES):
             _tile_logits(logits, tile, inputs, unit, first)
             for quarter in range(4):
                 y, x = 2 * row + quarter // 2, 2 * first + quarter % 2 * LANES
-                scale = _exponentials(weights, logits, quarter)
-                for plane in range(image * channels, (image + 1) * channels):
-                    places = _places(padded.shape, u0.shape, plane, y, x)
-                    centre, _, change = _change(weights, scale, images, places, width - x)
-                    store_some(at(out, 0), places[0], centre + change, width - x)
+                scale = _exponentials(weights, logits, quarter, candidates)
+                for channel in range(image * channels, (image + 1) * channels):
+                    places = _places(padded.shape, u0.shape, channel, z, y, x)
+                    if width - x >= LANES:  # said apart, so that no load has to ask
+                        centre, _, change = _change(weights, images, places, offsets, LANES)
+                    else:
+                        centre, _, change = _change(weights, images, places, offsets, width - x)
+                    store_some(at(out, 0), places[0], centre + scale * change, width - x)
     keep_alive(scratch)
 
 
 @inline
+def _add(target: Pointer, index: int, value: Vector, count: int) -> None:
+    store_some(target, index, load_some(target, index, count) + value, count)
+
+
+@inline
 def _pull_back(
-    pulls: Pointer, weights: Pointer, pixel: tuple, images: tuple, targets: tuple
+    pulls: Pointer, weights: Pointer, pixels: tuple, images: tuple, targets: tuple
 ) -> None:
     """Add one vector of one channel's gradient to those of its candidates and their logits."""
-    scale, upstream, places, count = pixel
-    centre, limit, change = _change(weights, scale, images, places, count)
-    to_centre = splat(pulls, 0)
-    for k in range(CANDIDATES):
+    scale, upstream, places, offsets, count = pixels
+    centre, limit, change = _change(weights, images, places, offsets, count)
+    (pixel, middle), change, to_centre = places, scale * change, splat(pulls, 0)
+    for k, offset in enumerate(offsets):
         share = upstream * scale * load(weights, k * LANES)
-        difference = load_some(_candidate(k, images, places), 0, count) - centre
-        counted = _counted(k, difference, limit)
-        store(pulls, k * LANES, load(pulls, k * LANES) + share * (counted - change))
+        difference = load_some(images[0], middle + offset, count) - centre
+        counted = within(difference, limit)
+        _add(pulls, k * LANES, share * (counted - change), LANES)
         refused = share * abs(sign(difference - counted))
         to_centre += refused
-        target = _candidate(k, targets, places)
-        store_some(target, 0, load_some(target, 0, count) + (share - refused), count)
-    target = _candidate(4, targets, places)
-    store_some(target, 0, load_some(target, 0, count) + to_centre, count)
+        _add(targets[0], middle + offset, share - refused, count)
+    _add(targets[0], middle, to_centre, count)
+    last = len(offsets) * LANES
+    share = upstream * scale * load(weights, last)
+    _add(pulls, last, share * (load_some(images[1], pixel, count) - centre - change), LANES)
+    _add(targets[1], pixel, share, count)
+
+
+@inline
+def _pull_back_head(grads: Gradients, inputs: Inputs, scratch: tuple, place: tuple) -> None:
+    """From the gradients of a tile's logits to those of the bias, the matrix and the features."""
+    (logits, tile, transposed), (image, unit, first) = scratch, place
+    features, count = inputs.features, 4 * (len(inputs.offsets) + 1)
+    blocks, depth = features.shape[2:]
+    for k in range(0, count * LANES, LANES):
+        _add(at(grads.bias, image * count * LANES), k, load(logits, k), LANES)
+    for k in range(0, depth, LANES):
+        corner, rows = (unit * blocks + first) * depth + k, blocks - first
+        for lane in range(LANES):  # beyond the row's end, the logits' gradients are 0
+            own = load_some(at(features, corner), min(lane, rows - 1) * depth, depth - k)
+            store(tile, lane * LANES, own)
+        sums = at(grads.matrix, (image * grads.matrix.shape[1] * LANES + k) * count)
+        add_product(sums, logits, tile, count, LANES)
+        clear(tile, LANES)
+        add_product(tile, at(transposed, k * count), logits, LANES, count)
+        scatter_tile(at(grads.features, corner), tile, depth, rows, depth - k)
 
 
 @kernel
 def _backward(
     start: int, stop: int, grads: Gradients, inputs: Inputs, transposed: NDArray, grad: NDArray
 ) -> None:
-    padded, u0, features = inputs.padded, inputs.u0, inputs.features
-    _, channels, height, width = u0.shape
-    blocks, depth = features.shape[2:]
-    scratch = np.empty((2 * CANDIDATES + LOGITS + depth + LANES) * LANES, u0.dtype)
-    weights, pulls = at(scratch, 0), at(scratch, CANDIDATES * LANES)
-    logits, tile = at(pulls, CANDIDATES * LANES), at(pulls, (CANDIDATES + LOGITS) * LANES)
-    images, targets = (
-        (at(padded, 0), at(u0, 0), at(inputs.limits, 0)),
-        (at(grads.padded, 0), at(grads.u0, 0)),
-    )
-    for unit in range(start * height // 2, stop * height // 2):
-        image, row = divmod(unit, height // 2)
-        for first in range(0, blocks, LANES):
+    padded, u0, offsets = inputs.padded, inputs.u0, inputs.offsets
+    (_, channels, slices, height, width), candidates = u0.shape, len(offsets) + 1
+    scratch = aligned_zeros((6 * candidates + inputs.features.shape[3] + LANES) * LANES, u0)
+    weights, pulls = at(scratch, 0), at(scratch, candidates * LANES)
+    logits, tile = at(pulls, candidates * LANES), at(pulls, 5 * candidates * LANES)
+    images = at(padded, 0), at(u0, 0), at(inputs.limits, 0)
+    targets = at(grads.padded, 0), at(grads.u0, 0)
+    for unit in range(start * slices * height // 2, stop * slices * height // 2):
+        plane, row = divmod(unit, height // 2)
+        image, z = divmod(plane, slices)
+        for first in range(0, width // 2, LANES):
             _tile_logits(logits, tile, inputs, unit, first)
             for quarter in range(4):
                 y, x = 2 * row + quarter // 2, 2 * first + quarter % 2 * LANES
-                scale = _exponentials(weights, logits, quarter)
-                clear(pulls, CANDIDATES)
-                for plane in range(image * channels, (image + 1) * channels):
-                    places = _places(padded.shape, u0.shape, plane, y, x)
+                scale = _exponentials(weights, logits, quarter, candidates)
+                clear(pulls, candidates)
+                for channel in range(image * channels, (image + 1) * channels):
+                    places = _places(padded.shape, u0.shape, channel, z, y, x)
                     upstream = load_some(at(grad, 0), places[0], width - x)
-                    _pull_back(
-                        pulls, weights, (scale, upstream, places, width - x), images, targets
-                    )
-                for k in range(CANDIDATES):  # the logits give way to their gradients
+                    pixels = scale, upstream, places, offsets, width - x
+                    _pull_back(pulls, weights, pixels, images, targets)
+                for k in range(candidates):  # the logits give way to their gradients
                     store_pairs(*_quarter(logits, k, quarter), load(pulls, k * LANES))
-            sums = at(grads.bias, image * LOGITS * LANES)
-            for k in range(0, LOGITS * LANES, LANES):
-                store(sums, k, load(sums, k) + load(logits, k))
-            for k in range(0, depth, LANES):
-                corner, rows = (unit * blocks + first) * depth + k, blocks - first
-                for lane in range(LANES):  # beyond the row's end, the logits' gradients are 0
-                    own = load_some(at(features, corner), min(lane, rows - 1) * depth, depth - k)
-                    store(tile, lane * LANES, own)
-                sums = at(grads.matrix, (image * grads.matrix.shape[1] * LANES + k) * LOGITS)
-                add_product(sums, logits, tile, LOGITS, LANES)
-                clear(tile, LANES)
-                add_product(tile, at(transposed, k * LOGITS), logits, LANES, LOGITS)
-                scatter_tile(at(grads.features, corner), tile, depth, rows, depth - k)
+            _pull_back_head(grads, inputs, (logits, tile, transposed), (image, unit, first))
     keep_alive(scratch)
 
 
-def run(tensors: Tensors) -> Tensor:
+def _inputs(tensors: Tensors, stencil: Stencil) -> Inputs:
+    padded, u0, limits, features, matrix, bias = to_arrays(*tensors)
+    _, _, slices, rows, pitch = padded.shape
+    beyond, border = (slices - u0.shape[2]) // 2, (rows - u0.shape[3]) // 2
+    offsets = tuple((z * beyond * rows + y * border) * pitch + x * border for z, y, x in stencil)
+    return Inputs(padded, u0, limits, features, matrix, bias, offsets)
+
+
+def run(tensors: Tensors, stencil: Stencil) -> Tensor:
     """The next iterate."""
-    inputs = Inputs(*to_arrays(*tensors))
+    inputs = _inputs(tensors, stencil)
     out, features = np.empty_like(inputs.u0), inputs.features
-    pool.run(_forward, len(out) * features.shape[1], features.size, out, inputs)
+    pool.run(_forward, len(features) * features.shape[1], features.size, out, inputs)
     return torch.from_numpy(out)
 
 
-def backward(tensors: Tensors, _: Tensors, grad: Tensor) -> tuple[Tensor | None, ...]:
+def backward(
+    tensors: Tensors, _: Tensors, grad: Tensor, stencil: Stencil
+) -> tuple[Tensor | None, ...]:
     """The gradients of the inputs, given that of the result."""
-    inputs = Inputs(*to_arrays(*tensors))
-    padded, u0, _limits, features, matrix, _bias = inputs
-    depth = matrix.shape[1]
+    inputs = _inputs(tensors, stencil)
+    u0, features, (logits, depth) = inputs.u0, inputs.features, inputs.matrix.shape
     grads = Gradients(
-        np.zeros_like(padded),
+        np.zeros_like(inputs.padded),
         np.zeros_like(u0),
         np.empty_like(features),
-        np.zeros((len(u0), -(-depth // LANES), LOGITS, LANES), u0.dtype),
-        np.zeros((len(u0), LOGITS, LANES), u0.dtype),
+        np.zeros((len(u0), -(-depth // LANES), logits, LANES), u0.dtype),
+        np.zeros((len(u0), logits, LANES), u0.dtype),
     )
-    transposed = np.ascontiguousarray(np.pad(matrix.T, ((0, LANES), (0, 0))))
+    transposed = np.zeros((depth + LANES, logits), u0.dtype)
+    transposed[:depth] = inputs.matrix.T
     pool.run(_backward, len(u0), features.size, grads, inputs, transposed, *to_arrays(grad))
     head = np.hstack(grads.matrix.sum(0))[:, :depth], grads.bias.sum(0).sum(1)
     of_images, others = (grads.padded, grads.u0), (grads.features, *head)
     return *to_tensors(*of_images), None, *to_tensors(*others)
 
 
-KERNEL = Kernel(run, Rule(lambda tensors: (run(tensors),), backward))
+KERNEL = Kernel(run, Rule(lambda tensors, stencil: (run(tensors, stencil),), backward))

@@ -1,0 +1,78 @@
+"""One weighted mean of each pixel's neighbours and `u0`, in an image or a volume."""
+
+import itertools
+from typing import NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from ..kernels import registry
+from ..kernels.tracing import is_eager
+
+Offsets = tuple[tuple[int, int, int], ...]
+
+#: A pixel and its eight neighbours, as steps to another slice, down and across.
+IN_PLANE: Offsets = tuple((0, y, x) for y, x in itertools.product((-1, 0, 1), repeat=2))
+#: Those, and the five nearest voxels of the slice on each side.
+IN_VOLUME: Offsets = IN_PLANE + tuple(
+    (z, y, x) for z in (-1, 1) for _, y, x in IN_PLANE if not (y and x)
+)
+
+
+class Guidance(NamedTuple):
+    """What the first step works out for all of them. Its images have even sides."""
+
+    features: Tensor
+    u0: Tensor
+    limits: Tensor
+
+
+def padded_to_even(u: Tensor, border: int = 0) -> Tensor:
+    """(N, C, H, W) images with a replicated border, and a row or column more for even sides."""
+    right, bottom = border + u.shape[3] % 2, border + u.shape[2] % 2
+    if is_eager(u) and not (right or bottom):
+        return u
+    return F.pad(u, (border, right, border, bottom), "replicate")
+
+
+def weighted_mean(
+    padded: Tensor,
+    u0: Tensor,
+    limits: Tensor,
+    features: Tensor,
+    matrix: Tensor,
+    bias: Tensor,
+    stencil: Offsets,
+) -> Tensor:
+    """`Σ softmax(logits)ₖ·vₖ` over a stencil and `u0`, with weights common to all channels.
+
+    Images are (N, C, D, H, W), and features (N·D, H/2, W/2, F). `padded` is the iterate with a
+    border as wide as the neighbours are far apart. The logits of each 2×2 block are a linear
+    function of its features. A neighbour that differs from the pixel by more than its limit counts
+    as the pixel itself. `u0` has no limit: a network may take a pixel far away in one step, and
+    back in a later one.
+    """
+    count, _, *sizes = u0.shape
+
+    def neighbour(offset: tuple[int, ...]) -> Tensor:
+        shifted = padded
+        for axis, (step, size) in enumerate(zip(offset, sizes, strict=True), 2):
+            shifted = shifted.narrow(axis, (padded.shape[axis] - size) // 2 * (1 + step), size)
+        return shifted
+
+    logits = F.pixel_shuffle(F.linear(features, matrix, bias).permute(0, 3, 1, 2), 2)
+    weights = logits.softmax(1).unflatten(0, (count, sizes[0])).transpose(1, 2)
+    # As an increment, so that a constant stays exact.
+    u = neighbour((0, 0, 0))
+    differences = torch.stack([neighbour(offset) for offset in stencil], 1) - u[:, None]
+    differences = torch.where(differences.abs() > limits[:, None], 0, differences)
+    return u + (weights[:, :-1, None] * differences).sum(1) + weights[:, -1:] * (u0 - u)
+
+
+def fastest_mean(inputs: tuple[Tensor, ...], stencil: Offsets, backend: str) -> Tensor:
+    """`weighted_mean`, in a kernel if there is one."""
+    kernel = registry.find("weighted mean", backend, *inputs, differentiable=True)
+    if kernel is None or kernel.rule is None:
+        return weighted_mean(*inputs, stencil)  # type: ignore[arg-type, call-arg]
+    return kernel.rule.apply(weighted_mean, inputs, stencil)[0]
