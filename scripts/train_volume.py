@@ -3,8 +3,8 @@
     pip install ".[benchmark,nifti]"
     python scripts/train_volume.py PHOTOGRAPHS VOLUMES
 
-It starts from the grey network of `fast`. Progress is saved every minute; run the same command again
-to resume.
+It starts from the grey network of `fast`. Progress is saved every minute; run the same command
+again to resume.
 """
 
 import argparse

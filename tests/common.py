@@ -13,7 +13,7 @@ import torch.nn.functional as F
 
 import torchmonte as tm
 from torchmonte.kernels import registry
-from torchmonte.kernels.rules import Rule
+from torchmonte.learned import VolumeMONTE
 
 DEVICES = ["cpu", "cuda"] if torch.cuda.is_available() else ["cpu"]
 
@@ -31,6 +31,15 @@ PRESETS = {
     "hyperbolic-4": partial(tm.Hyperbolic, form="fourth-order"),
 }
 LAYERS = {**PRESETS, "fast": partial(tm.LearnedMONTE.pretrained, "fast", learnable=False)}
+
+
+def small(name, **options):
+    """A layer that is quick to trace."""
+    if name == "learned":
+        return tm.LearnedMONTE((4, 4), (1, 1), (1, 2), **options)
+    if name == "volume":
+        return VolumeMONTE((4, 4), (1, 1), (1, 2), **options)
+    return LAYERS[name](steps=1, **options)
 
 
 def picture(batch=1, channels=1, size=(32, 32), dtype=torch.float32):
@@ -65,9 +74,9 @@ def kernels_run(*operations, allowed=()):
     def load_counted(operation, device):
         if (kernel := load(operation, device)) is None:
             return None
-        rule = kernel.rule and Rule(
-            counted(operation, kernel.rule.forward),
-            counted(f"{operation} backward", kernel.rule.backward),
+        rule = kernel.rule and kernel.rule._replace(
+            forward=counted(operation, kernel.rule.forward),
+            backward=counted(f"{operation} backward", kernel.rule.backward),
         )
         return registry.Kernel(counted(operation, kernel.run), rule)
 

@@ -1,24 +1,28 @@
 """Many sizes, many ranks, other devices and little memory."""
 
+import threading
+from contextlib import contextmanager
+from pathlib import Path
+
 import pytest
 import torch
-from common import LAYERS, noisy, picture, torchrun
+from common import noisy, picture, small, torchrun
 from torch.testing import assert_close
+from torch.utils.data import TensorDataset
+from typer.testing import CliRunner
 
 import torchmonte as tm
+from torchmonte.batch.lanes import Lanes
+from torchmonte.cli import app
 from torchmonte.core import memory
+from torchmonte.kernels import registry
 
 
-def small(name, **options):
-    if name == "learned":
-        return tm.LearnedMONTE((4, 4), (1, 1), (1, 2), **options)
-    return LAYERS[name](steps=1, **options)
-
-
+@pytest.mark.parametrize("backend", ["auto", "torch"])
 @pytest.mark.parametrize("name", ["monte", "learned"])
-def test_a_few_graphs_serve_all_sizes_and_sigmas(name):
+def test_a_few_graphs_serve_all_sizes_and_sigmas(name, backend):
     torch.compiler.reset()
-    layer, graphs = small(name, learnable=False), []
+    layer, graphs = small(name, learnable=False, backend=backend), []
     compiled = torch.compile(
         layer, fullgraph=True, backend=lambda graph, _: graphs.append(graph) or graph.forward
     )
@@ -26,17 +30,6 @@ def test_a_few_graphs_serve_all_sizes_and_sigmas(name):
         x, sigma = noisy(2 + k, 1, (20 + k, 50 - 3 * k)), 0.05 + k / 100
         assert_close(compiled(x, sigma), layer(x, sigma))
     assert len(graphs) <= 3
-
-
-@pytest.mark.parametrize("name", ["monte", "learned"])
-def test_one_export_serves_all_sizes(name):
-    layer, free = small(name, learnable=False), torch.export.Dim.DYNAMIC
-    example = noisy(2, 3, (24, 32)), torch.tensor([0.1, 0.2])
-    shapes = {0: free, 2: free, 3: free}, {0: free}
-    program = torch.export.export(layer, example, dynamic_shapes=shapes).module()
-    for count, size in ((1, (21, 35)), (3, (18, 13))):
-        inputs = noisy(count, 3, size), torch.linspace(0.1, 0.2, count)
-        assert_close(program(*inputs), layer(*inputs))
 
 
 def replica(module):
@@ -142,3 +135,56 @@ def test_a_group_is_halved_until_it_fits():
     room = 0
     with pytest.raises(torch.OutOfMemoryError):
         layer(x, 0.1)
+
+
+@pytest.mark.parametrize(
+    ("name", "learnable", "launched"),
+    [
+        ("monte", True, {"step_kernel", "gradient_kernel"}),
+        ("end", False, {"survey_kernel", "assembly_kernel", "solve_kernel"}),
+        ("end", True, {"solve_kernel"}),
+        ("aos", False, {"survey_kernel", "assembly_kernel", "solve_kernel"}),
+        ("tv", False, set()),
+        ("learned", True, {"walls_kernel", "mean_kernel"}),
+        ("volume", False, {"walls_kernel", "mean_kernel"}),
+    ],
+)
+@pytest.mark.parametrize("sigma", [None, 0.1])
+def test_the_eager_gpu_path_never_waits(name, learnable, launched, sigma, monkeypatch):
+    """A meta tensor raises when it is read. Unlike a fake one, it is offered to the kernels."""
+    pytest.importorskip("triton")
+    monkeypatch.syspath_prepend(Path(__file__).parents[1] / "scripts")
+    from benchmarks.counts import as_on_a_gpu
+
+    layer, size = small(name, learnable=learnable).to("meta"), (3, 20, 24)[name != "volume" :]
+    with as_on_a_gpu() as tally:
+        result = layer(torch.empty(2, 3, *size, device="meta"), sigma)
+        if learnable:
+            result.sum().backward()
+    assert {kind for kind in tally.launches if kind.endswith("_kernel")} == launched
+
+
+def test_two_lanes_work_side_by_side_with_the_same_results(monkeypatch):
+    pictures = TensorDataset(noisy(6))
+    expected = [result.image for result in tm.denoise_all(pictures, sigma=0.1)]
+    both, used = threading.Barrier(2, timeout=60), set()
+
+    @contextmanager
+    def on_stream(stream):
+        used.add(stream)
+        both.wait()
+        yield
+
+    monkeypatch.setattr(torch.cuda, "stream", on_stream)
+    monkeypatch.setattr(Lanes, "on", lambda _: Lanes("ab"))
+    assert_close([result.image for result in tm.denoise_all(pictures, sigma=0.1)], expected)
+    assert used == {"a", "b"}
+
+
+def test_check_reports_agreement_and_a_wrong_kernel(monkeypatch):
+    words = ["check", "--size", "40", "--only", "solver"]
+    good = CliRunner().invoke(app, words)
+    assert good.exit_code == 0 and "solve\nEvery kernel that ran agrees" in good.output
+    monkeypatch.setattr(registry, "_load", lambda *_: registry.Kernel(lambda s, _: s[3].clone()))
+    bad = CliRunner().invoke(app, words)
+    assert bad.exit_code == 1 and "WRONG" in bad.output

@@ -73,6 +73,16 @@ def test_the_kernel_of_the_network_equals_torch(channels, widths, size):
     assert_close(*results, atol=1e-12, rtol=0)
 
 
+def test_colour_may_have_its_own_widths_and_dilations(tmp_path):
+    layer, x = tiny(colour_widths=(8, 10), chroma_dilations=(1, 6, 2)), noisy(1, 3, (30, 90))
+    tm.save(layer, path := tmp_path / "model.safetensors")
+    loaded, plain = tm.load(path), tiny(colour_widths=(8, 10))
+    plain.load_state_dict(layer.state_dict())
+    loaded.tile, loaded.backend = 16, "torch"
+    assert_close(loaded(x, 0.1), layer(x, 0.1))
+    assert (plain(x, 0.1) - layer(x, 0.1)).abs().max() > 0.01
+
+
 def test_a_hook_on_a_convolution_is_not_bypassed():
     layer, x = tiny(learnable=False), noisy()
     before = layer(x, 0.1)
@@ -144,4 +154,4 @@ def test_correlated_noise_is_removed_with_no_options():
 
 def test_the_weights_are_small():
     files = list((Path(tm.__file__).parent / "learned" / "weights").glob("*.safetensors"))
-    assert len(files) == 3 and sum(file.stat().st_size for file in files) < 2_000_000
+    assert len(files) == 4 and sum(file.stat().st_size for file in files) < 8_000_000

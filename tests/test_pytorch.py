@@ -46,10 +46,12 @@ def test_copies_are_equal_and_independent(name):
     assert all(torch.equal(other(x, 0.1), expected) for other in copies)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["monte", "end", "perona-malik", "hyperbolic", "fast"])
 def test_compile_captures_one_graph(name):
     torch.compiler.reset()
     layer, x = short(name, learnable=True), noisy(2, 1, (4, 3)).requires_grad_()
+    layer.backend = "torch"  # so that the compiler sees every operation
     compiled = torch.compile(layer, fullgraph=True, backend="aot_eager")
     sigma = None if name == "monte" else 0.1
     results = [f(x, sigma) for f in (compiled, layer)]
@@ -59,7 +61,7 @@ def test_compile_captures_one_graph(name):
 
 def test_compile_without_a_fixed_count_still_stops():
     torch.compiler.reset()
-    layer, x = tm.MONTE(), noisy()
+    layer, x = tm.MONTE(backend="torch"), noisy()
     assert_close(torch.compile(layer, backend="eager")(x, 0.1), layer(x, 0.1))
 
 

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from .core.tridiagonal import solve_tridiagonal
     from .data.arrays import denoise
     from .data.methods import load
+    from .deployment.onnx import export_onnx
     from .fitting import fit
     from .layer.denoiser import Denoiser
     from .layer.evolution import Evolution
@@ -41,6 +42,7 @@ __all__ = [
     "equation",
     "estimate_noise",
     "estimate_sigma",
+    "export_onnx",
     "fit",
     "load",
     "noise",
@@ -57,6 +59,7 @@ _NAMES = {
     ".core.tridiagonal": ["solve_tridiagonal"],
     ".data.arrays": ["denoise"],
     ".data.methods": ["load"],
+    ".deployment.onnx": ["export_onnx"],
     ".fitting": ["fit"],
     ".layer.denoiser": ["Denoiser"],
     ".layer.evolution": ["Evolution"],

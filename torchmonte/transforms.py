@@ -46,7 +46,7 @@ class Denoise(v2.Transform):
 
     def __init__(
         self,
-        layer: Method = "fast",
+        layer: Method = "auto",
         sigma: float | None = None,
         *,
         noise: NoiseChoice | None = None,

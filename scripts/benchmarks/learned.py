@@ -7,10 +7,11 @@ import torch
 from torch import nn
 
 import torchmonte as tm
-from torchmonte.learned import PRETRAINED
 
 from .images import SIGMA, timing_image
 from .measure import in_new_process, peak_memory, race, report, show
+
+MODELS = "instant", "fast", "best"
 
 
 def _ffdnet() -> nn.Module:
@@ -46,13 +47,13 @@ def run() -> None:
     x = timing_image()
     calls = {"FFDNet": partial(_ffdnet(), x), "best": partial(tm.denoise, x, SIGMA, "best")}
     if torch.cuda.is_available():
-        calls |= {f"{name}, GPU": partial(tm.denoise, x.cuda(), SIGMA, name) for name in PRETRAINED}
+        calls |= {f"{name}, GPU": partial(tm.denoise, x.cuda(), SIGMA, name) for name in MODELS}
     t = show(race(calls, rounds=3))
     report(
         "best at 512², time against FFDNet's architecture", t["best"] / t["FFDNet"], "×", most=0.5
     )
     _cost_of_estimating()
-    for name in PRETRAINED:
+    for name in MODELS:
         peak = in_new_process(_peak_for_24_megapixels, name) / 1e9
         report(f"{name}, 24 megapixels in colour, peak of the process", peak, " GB", most=2)
         layer = tm.LearnedMONTE.pretrained(name, learnable=False)

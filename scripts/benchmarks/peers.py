@@ -89,7 +89,8 @@ def _measure(methods: dict[tuple[str, str], Callable], images: list[Tensor]) -> 
 
 def run(data: Path) -> None:
     images = load_folder(data / "bsd68", 1)
-    methods: dict = {("torchmonte", name): partial(tm.denoise, method=name) for name in NAMES}
+    names = [name for name in NAMES if name not in ("auto", "volume")]
+    methods: dict = {("torchmonte", name): partial(tm.denoise, method=name) for name in names}
     for steps in FITTED_STEPS:
         methods["torchmonte", f"monte, {steps} fitted steps"] = fitted = unrolled(steps)
         tm.fit(fitted, clean=data / "train", sigma=SIGMA, grey=True, progress=False)

@@ -12,7 +12,7 @@ LARGE = 4096
 
 def run() -> None:
     x, large = timing_image(), timing_image(LARGE)
-    for name in NAMES:
+    for name in (name for name in NAMES if name not in ("auto", "volume")):
         layer = resolve(name)
         # Under a tolerance, the two sizes may take different numbers of steps.
         steps = [layer.steps or int(layer.evolve(image, SIGMA).steps) for image in (x, large)]

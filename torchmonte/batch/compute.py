@@ -4,11 +4,13 @@ import math
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from torchmonte import files
+from torchmonte.batch.lanes import Lanes
 from torchmonte.data.choices import Choices
 from torchmonte.data.problem import Account, Denoised
 from torchmonte.data.units import dtype_name
@@ -81,18 +83,24 @@ class Task:
         return (*dict.fromkeys(found), *[_LIKELY_LABELS] * self._has_labels)
 
 
-def denoise_tasks(tasks: list[Task], denoise: BatchDenoiser, choices: Choices, memory: int) -> None:
+def denoise_tasks(
+    tasks: list[Task], denoise: BatchDenoiser, choices: Choices, memory: int, lanes: Lanes
+) -> None:
     alike = defaultdict(list)
     for task in tasks:
         for piece in task.pieces:
             # Holes change which code runs, so that an image without any must not share their batch.
             whole = piece.valid is None
             alike[piece.shape, piece.spacing, piece.rgb, piece.source.dtype, whole].append(piece)
+    batches = []
     for (shape, spacing, rgb, *_), pieces in alike.items():
-        size = max(1, memory // (_WORKING_BYTES * math.prod(shape)))
+        size = max(1, memory // lanes.count // (_WORKING_BYTES * math.prod(shape)))
+        size = min(size, math.ceil(len(pieces) / lanes.count))
         own = replace(choices, spacing=spacing, rgb=rgb, dtype=None)
-        for start in range(0, len(pieces), size):
-            _denoise_pieces(pieces[start : start + size], denoise, own)
+        groups = (pieces[start : start + size] for start in range(0, len(pieces), size))
+        batches += [partial(_denoise_pieces, group, denoise, own) for group in groups]
+    largest = max((_WORKING_BYTES * math.prod(key[0]) for key in alike), default=0)
+    (lanes if largest * lanes.count <= memory else Lanes()).run(batches)
 
 
 def _batch_of(arrays: list[np.ndarray]) -> np.ndarray:

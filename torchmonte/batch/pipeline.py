@@ -10,6 +10,7 @@ import torch
 
 from torchmonte.batch.compute import BatchDenoiser, Task, denoise_tasks
 from torchmonte.batch.jobs import Job
+from torchmonte.batch.lanes import Lanes
 from torchmonte.batch.results import Result
 from torchmonte.data.choices import Choices
 
@@ -28,6 +29,7 @@ class Work(NamedTuple):
     choices: Choices
     memory: int
     recipe: str  #: the method and the choices, in words
+    lanes: Lanes
 
 
 class Pipeline:
@@ -68,7 +70,8 @@ class Pipeline:
     def _compute(self, loading: list[Future[_Loaded]]) -> list[Future[Result]]:
         window = [future.result() for future in loading]
         tasks = [loaded[1] for loaded in window if not isinstance(loaded, Result)]
-        denoise_tasks(tasks, self._work.denoise, self._work.choices, self._work.memory)
+        denoise, choices, memory, _, lanes = self._work
+        denoise_tasks(tasks, denoise, choices, memory, lanes)
         return [self._pool.submit(self._finish, loaded) for loaded in window]
 
     def _finish(self, loaded: _Loaded) -> Result:

@@ -19,6 +19,7 @@ from torchmonte.batch import report as reports
 from torchmonte.batch.dataset_jobs import plan_dataset
 from torchmonte.batch.file_jobs import plan_file, plan_folder, plan_several
 from torchmonte.batch.jobs import Options, Plan
+from torchmonte.batch.lanes import Lanes
 from torchmonte.batch.pipeline import Pipeline, Work
 from torchmonte.batch.results import Result, Summary
 from torchmonte.core.ranks import Rank, choose_device
@@ -26,6 +27,7 @@ from torchmonte.data.choices import Choices
 from torchmonte.data.layouts import read_axes
 from torchmonte.data.methods import Method, resolve
 from torchmonte.data.problem import denoise_batch
+from torchmonte.layer.operators import is_stock
 from torchmonte.noise.words import NoiseChoice
 
 PathName = str | os.PathLike[str]
@@ -40,7 +42,7 @@ def denoise_all(
     output: PathName | None = None,
     *,
     sigma: float | None = None,
-    method: Method = "fast",
+    method: Method = "auto",
     noise: NoiseChoice | None = None,
     strength: float = 1.0,
     rgb: bool | None = None,
@@ -104,9 +106,10 @@ def denoise_all(
     )
     plan = _plan(source, options, into_folder=str(output).endswith(("/", os.sep)))
     recipe = f"{method} {sigma} {noise} {strength} {rgb} {despike} {spacing} {volume}"
-    return Run(
-        plan, Work(denoise, choices, memory, recipe), None if report is None else Path(report)
-    )
+    # A user's own module may not bear being called from two threads.
+    lanes = Lanes.on(chosen_device) if is_stock(layer) else Lanes()
+    work = Work(denoise, choices, memory, recipe, lanes)
+    return Run(plan, work, None if report is None else Path(report))
 
 
 def _as_pages(mask: Any) -> np.ndarray | None:

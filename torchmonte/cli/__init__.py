@@ -4,9 +4,11 @@ import sys
 
 import typer
 
+from .check import check
 from .demo import demo
 from .denoise import denoise
 from .evaluate import evaluate
+from .export import export
 from .fit import fit
 
 app = typer.Typer(
@@ -15,7 +17,7 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
 )
-for command in (demo, denoise, fit, evaluate):
+for command in (demo, denoise, fit, evaluate, export, check):
     app.command()(command)
 
 

@@ -34,7 +34,13 @@ def denoise(
             metavar="NUMBER",
         ),
     ] = None,
-    method: Annotated[str, typer.Option(help="A method's name, or a saved model's file.")] = "fast",
+    method: Annotated[
+        str,
+        typer.Option(
+            help="A method's name, or a saved model's file. "
+            "auto is fast for images, and volume for volumes."
+        ),
+    ] = "auto",
     noise: Annotated[
         str | None, typer.Option(help=f"{NOISE_HELP} By default the kind is found out.")
     ] = None,

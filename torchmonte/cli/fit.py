@@ -20,6 +20,8 @@ def _build(method: str, learn: list[str] | None, steps: int | None, per_step: bo
     if (preset := PRESETS.get(method.lower())) is not None:
         steps = steps or preset().steps or UNROLLED_STEPS
         return preset(steps=steps, learnable=names or True, per_step=per_step)
+    if method.lower() == "auto":
+        raise ValueError("auto stands for two models; pass --method fast, or --method volume")
     if names or steps or per_step:
         raise ValueError(
             f"{method} has its own parameters; leave out --learn, --steps and --per-step"

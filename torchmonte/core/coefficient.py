@@ -35,7 +35,8 @@ class Range(NamedTuple):
 
     def to_value(self, raw: Tensor) -> Tensor:
         low, high, unit, pace = self
-        value = unit * torch.sinh(pace * reflect(raw, self.to_raw(low), self.to_raw(high)))
+        folded = reflect(raw, self.to_raw(low), self.to_raw(high))
+        value = unit * torch.sinh(folded if pace == 1 else pace * folded)
         return value + (value.clamp(low, high) - value).detach()  # rounding may overstep
 
 
@@ -56,10 +57,10 @@ BELOW_ONE = Range(0.0, 0.9999, 0.5, 0.125)
 
 def reflect(x: Tensor, low: float, high: Tensor | float) -> Tensor:
     """Fold `x` into `[low, high]`. Unlike a clamp or a sigmoid, it never kills the gradient."""
-    width = high - low
-    turns = torch.floor((x - low) / (2 * width) + 0.5).detach()
-    offset = x - low - 2 * width * turns
-    return low + torch.where(offset < 0, -offset, offset)
+    period, above = 2 * (high - low), x - low if low else x  # each operation is a launch on a GPU
+    offset = above - (period * (above / period).round()).detach()
+    distance = offset * (1 - 2 * (offset < 0))  # unlike `abs`, this has a slope at 0
+    return low + distance if low else distance
 
 
 class Coefficient(nn.Module):

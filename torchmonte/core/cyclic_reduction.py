@@ -10,7 +10,33 @@ def solve(system: tuple[Tensor, ...], dim: int) -> Tensor:
     a, b, c, d = (tensor.movedim(dim, -1) for tensor in system)
     # The unused slots may hold anything, NaN included.
     a, c = F.pad(a[..., 1:], (1, 0)), F.pad(c[..., :-1], (0, 1))
-    return _reduce(a, b, c, d).movedim(-1, dim)
+    is_open = torch.compiler.is_exporting() and isinstance(b.shape[-1], torch.SymInt)
+    return (_reduce_in_a_loop if is_open else _reduce)(a, b, c, d).movedim(-1, dim)
+
+
+def _reduce_in_a_loop(a: Tensor, b: Tensor, c: Tensor, d: Tensor) -> Tensor:
+    """For an exported graph that serves any length. It takes O(n log n) work.
+
+    Each round eliminates from every equation the unknowns `gap` away, and doubles that gap.
+    """
+
+    def is_coupled(gap: Tensor, rows: Tensor) -> Tensor:
+        return gap < rows.shape[-1]
+
+    def eliminate(gap: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
+        # Beyond either end, the coefficient of the row that is read is 0.
+        n, (a, c, d) = rows.shape[-1], rows.unbind()
+        index = torch.arange(n, device=rows.device)
+        before, after = (rows.index_select(-1, (index + k).clamp(0, n - 1)) for k in (-gap, gap))
+        new = torch.stack([-a * before[0], -c * after[1], d - a * before[2] - c * after[2]])
+        return 2 * gap, (new / (1 - a * before[1] - c * after[0])).contiguous()
+
+    start = (
+        torch.ones((), dtype=torch.long, device=b.device),
+        (torch.stack([a, c, d]) / b).contiguous(),
+    )
+    solved: Tensor = torch.ops.higher_order.while_loop(is_coupled, eliminate, start, ())[1][2]
+    return solved
 
 
 def _reduce(a: Tensor, b: Tensor, c: Tensor, d: Tensor) -> Tensor:

@@ -22,7 +22,7 @@ Image = TypeVar("Image", NDArray, Tensor)
 def denoise(
     image: Image,
     sigma: Any = None,
-    method: Method = "fast",
+    method: Method = "auto",
     channel_axis: int | None = None,
     *,
     noise: NoiseChoice | None = None,
@@ -40,8 +40,9 @@ def denoise(
             saturated; floats are never clipped. Gradients are kept if it requires them.
         sigma: the noise's standard deviation in the data's units: 25 for uint8, 25/255 for [0, 1].
             A number, one for each channel, a map, or None to estimate a map for each channel.
-        method: a layer, a file from `save`, or one of "instant", "fast", "best", "monte", "end",
-            "aos", "nonflat-adi", "perona-malik", "tv" and "hyperbolic".
+        method: a layer, a file from `save`, or one of "instant", "fast", "best", "volume",
+            "monte", "end", "aos", "nonflat-adi", "perona-malik", "tv" and "hyperbolic". The
+            default, "auto", is "fast" for an image and "volume" for a volume.
         channel_axis: the axis of the channels. Without it, (H, W) is a grey image, (H, W, 3) and a
             (3, H, W) tensor are colour, a (B, C, H, W) tensor is a batch, and (D, H, W) is a
             volume; a shape that could be either is refused.

@@ -11,6 +11,7 @@ from .. import presets
 from ..layer import saving
 from ..layer.denoiser import Denoiser
 from ..learned import PRETRAINED, LearnedMONTE
+from ..learned.automatic import automatic
 from ..storage.archive import FilePath
 
 Method = str | os.PathLike[str] | nn.Module
@@ -24,7 +25,7 @@ PRESETS: dict[str, Callable[..., Denoiser]] = {
     "tv": presets.TV,
     "hyperbolic": presets.Hyperbolic,
 }
-NAMES = (*PRETRAINED, *PRESETS)
+NAMES = ("auto", *PRETRAINED, *PRESETS)
 
 
 def load(path: FilePath) -> Denoiser:
@@ -34,6 +35,8 @@ def load(path: FilePath) -> Denoiser:
 
 @cache
 def _named(name: str) -> Denoiser:
+    if name == "auto":
+        return automatic()
     return LearnedMONTE.pretrained(name, learnable=False) if name in PRETRAINED else PRESETS[name]()
 
 

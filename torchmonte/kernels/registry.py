@@ -1,6 +1,7 @@
 """The one place that chooses between a kernel and plain torch."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cache, partial
 from importlib import import_module
 from importlib.util import find_spec
@@ -22,16 +23,20 @@ _MODULES = {
     ("explicit", "cpu"): ".cpu.explicit",
     ("leapfrog", "cpu"): ".cpu.leapfrog",
     ("splitting", "cpu"): ".cpu.splitting_launcher",
+    ("splitting", "cuda"): ".gpu.splitting",
     ("solve", "cpu"): ".cpu.thomas",
     ("solve", "cuda"): ".gpu.thomas",
     ("weighted mean", "cpu"): ".cpu.weighted_mean",
+    ("weighted mean", "cuda"): ".gpu.weighted_mean",
     ("convolution", "cpu"): ".cpu.convolution",
     ("walls", "cpu"): ".cpu.walls",
+    ("walls", "cuda"): ".gpu.walls",
     ("blocks", "cpu"): ".cpu.blocks",
     ("block features", "cpu"): ".cpu.block_features",
     ("noise law", "cpu"): ".cpu.noise_law",
     ("sigma map", "cpu"): ".cpu.sigma_map",
 }
+_watchers: list[set[str]] = []
 
 
 class Kernel(NamedTuple):
@@ -76,12 +81,31 @@ def find(
     kernel = _load(operation, device)
     if differentiable is None:
         differentiable = torch.is_grad_enabled() and any(t.requires_grad for t in tensors)
-    if kernel is None or (differentiable and kernel.rule is None):
+    if kernel is None or (differentiable and not _can_differentiate(kernel.rule)):
         return None
-    if device == "cpu":
-        return kernel
-    assert trial is not None
-    return kernel if self_check.passes(operation, tensors[0], partial(trial, kernel)) else None
+    if device != "cpu":
+        assert trial is not None
+        if not self_check.passes(operation, tensors[0], partial(trial, kernel)):
+            return None
+    for found in _watchers:
+        found.add(operation)
+    return kernel
+
+
+@contextmanager
+def watched() -> Iterator[set[str]]:
+    """The operations for which a kernel is found within the block."""
+    _watchers.append(set())
+    try:
+        yield _watchers[-1]
+    finally:
+        _watchers.pop()
+
+
+def _can_differentiate(rule: Rule | None) -> bool:
+    return rule is not None and (
+        rule.deterministic or not torch.are_deterministic_algorithms_enabled()
+    )
 
 
 def _device_kind(tensor: Tensor) -> str:

@@ -18,11 +18,25 @@ class Rule(NamedTuple):
     forward: Callable[..., Tensors]
     #: inputs, the rest of those outputs, gradient of the result → gradients of the inputs
     backward: Callable[..., Sequence[Tensor | None]]
+    #: Whether `backward` gives the very same numbers every time.
+    deterministic: bool = True
 
     def apply(self, reference: Callable[..., Tensor], inputs: Tensors, *settings: Any) -> Tensors:
         """`forward`, with gradients. `reference(*inputs, *settings)` is its plain-torch twin."""
         outputs: Tensors = _Apply.apply(self, reference, settings, *inputs)
         return outputs
+
+    def beside(
+        self, reference: Callable[..., Tensor], inputs: Tensors, *settings: Any
+    ) -> tuple[Tensor, Tensor]:
+        """The result and the gradients in one vector: by this rule, and by its twin."""
+        result, *others = self.forward(inputs, *settings)
+        grad, leaves = result.cos(), tuple(x.detach().requires_grad_() for x in inputs)
+        own = self.backward(inputs, tuple(others), grad, *settings)
+        theirs = _through_reference(reference, leaves, settings, grad)
+        pairs = [(a, b) for a, b in zip(own, theirs, strict=True) if b is not None]
+        ours, twins = zip((result, reference(*inputs, *settings)), *pairs, strict=True)
+        return torch.cat([x.flatten() for x in ours]), torch.cat([x.flatten() for x in twins])
 
 
 class _Apply(torch.autograd.Function):

@@ -9,6 +9,8 @@ from torch import Tensor
 
 #: A fixed value, or a vector with the value of each of the coming steps.
 Number = float | Tensor
+#: The neighbours of a weighted mean, as steps to another slice, down and across.
+Stencil = tuple[tuple[int, int, int], ...]
 
 
 class NoKernel(Exception):
@@ -186,6 +188,12 @@ class Launch(NamedTuple):
     overwrite: bool = False
     active: Tensor | None = None  #: (B,), the images to advance; the others stay as they are
     measure: bool = False  #: whether the caller needs `Outcome.change`
+
+    def undo_stopped(self, new: Tensor, old: Tensor) -> Tensor:
+        """`new`, with the images that are not active as they were in `old`."""
+        if self.active is None:
+            return new
+        return torch.where(self.active.reshape(-1, *(1,) * (old.ndim - 1)), new, old)
 
 
 class Outcome(NamedTuple):

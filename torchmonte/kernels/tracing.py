@@ -24,6 +24,13 @@ def is_eager(*tensors: Tensor) -> bool:
     )
 
 
+def is_compiling_for_speed() -> bool:
+    """Whether `torch.compile` traces the call, with no export or transform that must see inside."""
+    if not torch.compiler.is_compiling() or torch.compiler.is_exporting():
+        return False
+    return not torch._C._are_functorch_transforms_active() and forward_ad._current_level < 0
+
+
 def is_readable(*tensors: Tensor) -> bool:
     """Whether Python can look at the values without stalling a device or breaking a graph."""
     return is_eager(*tensors) and all(tensor.device.type == "cpu" for tensor in tensors)

@@ -17,11 +17,11 @@ from ..core.coefficient import Coefficient
 from ..core.state import State, floored
 from ..core.stencil import Mask, Spacing
 from ..kernels.registry import allows_kernels, check_backend
-from ..kernels.tracing import is_readable
+from ..kernels.tracing import is_compiling_for_speed, is_readable
 from ..noise.estimator import survey
 from ..steps.base import Step
 from ..storage.registry import is_registered, register
-from . import driver
+from . import driver, operators
 from .deferred import BlindState, DeferredSigma
 from .driver import Schedule
 from .evolution import Evolution, Runner, map_images
@@ -93,12 +93,18 @@ class Denoiser(nn.Module):
             raise ValueError(f"tol must be 0 or more, not {tol}")
         if per_step and steps is None:
             raise ValueError("per_step needs a fixed number of steps; pass steps=")
-        self.step = step
+        self.step, self._handle = step, operators.handle_for(self)
         self.steps = None if steps is None else int(steps)
         self.tol, self.max_steps = float(tol), int(max_steps)
         self.backend, self.checkpoint = check_backend(backend), checkpoint
         self.spacing = None if spacing is None else tuple(float(h) for h in spacing)
         self._learn(learnable, self.steps if per_step else None)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in super().__getstate__().items() if name != "_handle"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({**state, "_handle": operators.handle_for(self)})
 
     def _coefficients(self) -> list[Coefficient]:
         return [module for module in self.modules() if isinstance(module, Coefficient)]
@@ -184,10 +190,30 @@ class Denoiser(nn.Module):
         """
         if advise:
             _advise(x, sigma)
+        if observer is None and is_compiling_for_speed() and self._suits_an_operator():
+            return self._as_operator(x, sigma, mask, spacing)
         run = self._evolve(x, sigma, mask, spacing, statistics=observer is not None)
         if observer is not None:
-            observer(run)
-        return run.image
+            observer(run := _with_image_like(run, x))
+        return _like(run.image, x)
+
+    def _suits_an_operator(self) -> bool:
+        is_replica = "_is_replica" in vars(self)  # its handle is that of the original
+        return self.backend != "torch" and not is_replica and operators.is_stock(self)
+
+    def _as_operator(
+        self, x: Tensor, sigma: Sigma | None, mask: Tensor | None, spacing: Sequence[float] | None
+    ) -> Tensor:
+        checks.check_images(x)
+        grid = checks.check_spacing(self.spacing if spacing is None else spacing, x.ndim - 2)
+        given = x.to(torch.promote_types(x.dtype, torch.float32))
+        level = checks.broadcast_sigma(0.0 if sigma is None else sigma, given)
+        tensors, valid = [given, level, *self.parameters()], holes.check_mask(mask, given)
+        wanted = [torch.is_grad_enabled() and tensor.requires_grad for tensor in tensors]
+        result, _ = operators.denoise(
+            self._handle, tensors, wanted, valid, sigma is None, list(grid)
+        )
+        return _like(result, x)
 
     def evolve(
         self,
@@ -201,7 +227,8 @@ class Denoiser(nn.Module):
     ) -> Evolution:
         """As a call, with each image's step count and, on request, time surface and iterates."""
         _advise(x, sigma)
-        return self._evolve(x, sigma, mask, spacing, time_surface=time_surface, iterates=iterates)
+        run = self._evolve(x, sigma, mask, spacing, time_surface=time_surface, iterates=iterates)
+        return _with_image_like(run, x)
 
     def _runner(self, state: State, schedule: Schedule) -> Runner:
         """The driver on this layer's step. A subclass may wrap it, to run it piece by piece."""
@@ -225,8 +252,7 @@ class Denoiser(nn.Module):
             level = None if sigma is None else checks.broadcast_sigma(sigma, u0)
             schedule = self._schedule(u0, level, **wanted)
             state = self._start(u0, level, valid, self._grid(spacing, x.ndim - 2), schedule)
-            run = _keep_untouched(self._runner(state, schedule)(state), state, given)
-        return replace(run, image=_like(run.image, x))
+            return _keep_untouched(self._runner(state, schedule)(state), state, given)
 
     def _schedule(self, u0: Tensor, sigma: Tensor | None, **wanted: bool) -> Schedule:
         inputs = (u0,) if sigma is None else (u0, sigma)
@@ -308,3 +334,7 @@ def _like(image: Tensor, x: Tensor) -> Tensor:
     if x.shape[1] > 1 and x.stride(1) == 1 and image.stride(1) != 1:
         return image.movedim(1, -1).contiguous().movedim(-1, 1)
     return image
+
+
+def _with_image_like(run: Evolution, x: Tensor) -> Evolution:
+    return replace(run, image=_like(run.image, x))

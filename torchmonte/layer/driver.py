@@ -47,7 +47,8 @@ def run(step: Step, schedule: Schedule, state: State) -> Evolution:
     """Advance `state` by `step`."""
     u0 = state.u0
     active = u0.new_ones(u0.shape[0], dtype=torch.bool)
-    steps, converged = torch.zeros_like(active, dtype=torch.long), ~active
+    fixed = 0 if schedule.stop_early else schedule.limit - state.n
+    steps, converged = torch.full_like(active, fixed, dtype=torch.long), ~active
     time, iterates = (torch.zeros_like(u0) if schedule.time_surface else None), [u0]
 
     while state.n < schedule.limit:
@@ -56,7 +57,8 @@ def run(step: Step, schedule: Schedule, state: State) -> Evolution:
         still_running = active if schedule.stop_early and state.n > 0 else None
         request = Request(count, still_running, schedule.differentiable, measure)
         new, change = _advance(step, state, request, schedule)
-        steps = steps + active * (new.n - state.n)
+        if schedule.stop_early:
+            steps = steps + active
         if time is not None:
             time = time + torch.where(active.reshape(-1, *(1,) * (u0.ndim - 1)), new.dt, 0)
         if schedule.iterates:

@@ -82,7 +82,7 @@ def in_tiles(
                 if (target := getattr(whole, name)) is not None:
                     target[(..., batch, _ALL, *write)] = getattr(tile, name)[(..., *inner)]
             whole.steps[batch] = tile.steps
-            whole.converged[batch] &= tile.converged
+            whole.converged[batch].logical_and_(tile.converged)
 
     memory.in_groups(run_group, count, budget // pixels)
     assert whole is not None

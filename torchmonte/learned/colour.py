@@ -20,17 +20,21 @@ _SAMPLED_SIDE = 64
 def to_opponent(rgb: Tensor) -> Tensor:
     """Luminance, red − blue and green − magenta. The map is orthonormal, so σ is unchanged."""
     r, g, b = rgb.unbind(1)
-    return torch.stack([(r + g + b) / 3**0.5, (r - b) / 2**0.5, (2 * g - r - b) / 6**0.5], 1)
+    magenta = r + b
+    green = torch.add(magenta, g, alpha=-2)  # doubling is exact, so this rounds alike everywhere
+    return torch.stack([(magenta + g) / 3**0.5, (r - b) / 2**0.5, green / -(6**0.5)], 1)
 
 
 def from_opponent(opponent: Tensor) -> Tensor:
     y, rb, gm = opponent[:, 0] / 3**0.5, opponent[:, 1] / 2**0.5, opponent[:, 2] / 6**0.5
-    return torch.stack([y + rb - gm, y + 2 * gm, y - rb - gm], 1)
+    magenta = y - gm
+    return torch.stack([magenta + rb, torch.add(y, gm, alpha=2), magenta - rb], 1)
 
 
 def has_even_noise(sigma: Tensor) -> Tensor:
     """For each image, whether its channels' noise is alike enough to treat them as colour."""
-    step = max(1, math.isqrt(math.prod(sigma.shape[-2:])) // _SAMPLED_SIDE)
+    pixels = 1 if torch.compiler.is_compiling() else math.prod(sigma.shape[-2:])  # any size
+    step = max(1, math.isqrt(pixels) // _SAMPLED_SIDE)
     levels = sigma.detach()[..., ::step, ::step].flatten(2).mean(2)
     return levels.amax(1) <= _UNEVEN * levels.amin(1)
 

@@ -19,7 +19,7 @@ from ..storage.registry import register
 from . import colour
 from .step import LearnedMean
 
-PRETRAINED = ("instant", "fast", "best")
+PRETRAINED = ("instant", "fast", "best", "volume")
 
 
 def check_tile(tile: int | None) -> int | None:
@@ -49,6 +49,7 @@ class LearnedMONTE(Denoiser):
         tile: larger images are done in overlapping tiles of about this side, with the same result.
             None turns that off.
         learnable: whether the network's parameters take gradients.
+        backend: "auto" uses kernels where there are any, and "torch" never does.
 
     >>> import torch
     >>> LearnedMONTE.pretrained("fast")(torch.rand(1, 3, 32, 32), 0.1).shape
@@ -80,7 +81,13 @@ class LearnedMONTE(Denoiser):
     def pretrained(
         name: str = "fast", *, learnable: bool = True, backend: str = "auto"
     ) -> "LearnedMONTE":
-        """The shipped "instant", "fast" or "best" model. Each takes grey and colour."""
+        """A shipped model. Each takes grey and colour.
+
+        Args:
+            name: "instant", "fast" or "best" for images, or "volume" for volumes.
+            learnable: whether the network's parameters take gradients.
+            backend: "auto" uses kernels where there are any, and "torch" never does.
+        """
         require_choice("the model's name", name, PRETRAINED)
         layer = load(Path(__file__).parent / "weights" / f"{name}.safetensors")
         assert isinstance(layer, LearnedMONTE)

@@ -1,6 +1,7 @@
 """One weighted mean of each pixel's neighbours and `u0`, in an image or a volume."""
 
 import itertools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -8,14 +9,13 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..kernels import registry
+from ..kernels.schemes import Stencil
 from ..kernels.tracing import is_eager
 
-Offsets = tuple[tuple[int, int, int], ...]
-
-#: A pixel and its eight neighbours, as steps to another slice, down and across.
-IN_PLANE: Offsets = tuple((0, y, x) for y, x in itertools.product((-1, 0, 1), repeat=2))
+#: A pixel and its eight neighbours.
+IN_PLANE: Stencil = tuple((0, y, x) for y, x in itertools.product((-1, 0, 1), repeat=2))
 #: Those, and the five nearest voxels of the slice on each side.
-IN_VOLUME: Offsets = IN_PLANE + tuple(
+IN_VOLUME: Stencil = IN_PLANE + tuple(
     (z, y, x) for z in (-1, 1) for _, y, x in IN_PLANE if not (y and x)
 )
 
@@ -43,7 +43,7 @@ def weighted_mean(
     features: Tensor,
     matrix: Tensor,
     bias: Tensor,
-    stencil: Offsets,
+    stencil: Stencil,
 ) -> Tensor:
     """`Σ softmax(logits)ₖ·vₖ` over a stencil and `u0`, with weights common to all channels.
 
@@ -70,9 +70,22 @@ def weighted_mean(
     return u + (weights[:, :-1, None] * differences).sum(1) + weights[:, -1:] * (u0 - u)
 
 
-def fastest_mean(inputs: tuple[Tensor, ...], stencil: Offsets, backend: str) -> Tensor:
+def _trial(kernel: registry.Kernel, x: Tensor) -> tuple[Tensor, Tensor]:
+    padded = torch.cat([x, x.flip(3)], 1)[..., :4, :6]
+    u0, logits = x.new_full((2, 2, 1, 2, 4), 0.5), 4 * (len(IN_VOLUME) + 1)
+    matrix = x.flatten().repeat(2)[: 3 * logits].reshape(logits, 3)
+    inputs = padded, u0, u0, x[:, 0, :1, :2, :3], matrix, matrix[:, 0] - matrix[:, 1]
+    assert kernel.rule is not None
+    return kernel.rule.beside(weighted_mean, inputs, IN_VOLUME)
+
+
+def fastest_mean(inputs: tuple[Tensor, ...], stencil: Stencil, backend: str) -> Tensor:
     """`weighted_mean`, in a kernel if there is one."""
-    kernel = registry.find("weighted mean", backend, *inputs, differentiable=True)
+    kernel = registry.find("weighted mean", backend, *inputs, trial=_trial)
     if kernel is None or kernel.rule is None:
-        return weighted_mean(*inputs, stencil)  # type: ignore[arg-type, call-arg]
-    return kernel.rule.apply(weighted_mean, inputs, stencil)[0]
+        reference: Callable[..., Tensor] = weighted_mean
+        return reference(*inputs, stencil)
+    if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs):
+        return kernel.rule.apply(weighted_mean, inputs, stencil)[0]
+    result: Tensor = kernel.run(inputs, stencil)
+    return result

@@ -87,8 +87,13 @@ class LearnedMean(Step):
         else:
             guidance = state.carry
         walled, means = walls.walled_in(u, state.mask), []
+        shared = None if self.chroma_dilations else padded_to_even(walled, self.dilations[n])
         for k, (group, dilations) in enumerate(self._groups(u.shape[1])):
-            padded = padded_to_even(walled[:, group], dilations[n])
+            padded = (
+                padded_to_even(walled[:, group], dilations[n])
+                if shared is None
+                else shared[:, group]
+            )
             images = padded, guidance.u0[:, group], guidance.limits[:, group]
             head = guide.head(n + k * len(self.dilations), u)
             inputs = *(image[:, :, None] for image in images), guidance.features, *head

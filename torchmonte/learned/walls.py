@@ -25,9 +25,15 @@ def walled_in(u: Tensor, mask: Tensor | None) -> Tensor:
     return u if mask is None else torch.where(mask, u, HOLE)
 
 
+def _trial(kernel: registry.Kernel, x: Tensor) -> tuple[Tensor, Tensor]:
+    sigma = 0.01 + x.flip(0) / 50
+    fused = kernel.run(x, sigma.flatten(1), (WALL, STEEP, CLOSE))
+    return torch.cat(fused, 1), torch.cat(slopes_and_limits(x, sigma, "torch"), 1)
+
+
 def slopes_and_limits(u0: Tensor, sigma: Tensor, backend: str) -> tuple[Tensor, ...]:
     """The differences that the network sees, and how far a neighbour may be from each pixel."""
-    if kernel := registry.find("walls", backend, u0, sigma):
+    if kernel := registry.find("walls", backend, u0, sigma, trial=_trial):
         slopes, limits = kernel.run(u0, stencil.as_rows(sigma, u0[:, :1]), (WALL, STEEP, CLOSE))
         return slopes, limits
     differences = torch.cat([stencil.neighbours(u0, axis)[1] - u0 for axis in (-1, -2)], 1)

@@ -43,7 +43,7 @@ class Blocks(NamedTuple):
     mean: Tensor  #: (N, n)
     usable: Tensor  #: (N, n): 1, or 0 for a block that cannot show the noise
     places: Tensor  #: (3, n): depth, row and column, each from −1 to 1
-    independent: float  #: the share of a block that no other block covers
+    independent: float | Tensor  #: the share of a block that no other block covers
 
     @property
     def skew(self) -> Tensor:
@@ -95,7 +95,12 @@ def _cpu_matrices(dtype: torch.dtype) -> tuple[Tensor, Tensor, Tensor]:
 
 def describe(planes: Tensor, stride: int, basis: Tensor, bands: Tensor) -> Tensor:
     """(N, 7 + bands, n), for (N, D, H, W) planes: each block's `Outline`, then its energies."""
-    blocks = planes.unfold(2, SIDE, stride).unfold(3, SIDE, stride).flatten(1, 3)
+    return _describe(
+        planes.unfold(2, SIDE, stride).unfold(3, SIDE, stride).flatten(1, 3), basis, bands
+    )
+
+
+def _describe(blocks: Tensor, basis: Tensor, bands: Tensor) -> Tensor:
     lowest, highest = blocks.amin((2, 3), keepdim=True), blocks.amax((2, 3), keepdim=True)
     between = torch.minimum(blocks - lowest, highest - blocks).sign()
     unit = stencil.ratio(blocks - lowest, highest - lowest)
@@ -151,6 +156,9 @@ _kept_layout = lru_cache(8)(_layout)
 
 def measure(x: Tensor, valid: Tensor | None, backend: str) -> Blocks:
     """The blocks of (N, D, H, W) data, whose holes are filled."""
+    is_open = any(isinstance(size, torch.SymInt) for size in x.shape[2:])
+    if is_open and torch.compiler.is_exporting() and valid is None:
+        return _measure_at_any_size(x)
     x, valid = _folded(x), None if valid is None else _folded(valid)
     depth, height, width = x.shape[1:]
     skip = math.ceil(depth / MOST_SLICES)
@@ -175,7 +183,8 @@ def measure(x: Tensor, valid: Tensor | None, backend: str) -> Blocks:
         run(binned, stride // 2, basis, bands[1]),
     )
     # In double precision, rounding that depends on the batch or the threads does not show.
-    precise = torch.float64 if x.is_cpu else x.dtype
+    # ONNX runtimes lack some functions in it.
+    precise = torch.float64 if x.is_cpu and not torch.compiler.is_exporting() else x.dtype
     in_plane = (range(SIDE, size - SIDE + 1, stride) for size in (rows, columns))
     centres = range(skip // 2, depth, skip), *in_plane
     layout = _kept_layout if kernel else _layout
@@ -191,6 +200,47 @@ def measure(x: Tensor, valid: Tensor | None, backend: str) -> Blocks:
         usable = usable * (share > _VALID_SHARE * share.amax(1, keepdim=True))
         level = level - share.clamp_min(0.1).log() / 2
     return Blocks(features, level, mean, usable, places, min(1.0, (stride / SIDE) ** 2))
+
+
+def _measure_at_any_size(x: Tensor) -> Blocks:
+    """`measure` for an exported graph: the stride is a tensor, and the blocks are gathered.
+
+    Sides must be 16 or more.
+    """
+    (_, depth, height, width), device = x.shape, x.device
+    skip = math.ceil(depth / MOST_SLICES)
+    slices = torch.arange(skip // 2, depth, skip, device=device)
+    sizes = torch.stack([slices.new_ones(()) * size for size in (depth, height, width)])
+    even = sizes[1:] // 2 * 2
+    area = (len(slices) * even[0] * even[1]).to(x.dtype)
+    stride = 2 * ((area / MOST_BLOCKS).sqrt() / 2 - 0.1).ceil().long().clamp_min(2)
+    stride = stride + 2 * (stride % SIDE == 0)
+    down, across = (even - 2 * SIDE).clamp_min(0) // stride + 1
+    count = (len(slices) * down * across).item()
+    torch._check(count >= 1)
+    index, span = torch.arange(count, device=device), torch.arange(2 * SIDE, device=device)
+    corners = (
+        slices[index // (down * across)],
+        index // across % down * stride,
+        index % across * stride,
+    )
+    z, rows, columns = (corner[:, None, None] for corner in corners)
+    around = x[:, z, rows + span[:, None], columns + span]
+    inner = slice(SIDE // 2, SIDE + SIDE // 2)
+    binned = around.unflatten(3, (SIDE, 2)).unflatten(2, (SIDE, 2)).mean((3, 5))
+    basis, *bands = _matrices(x)
+    fine, coarse = (
+        _describe(around[..., inner, inner], basis, bands[0]),
+        _describe(binned, basis, bands[1]),
+    )
+    centres = torch.stack(
+        [c.to(x.dtype) + k for c, k in zip(corners, (0.5, SIDE, SIDE), strict=True)]
+    )
+    on_grid = ((centres[1:] + SIDE // 2) % SIDE == 0).to(x.dtype).sum(0) - 1
+    features = features_of(fine, coarse, on_grid)
+    level, usable = _level_and_use(features, fine[:, 1], coarse[:, 1])
+    places, independent = 2 * centres / sizes[:, None] - 1, ((stride / SIDE) ** 2).clamp_max(1)
+    return Blocks(features, level, fine[:, 0], usable, places, independent)
 
 
 def features_of(fine: Tensor, coarse: Tensor, on_grid: Tensor) -> Tensor:
@@ -228,8 +278,11 @@ def _level_and_use(features: Tensor, span: Tensor, wider_span: Tensor) -> tuple[
     grainy = steady & (features[:, _FINEST] > math.log(0.1))  # unlike one with a star
 
     def loud(among: Tensor) -> Tensor:
-        rank = min(level.shape[1], 2 + level.shape[1] // 100)
-        return torch.where(among, level, -math.inf).topk(rank).values[:, -1:]
+        levels, count = torch.where(among, level, -math.inf), level.shape[1]
+        if isinstance(count, torch.SymInt):
+            last = among.new_ones(1, dtype=torch.long) * count - 1
+            return levels.sort(1, descending=True).values[:, last.minimum(1 + (last + 1) // 100)]
+        return levels.topk(min(count, 2 + count // 100)).values[:, -1:]
 
     ringing = (wider_span > _FADING * span) & (level < loud(steady) - math.log(_FAINT))
     count = grainy.sum(1, keepdim=True)

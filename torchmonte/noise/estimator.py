@@ -99,7 +99,7 @@ class Survey(NamedTuple):
         rise = self.coefficients[:, : law.KNOTS] - first
         shape = torch.cat([rise, self.coefficients[:, law.KNOTS :]], 1)
         even = self.by_channel(first.exp() * self.present)
-        if len(x) == 0 or (is_readable(shape) and not shape.any()):
+        if x.shape[0] == 0 or (is_readable(shape) and not shape.any()):
             return even
         factor = maps.render(_as_planes(x), self.scale, shape, self.backend).reshape(x.shape)
         return factor.mul_(even) if is_eager(x) and not factor.requires_grad else factor * even

@@ -90,4 +90,4 @@ def curve_at(curve: Tensor, knots: Tensor) -> Tensor:
     left = knots.detach().nan_to_num().clamp_max(KNOTS - 2).long()
     slopes = curve.diff(dim=1)
     inside = curve.gather(1, left) + slopes.gather(1, left) * (knots - left).clamp_max(1)
-    return inside + slopes[:, -1:].clamp(0, KNOT_SPACING) * (knots - (KNOTS - 1)).clamp_min(0)
+    return inside + slopes[:, -1:].clamp(0.0, KNOT_SPACING) * (knots - (KNOTS - 1)).clamp_min(0)

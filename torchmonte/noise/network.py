@@ -112,14 +112,14 @@ def prepare(blocks: Blocks, scale: law.Scale, field: Tensor) -> tuple[Prepared, 
     return Prepared(known, level, usable, knots, field), start
 
 
-def rounds(parameters: Parameters, inputs: Prepared, independent: float) -> list[Fit]:
+def rounds(parameters: Parameters, inputs: Prepared, independent: float | Tensor) -> list[Fit]:
     """The fit after each round. Only the last one's verdicts mean anything."""
     known, level, usable, knots, field = inputs
     count = usable.sum(1, keepdim=True).clamp_min(1e-3)
-    basis = torch.cat([law.curve_basis(knots), field.expand(len(knots), -1, -1)], 1)
+    basis = torch.cat([law.curve_basis(knots), field.expand(knots.shape[0], -1, -1)], 1)
     forms = _penalty_forms(level)
     ridge = 1e-4 * torch.eye(basis.shape[1], dtype=level.dtype, device=level.device)
-    context = level.new_zeros(len(level), _CONTEXT + _FIT_STATISTICS)
+    context = level.new_zeros(level.shape[0], _CONTEXT + _FIT_STATISTICS)
     fitted, fits = torch.zeros_like(level), []
     for r in range(ROUNDS):
         correction, trust, hidden = _read_blocks(parameters, r, known.mT, level - fitted, context)
@@ -157,7 +157,9 @@ def stacked(parameters: Parameters) -> dict[str, Tensor]:
     return {name: torch.stack(matrices) for name, matrices in layers.items()}
 
 
-def fused(kernel: Kernel, layers: dict[str, Tensor], inputs: Prepared, independent: float) -> Fit:
+def fused(
+    kernel: Kernel, layers: dict[str, Tensor], inputs: Prepared, independent: float | Tensor
+) -> Fit:
     """The last of `rounds`."""
     return Fit(*kernel.run(inputs, _cpu_penalty_forms(), layers, law.SECTIONS, independent))
 
@@ -168,6 +170,18 @@ def _cpu_penalty_forms() -> Tensor:
 
 
 def _solve(matrix: Tensor, right: Tensor) -> Tensor:
+    if torch.compiler.is_exporting():
+        return _solve_by_squaring(matrix.double(), right.double()).to(matrix.dtype)
     # Unlike `cholesky`, this neither raises on an image with NaN nor waits for a GPU.
     factor, _ = torch.linalg.cholesky_ex(matrix)
     return torch.cholesky_solve(right, factor)[..., 0]
+
+
+def _solve_by_squaring(matrix: Tensor, right: Tensor) -> Tensor:
+    """For ONNX, which factors no matrix: 2⁴⁰ rounds of `x ← x + (right − matrix·x)/trace`."""
+    unit = torch.eye(matrix.shape[1] + 1, dtype=matrix.dtype, device=matrix.device)
+    trace = (matrix * unit[1:, 1:]).sum((1, 2), keepdim=True)
+    rounds = unit + F.pad(torch.cat([-matrix, right], 2) / trace, (0, 0, 0, 1))
+    for _ in range(40):
+        rounds = rounds @ rounds
+    return rounds[:, :-1, -1]

@@ -29,6 +29,8 @@ from .base import EquationStep, Progress, Request
 #: Builds the step whose `forward` defines what a kernel computes.
 Definition = Callable[[Equation], EquationStep]
 
+_SPACING = 2.0, 1.0, 0.5  # of the trials
+
 
 def _launch(state: State, request: Request) -> Launch:
     return Launch(state.spacing, state.n > 0, request.active, request.measure)
@@ -65,8 +67,9 @@ def _monte_trial(
     definition: Definition, kernel: registry.Kernel, x: Tensor
 ) -> tuple[Tensor, Tensor]:
     table = x.new_tensor([[1.0, 0.01, 0.4, 0.0, 1.0], [1.8, 0.05, 0.3, 0.1, 0.9]])
-    inputs, spacing = (x, x, x.new_tensor([[100.0], [25.0]]), table), (2.0, 1.0, 0.5)[5 - x.ndim :]
-    return kernel.run(inputs, Launch(spacing)).u, _monte_reference(definition, *inputs, spacing)
+    inputs, spacing = (x, x.flip(0), x.new_tensor([[9.0], [4.0]]), table), _SPACING[5 - x.ndim :]
+    assert kernel.rule is not None
+    return kernel.rule.beside(partial(_monte_reference, definition), inputs, spacing)
 
 
 def monte(
@@ -122,12 +125,32 @@ def _recorded_splitting(
     return Progress(state.advanced(result[0], R=result[1] if remembers else 0.0), change)
 
 
+def _splitting_trial(
+    examples: Callable[[], list[Any]], kernel: registry.Kernel, x: Tensor
+) -> tuple[Tensor, Tensor]:
+    fused, plain = [], []
+    for step in examples():
+        state, work = State.start(x, 0.3, _SPACING[5 - x.ndim :]).replaced(backend="torch"), None
+        for _ in range(2):
+            scheme, launch = step.describe(state, 1), Launch(state.spacing)
+            outcome, state = kernel.run((state.u, x), scheme, launch, work), step(state)
+            work = outcome.workspace
+            fused.append(outcome.u)
+            plain.append(state.u)
+    return torch.stack(fused), torch.stack(plain)
+
+
 def splitting(
-    scheme: Splitting, step: EquationStep, state: State, request: Request
+    scheme: Splitting,
+    step: EquationStep,
+    examples: Callable[[], list[Any]],
+    state: State,
+    request: Request,
 ) -> Progress | None:
-    """One AOS or ADI step."""
+    """One AOS or ADI step. `examples` builds the steps that a kernel is tried on."""
+    trial = partial(_splitting_trial, examples)
     kernel = registry.find(
-        "splitting", state.backend, state.u, differentiable=request.differentiable
+        "splitting", state.backend, state.u, differentiable=request.differentiable, trial=trial
     )
     if kernel is None:
         return None

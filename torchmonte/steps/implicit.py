@@ -11,7 +11,7 @@ from ..core.part import no_kernel
 from ..core.state import State
 from ..core.stencil import Weights
 from ..core.tridiagonal import solve_tridiagonal
-from ..equation import Equation
+from ..equation import ABO, CCAD, EdgeAdaptive, Equalizer, Equation, GradientNorm, Residual
 from ..equation.model import Terms
 from ..kernels.schemes import Additive, Alternating, ConstantPull, NoKernel, Operator, Splitting
 from ..storage.registry import register
@@ -43,7 +43,7 @@ class SplittingStep(EquationStep):
         return Splitting(operator, modulation, pull, time)
 
     def fused(self, state: State, request: Request) -> Progress | None:
-        return fused.splitting(self.describe(state, 1), self, state, request)
+        return fused.splitting(self.describe(state, 1), self, _examples, state, request)
 
 
 @register
@@ -122,3 +122,12 @@ class NonflatAlternatingDirections(AlternatingDirections):
     def describe(self, state: State, steps: int) -> Splitting:
         time = Alternating(*(number(c, state, steps) for c in (self.dt, self.theta, self.chi)))
         return self._describe_with(time, state, steps)
+
+
+def _examples() -> list[SplittingStep]:
+    """Steps that between them take every path of a kernel."""
+    return [
+        AlternatingDirections(Equation(CCAD(1.8), Equalizer(speckle=True), EdgeAdaptive())),
+        AdditiveSplitting(Equation(CCAD(), None, Residual())),
+        NonflatAlternatingDirections(Equation(ABO(alpha=1.8), None, GradientNorm())),
+    ]

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from ..registry import Kernel
 from ..rules import Rule, Tensors
+from ..schemes import Stencil
 from . import pool
 from .arrays import to_arrays, to_tensors
 from .jit import Pointer, at, inline, keep_alive, kernel
@@ -30,8 +31,6 @@ from .memory import (
 )
 from .rows import aligned_zeros
 from .vector import LANES, LN2, Vector, exp2, maximum, sign, splat, within
-
-Stencil = tuple[tuple[int, int, int], ...]
 
 
 class Inputs(NamedTuple):

@@ -1,5 +1,7 @@
 """Thomas's algorithm, one system to a lane. Arrays are (n, systems), so that loads coalesce."""
 
+from collections.abc import Sequence
+
 import torch
 import triton
 import triton.language as tl
@@ -46,14 +48,23 @@ def solve_kernel(
         tl.store(x + k, value, mask=live)
 
 
-def solve(system: tuple[Tensor, ...], dim: int) -> Tensor:
-    """Solve along `dim`, given `(lower, diagonal, upper, rhs)` of one shape."""
-    columns = [tensor.movedim(dim, 0).contiguous() for tensor in system]
+def _solve_columns(columns: Sequence[Tensor]) -> Tensor:
     x, factors = torch.empty_like(columns[3]), torch.empty_like(columns[3])
     n, systems = len(x), x[0].numel()
     with torch.cuda.device_of(x):
         grid = (triton.cdiv(systems, BLOCK),)
         solve_kernel[grid](x, factors, *columns, n, systems, BLOCK, num_warps=1)
+    return x
+
+
+def solve_stacked(system: Tensor, dim: int) -> Tensor:
+    """As `solve`, for the four along a first axis, which `dim` does not count. It gives a view."""
+    return _solve_columns(system.movedim(dim + 1, 1).contiguous().unbind()).movedim(0, dim)
+
+
+def solve(system: tuple[Tensor, ...], dim: int) -> Tensor:
+    """Solve along `dim`, given `(lower, diagonal, upper, rhs)` of one shape."""
+    x = _solve_columns([tensor.movedim(dim, 0).contiguous() for tensor in system])
     return x.movedim(0, dim).clone(memory_format=torch.contiguous_format)
 
 

@@ -1,0 +1,39 @@
+"""`torchmonte check`."""
+
+from typing import Annotated
+
+import typer
+
+from .options import DEVICE_HELP
+
+
+def check(
+    device: Annotated[str | None, typer.Option(help=DEVICE_HELP)] = None,
+    size: Annotated[int, typer.Option(min=32, help="The side of the test images.")] = 512,
+    only: Annotated[str, typer.Option(help="Run the cases whose names hold this text.")] = "",
+) -> None:
+    """Compare every kernel with plain torch on this machine, and print the times of both.
+
+    The exit status is 1 if any kernel disagrees. The first run also compiles them all.
+    """
+    import torch
+
+    from torchmonte.core.ranks import choose_device
+    from torchmonte.deployment.check import check_kernels
+    from torchmonte.kernels import self_check
+
+    chosen, findings = choose_device(device), []
+    name = torch.cuda.get_device_name(chosen) if chosen.type == "cuda" else chosen
+    typer.echo(f"torch {torch.__version__} on {name}")
+    typer.echo(f"{'':34}{'difference':>10}{'ms':>10}{'torch, ms':>11}  kernels")
+    for finding in check_kernels(chosen, size, only):
+        findings.append(finding)
+        times = f"{finding.milliseconds:10.2f}{finding.plain_milliseconds:11.2f}"
+        kernels = (", ".join(finding.kernels) or "none") + ("" if finding.agrees else "  WRONG")
+        typer.echo(f"{finding.name:34}{finding.difference:10.1e}{times}  {kernels}")
+    if not findings:
+        raise ValueError(f"no case has {only!r} in its name; leave --only out to see them all")
+    if failed := [f.name for f in findings if not f.agrees] + self_check.failures():
+        typer.echo(f"These disagree with torch: {'; '.join(failed)}. Use backend='torch' for them.")
+        raise typer.Exit(1)
+    typer.echo("Every kernel that ran agrees with torch.")

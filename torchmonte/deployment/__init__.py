@@ -1,0 +1,1 @@
+"""Taking a layer elsewhere: to ONNX, or to a device whose kernels are to be checked."""

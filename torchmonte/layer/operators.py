@@ -1,0 +1,175 @@
+"""A layer's whole run as a `torch.library` operator, so that compiling keeps its kernels.
+
+A compiler sees `torchmonte::denoise` and `torchmonte::denoise_backward`, and nothing inside them.
+They run the layer as an eager call does: with its kernels and tiles, at any size, and for as many
+steps as the tolerance asks. They are told which layer by its handle, which is a tensor so that one
+graph serves all layers with like parameters.
+"""
+
+import copy
+import weakref
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+_LAYERS: "weakref.WeakValueDictionary[int, Any]" = weakref.WeakValueDictionary()
+
+
+def handle_for(layer: nn.Module) -> Tensor:
+    _LAYERS[id(layer)] = layer
+    with torch.inference_mode(False):
+        return torch.tensor(id(layer), device="cpu")
+
+
+def is_stock(layer: nn.Module) -> bool:
+    """Whether all parts are torchmonte's own and have no hooks. A compiler should see others."""
+    for module in layer.modules():
+        is_container = module is not layer and type(module) in (
+            nn.ModuleList,
+            nn.Sequential,
+            nn.Linear,
+        )
+        if not (is_container or type(module).__module__.startswith("torchmonte.")):
+            return False
+        hooks = module._forward_hooks, module._forward_pre_hooks, module._backward_hooks
+        if module is not layer and any(len(kind) for kind in hooks):
+            return False
+    return True
+
+
+def _with_parameters(layer: nn.Module, values: Sequence[Tensor]) -> Any:
+    """`layer`, or a twin that has these parameters. Another thread may be using the layer."""
+    swaps = {id(old): new for old, new in zip(layer.parameters(), values, strict=True)}
+
+    def twin(module: Any) -> Any:
+        new = copy.copy(module)
+        vars(new)["_parameters"] = {k: swaps.get(id(p)) for k, p in module._parameters.items()}
+        vars(new)["_modules"] = {k: m if m is None else twin(m) for k, m in module._modules.items()}
+        return new
+
+    return layer if all(key == id(new) for key, new in swaps.items()) else twin(layer)
+
+
+def _run(layer: Any, tensors: Sequence[Tensor], mask: Tensor | None, options: tuple) -> Tensor:
+    (x, sigma, *parameters), (is_blind, spacing) = tensors, options
+    own = _with_parameters(layer, parameters)
+    run = own._evolve(x, None if is_blind else sigma, mask, spacing, statistics=False)
+    image: Tensor = run.image
+    return image
+
+
+@contextmanager
+def _recording() -> Iterator[None]:
+    """Autograd, which is switched off inside an operator."""
+    keys = torch._C.DispatchKey
+    with (
+        torch._C._SetExcludeDispatchKeyGuard(keys.AutogradFunctionality, False),
+        torch._C._SetExcludeDispatchKeyGuard(keys.ADInplaceOrView, False),
+        torch.enable_grad(),
+    ):
+        yield
+
+
+class _Record(NamedTuple):
+    leaves: list[Tensor]
+    result: Tensor
+
+
+def _record(layer: Any, tensors: Sequence[Tensor], wanted: Sequence[bool], *call: Any) -> _Record:
+    """On copies, because a compiler may reuse the memory of the inputs."""
+    mask, options = call
+    with _recording():
+        leaves = [
+            x.detach().clone().requires_grad_(w) for x, w in zip(tensors, wanted, strict=True)
+        ]
+        return _Record(leaves, _run(layer, leaves, None if mask is None else mask.clone(), options))
+
+
+def _gradients(result: Tensor, inputs: list[Tensor], grad: Tensor, nested: bool) -> list[Tensor]:
+    if not result.requires_grad:
+        return [torch.zeros_like(x) for x in inputs]
+    return list(torch.autograd.grad(result, inputs, grad, True, nested, materialize_grads=True))
+
+
+# What spares the backward pass a second run, for as long as the memory of its ticket lives.
+_RECORDS: dict[int, _Record] = {}
+
+
+@torch.library.custom_op("torchmonte::denoise", mutates_args=())
+def denoise(
+    handle: Tensor,
+    tensors: list[Tensor],
+    wanted: list[bool],
+    mask: Tensor | None,
+    is_blind: bool,
+    spacing: list[float],
+) -> tuple[Tensor, Tensor]:
+    """The result, and a ticket for its gradient.
+
+    The tensors are the images, σ and the parameters; `wanted` says which of them take a gradient.
+    """
+    layer, ticket, options = _LAYERS[int(handle)], tensors[0].new_zeros(1), (is_blind, spacing)
+    if not any(wanted):
+        with torch.no_grad():
+            return _run(layer, tensors, mask, options).contiguous(), ticket
+    _RECORDS[ticket.data_ptr()] = record = _record(layer, tensors, wanted, mask, options)
+    weakref.finalize(ticket.untyped_storage(), _RECORDS.pop, ticket.data_ptr(), None)
+    return record.result.detach().clone(memory_format=torch.contiguous_format), ticket
+
+
+@torch.library.custom_op("torchmonte::denoise_backward", mutates_args=())
+def denoise_backward(
+    grad: Tensor,
+    ticket: Tensor,
+    handle: Tensor,
+    tensors: list[Tensor],
+    wanted: list[bool],
+    mask: Tensor | None,
+    is_blind: bool,
+    spacing: list[float],
+) -> list[Tensor]:
+    """The gradients that are wanted."""
+    record = _RECORDS.get(ticket.data_ptr())
+    if record is None:  # the ticket was copied, as offloading does
+        record = _record(_LAYERS[int(handle)], tensors, wanted, mask, (is_blind, spacing))
+    with _recording():
+        grads = _gradients(
+            record.result, [x for x in record.leaves if x.requires_grad], grad, False
+        )
+    return [own.clone(memory_format=torch.contiguous_format) for own in grads]
+
+
+@denoise.register_fake
+def _shapes(_: Tensor, tensors: list[Tensor], *__: Any) -> tuple[Tensor, Tensor]:
+    return tensors[0].new_empty(tensors[0].shape), tensors[0].new_empty(1)
+
+
+@denoise_backward.register_fake
+def _gradient_shapes(*arguments: Any) -> list[Tensor]:
+    return [x.new_empty(x.shape) for x, w in zip(*arguments[3:5], strict=True) if w]
+
+
+def _keep(ctx: Any, inputs: tuple, output: tuple[Tensor, Tensor]) -> None:
+    handle, tensors, ctx.wanted, mask, *ctx.options = inputs
+    ctx.save_for_backward(output[1], handle, mask, *tensors)
+    ctx.mark_non_differentiable(output[1])
+
+
+def _backward(ctx: Any, grad: Tensor, _: Tensor) -> tuple:
+    ticket, handle, mask, *tensors = ctx.saved_tensors
+    if torch.is_grad_enabled():  # a second derivative needs a graph from the inputs themselves
+        views = [x.view_as(x) for x in tensors]
+        result = _run(_LAYERS[int(handle)], views, mask, tuple(ctx.options))
+        grads = _gradients(
+            result, [x for x, w in zip(views, ctx.wanted, strict=True) if w], grad, True
+        )
+    else:
+        grads = denoise_backward(grad, ticket, handle, tensors, ctx.wanted, mask, *ctx.options)
+    found = iter(grads)
+    return None, [next(found) if w else None for w in ctx.wanted], None, None, None, None
+
+
+denoise.register_autograd(_backward, setup_context=_keep)
