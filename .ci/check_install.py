@@ -13,5 +13,6 @@ assert (package / "py.typed").is_file()
 noise = np.random.default_rng(0).normal(128, 20, (64, 64, 3)).astype(np.uint8)
 for method in ("instant", "fast", "best"):
     assert tm.denoise(noise, method=method).std() < 4, method
+assert tm.denoise(noise.reshape(12, 32, 32), method="volume").std() < 4
 assert 18 < tm.estimate_sigma(noise[None, None, ..., 0]) < 22
 print(f"{package} works")

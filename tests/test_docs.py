@@ -1,5 +1,6 @@
 """The manual's code runs, and its links lead somewhere."""
 
+import inspect
 import re
 from pathlib import Path
 
@@ -8,7 +9,7 @@ import pytest
 import torchmonte as tm
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def samples(page):
@@ -36,7 +37,22 @@ def test_links():
             assert not anchor or anchor in anchors(target), f"{page.name} links to #{anchor}"
 
 
+EXPORTED = {
+    name: getattr(module, name)
+    for module in (tm, tm.equation, tm.steps, tm.noise, tm.transforms)
+    for name in module.__all__
+    if callable(getattr(module, name))
+}
+
+
 def test_the_reference_names_all_that_is_exported():
     reference = (ROOT / "docs" / "api.md").read_text("utf-8")
-    names = [*tm.__all__, *tm.equation.__all__, *tm.steps.__all__, *tm.noise.__all__]
-    assert [name for name in names if not re.search(rf"`(tm\.)?{name}\b", reference)] == []
+    assert [name for name in EXPORTED if not re.search(rf"::: \S*\.{name}\n", reference)] == []
+
+
+def test_every_public_argument_is_explained():
+    methods = tm.Denoiser.forward, tm.Denoiser.evolve, tm.LearnedMONTE.pretrained
+    for public in (*EXPORTED.values(), *methods):
+        entries = re.findall(r"^    \**([\w, ]+):", inspect.getdoc(public), re.MULTILINE)
+        explained = {"self", "args", "kwargs", *", ".join(entries).split(", ")}
+        assert set(inspect.signature(public).parameters) <= explained, public

@@ -27,7 +27,10 @@ def start(size, spacing=None):
 @pytest.mark.parametrize("size", [(4, 4), (23, 31), (13, 5, 14)])
 def test_tiles_give_the_untiled_run_in_any_dimension(size):
     state = start(size, (2.0, 1.0, 0.5)[: len(size)])
-    tiled, whole = vars(in_tiles(run, Tiling(side=6, reach=2), state)), vars(run(state))
+    tiled, whole = (
+        vars(in_tiles(run, [Tiling(6, reach=2)] * len(size), False, state)),
+        vars(run(state)),
+    )
     assert_close(tiled, whole)
 
 

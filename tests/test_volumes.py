@@ -3,6 +3,9 @@
 import gc
 import weakref
 
+import mrcfile
+import nibabel
+import numpy as np
 import pytest
 import torch
 from common import kernels_of, kernels_run, mse, noisy, picture
@@ -146,3 +149,30 @@ def test_saving_and_fitting(tmp_path):
     tm.save(layer, path := tmp_path / "volume.safetensors")
     assert torch.equal(tm.load(path)(x, 0.1), layer(x, 0.1))
     assert mse(layer(x, 0.1), clean) < 0.8 * before
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "pieces"),
+    [
+        ("scan.nii", {}, 1),
+        ("scan.nii", {"method": "fast"}, 5),
+        ("scan.nii", {"spacing": (1, 1)}, 5),
+        ("stack.npy", {}, 5),
+        ("stack.npy", {"method": "volume"}, 1),
+        ("stack.npy", {"spacing": (2, 1, 1)}, 1),
+        ("tomogram.mrc", {}, 1),
+        ("particles.mrc", {}, 5),
+    ],
+)
+def test_a_file_that_gives_its_voxel_size_is_a_volume(name, options, pieces, tmp_path):
+    x, path = noisy(size=(5, 12, 16))[0, 0].numpy(), tmp_path / name
+    if path.suffix == ".nii":
+        nibabel.Nifti1Image(x.T, np.eye(4)).to_filename(path)
+    elif path.suffix == ".mrc":
+        with mrcfile.new(path, x) as file:
+            file.set_image_stack() if name == "particles.mrc" else file.set_volume()
+            file.voxel_size = 2.0
+    else:
+        np.save(path, x)
+    (result,) = tm.denoise_all(path, sigma=0.1, **options)
+    assert len(result.sigma) == pieces

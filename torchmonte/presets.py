@@ -56,6 +56,20 @@ class MONTE(_Preset):
 
     Kim and Kwon, *Explicit nonflat time evolution for PDE-based image restoration*.
 
+    Args:
+        q: how strongly edges are kept. 0 is plain blurring, 1 is total variation, and above 1 edges
+            are sharpened.
+        eps: ε, the slope below which an edge no longer counts as one, for images in [0, 1].
+        eta1: how hard a pixel is pulled back to its noisy value. More keeps more detail, and more
+            noise.
+        steps: a fixed number of steps, or None to stop each image when it has settled.
+        omega: ω, up to 1: the share of the longest safe step that each pixel takes.
+        constant: a pull back to the noisy image that is the same everywhere.
+        windowed: average the factors of the pull over 3×3 pixels.
+        coupled: let the channels share their edges.
+        **options: `tol`, `max_steps`, `learnable`, `per_step`, `backend`, `spacing` and
+            `checkpoint`, as for `Denoiser`.
+
     >>> import torch
     >>> MONTE(steps=8)(torch.rand(2, 3, 32, 32), 0.1).shape
     torch.Size([2, 3, 32, 32])
@@ -83,6 +97,20 @@ class AOS(_Preset):
     """MONTE's equation under additive operator splitting; the maximum principle holds for any Δt.
 
     Kim and Kwon, *Explicit nonflat time evolution for PDE-based image restoration*, (7).
+
+    Args:
+        dt: Δt, the length of a step. More smooths more.
+        steps: a fixed number of steps, or None to stop each image when it has settled.
+        q: how strongly edges are kept. 0 is plain blurring, 1 is total variation, and above 1 edges
+            are sharpened.
+        eps: ε, the slope below which an edge no longer counts as one, for images in [0, 1].
+        eta1: how hard a pixel is pulled back to its noisy value. More keeps more detail, and more
+            noise.
+        constant: a pull back to the noisy image that is the same everywhere.
+        windowed: average the factors of the pull over 3×3 pixels.
+        coupled: let the channels share their edges.
+        **options: `tol`, `max_steps`, `learnable`, `per_step`, `backend`, `spacing` and
+            `checkpoint`, as for `Denoiser`.
     """
 
     def __init__(
@@ -110,6 +138,21 @@ class END(_Preset):
     It ignores sigma, except that 0 returns the input, and it can overshoot.
 
     Kim, *Image denoising via diffusion modulation*.
+
+    Args:
+        q: how strongly edges are kept. 0 is plain blurring, 1 is total variation, and above 1 edges
+            are sharpened.
+        chi: χ, from 0 to below 1. More evens out the smoothing between flat parts and edges.
+        dt: Δt, the length of a step. More smooths more.
+        steps: a fixed number of steps, or None to stop each image when it has settled.
+        eps: ε, the slope below which an edge no longer counts as one, for images in [0, 1].
+        theta: θ, from 0 to 1: how implicit a step is. ½ is the Crank–Nicolson scheme.
+        R0: the pull back to the noisy image in flat parts.
+        R1: the most that the pull grows to, where structure was lost.
+        speckle: smooth bright parts more, as the speckle of ultrasound needs.
+        coupled: let the channels share their edges.
+        **options: `tol`, `max_steps`, `learnable`, `per_step`, `backend`, `spacing` and
+            `checkpoint`, as for `Denoiser`.
     """
 
     def __init__(
@@ -141,6 +184,23 @@ class NonflatADI(_Preset):
     for "itv" the operator's `q`, which start at ½ and 1; name the coefficients to keep those.
 
     Cha and Kim, *The method of nonflat time evolution (MONTE) in PDE-based image restoration*.
+
+    Args:
+        model: "itv", "abo" or "heat".
+        chi: χ, from 0 to below 1. More shortens the step more at edges.
+        dt: Δt, the length of a step. More smooths more.
+        steps: a fixed number of steps, or None to stop each image when it has settled.
+        eps: ε, the slope below which an edge no longer counts as one, for images in [0, 1]. By
+            default 0.01 for "itv" and 0.05 for "abo".
+        lam: λ, the pull back to the noisy image at edges; by default 5.
+        alpha: α, the power of the slope in the energy. 1 is total variation, and 2 is plain
+            blurring. By default 1.5.
+        omega: ω, how much more edges are kept than with q = 1. By default 0.5.
+        R0: the pull back to the noisy image in flat parts. By default 0.4.
+        R1: the most that the pull grows to, where structure was lost. By default 4.
+        coupled: let the channels share their edges.
+        **options: `tol`, `max_steps`, `learnable`, `per_step`, `backend`, `spacing` and
+            `checkpoint`, as for `Denoiser`.
     """
 
     def __init__(
@@ -188,6 +248,16 @@ class PeronaMalik(_Preset):
     Without `dt`, each step is the longest that keeps the maximum principle.
 
     Perona and Malik, *Scale-space and edge detection using anisotropic diffusion*.
+
+    Args:
+        K: the slope above which an edge is kept. By default it is 0.8·σ, or 1.6·σ if `exponential`,
+            and the attribute then holds that factor.
+        dt: Δt, the length of a step. It can be assigned or learned only if it is given here.
+        steps: a fixed number of steps, or None to stop each image when it has settled.
+        exponential: take the exponential form, which keeps strong edges better.
+        coupled: let the channels share their edges.
+        **options: `tol`, `max_steps`, `learnable`, `per_step`, `backend`, `spacing` and
+            `checkpoint`, as for `Denoiser`.
     """
 
     def __init__(
@@ -212,6 +282,17 @@ class TV(_Preset):
     far sooner; a `dt` makes them flat.
 
     Rudin, Osher and Fatemi, *Nonlinear total variation based noise removal algorithms*.
+
+    Args:
+        lam: λ, the pull back to the noisy image. More smooths less. By default it is 1.3/σ, and the
+            attribute then holds the 1.3.
+        eps: ε, the slope below which an edge no longer counts as one, for images in [0, 1]. By
+            default it is 0.1·σ, and the attribute then holds the 0.1.
+        steps: a fixed number of steps, or None to stop each image when it has settled.
+        dt: Δt, for steps of one length. It can be assigned or learned only if it is given here.
+        coupled: let the channels share their edges.
+        **options: `tol`, `max_steps`, `learnable`, `per_step`, `backend`, `spacing` and
+            `checkpoint`, as for `Denoiser`.
     """
 
     def __init__(
@@ -238,6 +319,20 @@ class Hyperbolic(_Preset):
     slice.
 
     Barbu, *A linear diffusion-based image restoration approach*.
+
+    Args:
+        alpha: α, up to 1: the inertia.
+        beta: β, up to 1: the damping.
+        gamma: γ, up to α: the strength of the smoothing in the linear form.
+        eta: η, how fast the first component of the drift `E` fades from the corner.
+        xi: ξ, the same for its second component.
+        steps: a fixed number of steps, or None to stop each image when it has settled.
+        form: "linear", "second-order" or "fourth-order".
+        f0: the strength of the smoothing in the two nonlinear forms.
+        K: the curvature above which the nonlinear forms smooth less.
+        border: "no-flux", or "zero" as in the paper, which darkens the frame.
+        **options: `tol`, `max_steps`, `learnable`, `per_step`, `backend`, `spacing` and
+            `checkpoint`, as for `Denoiser`.
     """
 
     def __init__(

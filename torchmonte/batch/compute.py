@@ -50,9 +50,12 @@ class _Piece:
 
 
 class Task:
-    """A picture to denoise, page by page or as volumes. A mask is (pages, C, H, W) here."""
+    """A picture to denoise, page by page or as volumes. A mask is (pages, C, H, W) here.
 
-    def __init__(self, picture: Picture, volume: bool, choices: Choices) -> None:
+    Where `volume` is None, the picture decides.
+    """
+
+    def __init__(self, picture: Picture, volume: bool | None, choices: Choices) -> None:
         self._dtype = None if choices.dtype is None else np.dtype(dtype_name(choices.dtype))
         if self._dtype is not None and self._dtype.kind == "f":
             picture, self._dtype = files.as_dtype(picture, self._dtype), None
@@ -139,11 +142,22 @@ def _valid(stack: Stack, mask: np.ndarray | None) -> np.ndarray | None:
     return None if valid is None or valid.all() else valid
 
 
-def _pieces(stack: Stack, target: np.ndarray, volume: bool, choices: Choices) -> Iterator[_Piece]:
+def _is_a_volume(stack: Stack, spacing: tuple[float, ...] | None) -> bool:
+    """Whether the slices have a known thickness, and their stored values one meaning."""
+    if spacing is not None:
+        return len(spacing) == 3
+    is_uniform = all(np.ptp(part) == 0 for part in stack.scaling or ())
+    return is_uniform and stack.declares_volumes and any(own.spacing for own in stack.volumes)
+
+
+def _pieces(
+    stack: Stack, target: np.ndarray, volume: bool | None, choices: Choices
+) -> Iterator[_Piece]:
     count, channels, *plane = stack.colour.shape
     rgb = stack.space == "rgb" if choices.rgb is None and stack.declares_space else choices.rgb
     arrays = stack.colour, target, _valid(stack, choices.mask)
     given = None if choices.spacing is None else tuple(choices.spacing)
+    volume = _is_a_volume(stack, given) if volume is None else volume
     if volume:
         groups = stack.volumes or (Volume(tuple(range(count))),)
     else:

@@ -30,6 +30,7 @@ class Work(NamedTuple):
     memory: int
     recipe: str  #: the method and the choices, in words
     lanes: Lanes
+    finds_volumes: bool  #: whether a file that says it is a volume is taken as one unasked
 
 
 class Pipeline:
@@ -70,7 +71,7 @@ class Pipeline:
     def _compute(self, loading: list[Future[_Loaded]]) -> list[Future[Result]]:
         window = [future.result() for future in loading]
         tasks = [loaded[1] for loaded in window if not isinstance(loaded, Result)]
-        denoise, choices, memory, _, lanes = self._work
+        denoise, choices, memory, _, lanes, _ = self._work
         denoise_tasks(tasks, denoise, choices, memory, lanes)
         return [self._pool.submit(self._finish, loaded) for loaded in window]
 
@@ -100,7 +101,8 @@ def _load(job: Job | Result, work: Work) -> _Loaded:
     if isinstance(job, Result):
         return job
     try:
-        return job, Task(replace(job.load(), recipe=work.recipe), job.volume, work.choices)
+        volume = None if work.finds_volumes and not job.volume else job.volume
+        return job, Task(replace(job.load(), recipe=work.recipe), volume, work.choices)
     except Exception as error:
         return Result.failure(job.source, job.target, error)
 

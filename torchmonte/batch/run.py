@@ -28,6 +28,8 @@ from torchmonte.data.layouts import read_axes
 from torchmonte.data.methods import Method, resolve
 from torchmonte.data.problem import denoise_batch
 from torchmonte.layer.operators import is_stock
+from torchmonte.learned import VolumeMONTE
+from torchmonte.learned.automatic import AutoMONTE
 from torchmonte.noise.words import NoiseChoice
 
 PathName = str | os.PathLike[str]
@@ -79,7 +81,8 @@ def denoise_all(
             columns, and either their pages or one for all. A file's own holes are added to it.
         spacing: The size of a pixel or voxel along each axis, in place of the file's own.
         device: By default a CUDA GPU if there is one, and otherwise the CPU.
-        volume: Denoise the pages of a file as a volume, with its voxel spacing.
+        volume: Denoise the pages of a file as a volume, with its voxel spacing. The method
+            "volume" always does that, and "auto" does it for a file that gives a voxel size.
         format: The format to write, such as "png". By default, that of each input.
         overwrite: Replace outputs that exist. By default, their inputs are skipped.
         report: A JSON Lines file, to which a line is added for each image done or failed.
@@ -100,7 +103,7 @@ def denoise_all(
         output=None if output is None else Path(output),
         suffix=format and "." + format.lower().lstrip("."),
         overwrite=overwrite,
-        volume=volume,
+        volume=volume or isinstance(layer, VolumeMONTE),
         max_pixels=max_pixels,
         rank=Rank.current() if share else Rank(),
     )
@@ -108,7 +111,7 @@ def denoise_all(
     recipe = f"{method} {sigma} {noise} {strength} {rgb} {despike} {spacing} {volume}"
     # A user's own module may not bear being called from two threads.
     lanes = Lanes.on(chosen_device) if is_stock(layer) else Lanes()
-    work = Work(denoise, choices, memory, recipe, lanes)
+    work = Work(denoise, choices, memory, recipe, lanes, isinstance(layer, AutoMONTE))
     return Run(plan, work, None if report is None else Path(report))
 
 

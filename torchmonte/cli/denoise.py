@@ -68,7 +68,12 @@ def denoise(
     ] = None,
     device: Annotated[str | None, typer.Option(help=DEVICE_HELP)] = None,
     volume: Annotated[
-        bool, typer.Option("--volume", help="Denoise pages as a volume, not one by one.")
+        bool,
+        typer.Option(
+            "--volume",
+            help="Denoise pages as a volume, not one by one. "
+            "The method auto does that unasked for a file that gives a voxel size.",
+        ),
     ] = False,
     format: Annotated[
         str | None,

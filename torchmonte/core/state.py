@@ -24,6 +24,18 @@ def floored(sigma: Tensor) -> Tensor:
 class State:
     """The iterate `u` after `n` steps from the noisy image `u0`.
 
+    Attributes:
+        u: the iterate, which is 0 in the holes.
+        u0: the noisy image.
+        sigma: the noise level. It is positive, and broadcasts against `u`.
+        spacing: the size of a pixel along each spatial axis.
+        backend: whether kernels may be used.
+        n: the steps taken so far.
+        dt: the last time step.
+        R: the last constraint.
+        carry: whatever else the step keeps for itself.
+        mask: True at valid pixels, or None if all are. It broadcasts against `u`.
+
     >>> import torch, torchmonte as tm
     >>> step = tm.steps.NonflatExplicit(tm.equation.Equation(tm.equation.Heat()))
     >>> step(tm.State.start(torch.rand(1, 1, 8, 8), sigma=0.1)).n
@@ -32,32 +44,48 @@ class State:
 
     u: Tensor
     u0: Tensor
-    sigma: Tensor  #: positive; broadcasts against `u`
+    sigma: Tensor
     spacing: Spacing
     backend: str = "auto"
     n: int = 0
-    dt: Tensor | float = 0.0  #: the last time step
-    R: Tensor | float = 0.0  #: the last constraint
-    carry: Any = None  #: whatever else the step keeps for itself
-    #: True at valid pixels, or None if all are; it broadcasts against `u`, which is 0 in the holes
+    dt: Tensor | float = 0.0
+    R: Tensor | float = 0.0
+    carry: Any = None
     mask: Tensor | None = None
 
     @staticmethod
     def start(x: Tensor, sigma: Sigma = 1.0, spacing: Sequence[float] | None = None) -> "State":
-        """The state before the first step."""
+        """The state before the first step.
+
+        Args:
+            x: a (B, C, H, W) or (B, C, D, H, W) batch.
+            sigma: a number, one for each image, or a map.
+            spacing: the size of a pixel along each spatial axis.
+        """
         check_images(x)
         sigma = floored(broadcast_sigma(sigma, x))
         return State(x, x, sigma, check_spacing(spacing, x.ndim - 2))
 
     def advanced(self, u: Tensor, count: int = 1, **changes: Any) -> "State":
-        """The state `count` steps on."""
+        """The state `count` steps on.
+
+        Args:
+            u: the new iterate.
+            count: how many steps led to it.
+            **changes: other fields to replace.
+        """
         return self.replaced(u=u, n=self.n + count, **changes)
 
     def replaced(self, **changes: Any) -> "State":
         return type(self)(**{**vars(self), **changes})
 
     def mapped(self, change: Callable[[Tensor], Tensor], **changes: Any) -> "State":
-        """The state with `change` applied to each field that broadcasts against the image."""
+        """The state with `change` applied to each field that broadcasts against the image.
+
+        Args:
+            change: a function of one tensor.
+            **changes: other fields to replace.
+        """
         fields = {**vars(self), "sigma": self.sigma}
         for name, value in fields.items():
             if name == "u0" and self.u0 is self.u:

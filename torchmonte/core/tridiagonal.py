@@ -31,6 +31,14 @@ def solve_tridiagonal(
     solution holds infinities or NaN, or huge values if rounding hides the zero. The other systems
     of the batch are unaffected.
 
+    Args:
+        lower: the entries below the diagonal.
+        diagonal: the diagonal.
+        upper: the entries above it.
+        rhs: the right-hand side.
+        dim: the axis along which each system lies.
+        backend: "auto" uses kernels where there are any, and "torch" never does.
+
     >>> import torch
     >>> one = torch.ones(3)
     >>> solve_tridiagonal(-one, 2 * one, -one, torch.tensor([1.0, 0.0, 1.0])).round(decimals=5)

@@ -29,7 +29,11 @@ NAMES = ("auto", *PRETRAINED, *PRESETS)
 
 
 def load(path: FilePath) -> Denoiser:
-    """The layer that `save` wrote, on the CPU."""
+    """The layer that `save` wrote, on the CPU.
+
+    Args:
+        path: the file. It holds no pickle, so opening it runs no foreign code.
+    """
     return saving.load(path)  # importing this module has registered every stock class
 
 

@@ -28,7 +28,12 @@ class Constraint(Part):
 
 @register
 class Constant(Constraint):
-    """`R = λ`, or `λ/σ` with `per_sigma`: TV's own constraint, and CCAD's constant β."""
+    """`R = λ`, or `λ/σ` with `per_sigma`: TV's own constraint, and CCAD's constant β.
+
+    Args:
+        lam: λ, the pull back to the noisy image. More smooths less.
+        per_sigma: divide λ by σ.
+    """
 
     def __init__(self, lam: float, per_sigma: bool = False) -> None:
         super().__init__()
@@ -46,7 +51,11 @@ class Constant(Constraint):
 
 @register
 class GradientNorm(Constraint):
-    """`R = λ·|∇u|`: ITV's own constraint."""
+    """`R = λ·|∇u|`: ITV's own constraint.
+
+    Args:
+        lam: λ, the pull back to the noisy image. More smooths less.
+    """
 
     def __init__(self, lam: float = 5.0) -> None:
         super().__init__()
@@ -62,7 +71,11 @@ class GradientNorm(Constraint):
 
 @register
 class Misfit(Constraint):
-    """`R = β·|u0 − u|`: CCAD's own constraint."""
+    """`R = β·|u0 − u|`: CCAD's own constraint.
+
+    Args:
+        beta: β, the strength of the pull.
+    """
 
     def __init__(self, beta: float) -> None:
         super().__init__()
@@ -89,6 +102,12 @@ class Residual(Constraint):
 
     Kim and Kwon, *Explicit nonflat time evolution for PDE-based image restoration*, (13) and (14).
     The constant is ours.
+
+    Args:
+        eta1: how hard a pixel is pulled back to its noisy value. More keeps more detail, and more
+            noise.
+        constant: a pull back to the noisy image that is the same everywhere.
+        windowed: average the factors of the pull over 3×3 pixels.
     """
 
     def __init__(self, eta1: float = 0.4, constant: float = 0.0, windowed: bool = False) -> None:
@@ -119,6 +138,10 @@ class EdgeAdaptive(Constraint):
 
     From step n = 2, `R += (R1 − R0)·G/(2ⁿ⁻¹·max G)` with `G = max(0, smooth(E) − rms(E))`. Kim,
     *Image denoising via diffusion modulation*, appendix B; smoothing by one box mean is ours.
+
+    Args:
+        R0: the pull back to the noisy image in flat parts.
+        R1: the most that the pull grows to, where structure was lost.
     """
 
     def __init__(self, R0: float = 0.4, R1: float = 4.0) -> None:
@@ -127,7 +150,11 @@ class EdgeAdaptive(Constraint):
         self.R1 = Coefficient("R1", R1, NON_NEGATIVE)
 
     def growth(self, state: State) -> Tensor | float:
-        """The most that the coming step adds."""
+        """The most that the coming step adds.
+
+        Args:
+            state: the iterate and its σ.
+        """
         return (self.R1(state) - self.R0(state)) * 0.5**state.n
 
     def forward(self, state: State, Su: Tensor) -> Tensor | float:

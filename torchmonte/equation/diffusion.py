@@ -18,6 +18,9 @@ class Diffusion(Part):
     """The weights of `S` along each axis. A subclass defines `weights`.
 
     With `coupled`, `D²` is averaged over the channels, so that they share their edges.
+
+    Args:
+        coupled: let the channels share their edges.
     """
 
     def __init__(self, coupled: bool = False) -> None:
@@ -25,7 +28,13 @@ class Diffusion(Part):
         self.coupled = coupled
 
     def weights(self, west: Tensor, east: Tensor, state: State) -> tuple[Tensor, Tensor]:
-        """`(s_W, s_E)`, non-negative, from `D²` on each pixel's two faces."""
+        """`(s_W, s_E)`, non-negative, from `D²` on each pixel's two faces.
+
+        Args:
+            west: the squared slope towards the pixel before.
+            east: that towards the pixel after.
+            state: the iterate and its σ.
+        """
         raise NotImplementedError
 
     def describe(self, state: State, steps: int) -> Operator | FaceOperator:
@@ -58,6 +67,12 @@ class CCAD(Diffusion):
     """`d = (D² + ε²)^(q/2)`, `s_W = 2·d_E/(d_W + d_E)`, `s_E = 2 − s_W`, for any q ≥ 0.
 
     Kim and Kwon, *Explicit nonflat time evolution for PDE-based image restoration*, (9)–(12).
+
+    Args:
+        q: how strongly edges are kept. 0 is plain blurring, 1 is total variation, and above 1 edges
+            are sharpened.
+        eps: ε, the slope below which an edge no longer counts as one, for images in [0, 1].
+        coupled: let the channels share their edges.
     """
 
     def __init__(self, q: float = 1.0, eps: float = 0.01, coupled: bool = False) -> None:
@@ -81,7 +96,12 @@ class CCAD(Diffusion):
 
 @register
 class ITV(CCAD):
-    """Improved total variation: CCAD with q = 1."""
+    """Improved total variation: CCAD with q = 1.
+
+    Args:
+        eps: ε, the slope below which an edge no longer counts as one, for images in [0, 1].
+        coupled: let the channels share their edges.
+    """
 
     def __init__(self, eps: float = 0.01, coupled: bool = False) -> None:
         super().__init__(1.0, eps, coupled)
@@ -112,6 +132,13 @@ class ABO(CCAD):
 
     Reconstructed from the prose of Cha and Kim, *The method of nonflat time evolution (MONTE) in
     PDE-based image restoration*, (3d).
+
+    Args:
+        alpha: α, the power of the slope in the energy. 1 is total variation, and 2 is plain
+            blurring.
+        omega: ω, how much more edges are kept than with q = 1.
+        eps: ε, the slope below which an edge no longer counts as one, for images in [0, 1].
+        coupled: let the channels share their edges.
     """
 
     def __init__(
@@ -142,6 +169,11 @@ class TotalVariation(Diffusion):
     """`s = (D² + ε²)^(−1/2)`. Without `eps`, ε follows σ.
 
     Rudin, Osher and Fatemi, *Nonlinear total variation based noise removal algorithms*.
+
+    Args:
+        eps: ε, the slope below which an edge no longer counts as one, for images in [0, 1]. By
+            default 0.1·σ.
+        coupled: let the channels share their edges.
     """
 
     def __init__(self, eps: float | None = None, coupled: bool = False) -> None:
@@ -162,6 +194,12 @@ class EdgeStopping(Diffusion):
     """`s = 1/(1 + D²/K²)`, or `exp(−D²/K²)`. Without `K`, it follows σ.
 
     Perona and Malik, *Scale-space and edge detection using anisotropic diffusion*.
+
+    Args:
+        K: the slope above which an edge is kept. By default it is 0.8·σ, or 1.6·σ if `exponential`,
+            and the attribute then holds that factor.
+        exponential: take the exponential form, which keeps strong edges better.
+        coupled: let the channels share their edges.
     """
 
     def __init__(

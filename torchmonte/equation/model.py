@@ -37,7 +37,13 @@ class Terms(NamedTuple):
 
 @register
 class Equation(Part):
-    """An operator `S`, a modulator `F` (1 if absent) and a constraint `R` (0 if absent)."""
+    """An operator `S`, a modulator `F` (1 if absent) and a constraint `R` (0 if absent).
+
+    Args:
+        diffusion: S, which decides how much neighbours mix.
+        modulator: F, which speeds the smoothing up or slows it down at each pixel.
+        constraint: R, which pulls the result back to the noisy image.
+    """
 
     def __init__(
         self,

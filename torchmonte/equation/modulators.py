@@ -31,6 +31,10 @@ class Equalizer(Modulator):
 
     ψ is 1, or with `speckle` it is `2u²/(u0 + u)`, for noise `u0 = u + √u·v` (2.3). χ = 0 leaves
     ψ alone.
+
+    Args:
+        chi: χ, from 0 to below 1. More evens out the smoothing between flat parts and edges.
+        speckle: smooth bright parts more, as the speckle of ultrasound needs.
     """
 
     def __init__(self, chi: float = 0.9, speckle: bool = False) -> None:
@@ -55,7 +59,11 @@ class Equalizer(Modulator):
 
 @register
 class LocalEqualizer(Modulator):
-    """`F = 1/(local mean of |S u| + ε0)`. With `LocalMisfit` it makes the reformulation (2.10)."""
+    """`F = 1/(local mean of |S u| + ε0)`. With `LocalMisfit` it makes the reformulation (2.10).
+
+    Args:
+        eps0: ε0, which keeps F finite in flat parts.
+    """
 
     def __init__(self, eps0: float = 0.01) -> None:
         super().__init__()

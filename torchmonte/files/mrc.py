@@ -57,7 +57,8 @@ def read(path: Path) -> Picture:
     pages, each = len(voxels), int(header.mz)
     is_stack = header.ispg >= _FIRST_VOLUME_STACK and each > 0 and pages % each == 0
     volumes = consecutive_volumes(pages, each if is_stack else pages, _spacing(header))
-    stack = Stack.of_pixels(voxels, volumes=volumes)
+    # Space group 0 marks a stack of images, such as particles, though some volumes have it too.
+    stack = Stack.of_pixels(voxels, volumes=volumes, declares_volumes=bool(header.ispg))
     return Picture(
         "mrc.gz" if gzipped.is_compressed(path) else "mrc",
         (stack,),

@@ -56,7 +56,7 @@ class Stack:
     `volumes` is empty if the file does not say how its pages are arranged in space.
     Holes are marked by the values `nodata`, or by `holes`, which broadcasts to `colour`.
     `labels` is set if the file says that its values name classes.
-    `space` is only a guess from the shape unless `declares_space`.
+    `space` is only a guess from the shape unless `declares_space`, and likewise `volumes`.
     """
 
     colour: np.ndarray
@@ -71,6 +71,7 @@ class Stack:
     scaling: Scaling | None = None
     labels: bool = False
     declares_space: bool = True
+    declares_volumes: bool = True
 
     @classmethod
     def of_pixels(cls, pixels: np.ndarray, space: Space | None = None, **fields: Any) -> "Stack":

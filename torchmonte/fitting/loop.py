@@ -119,16 +119,20 @@ def fit(
             estimates a map for each image.
         noise: a model from `torchmonte.noise` or its name, in place of `sigma`. With `clean` alone
             it adds the noise. With `noisy` it gives the sigma map, and estimates what it lacks.
+        iterations: how many steps the optimiser takes.
         batch_size: 4 patches by default, or 12 from noisy images alone.
         patch_size: the side of a patch; None takes whole images. "auto" is 128, but for pairs and
             a scheme with image-wide means, such as END, it is 512, in batches of one.
-        lr: the peak of the cosine schedule. The default suits each kind of parameter.
+        lr: the peak of the cosine schedule. By default 0.15 for coefficients and 3e-4 for networks.
         validation: the share of the images to hold out, or other images (for pairs, a tuple of
-            noisy and clean).
+            noisy and clean). They are scored before the run and ten times during it. The layer
+            keeps its last values, not its best.
         grey: convert colour images to grey.
+        seed: decides the split, the patches and the noise. torch's global generator is not used.
         checkpoint: a file to keep the progress in. If it exists, the run resumes from it.
         device: where to move the layer; by default it stays where it is. Under torchrun, "cuda" is
             the GPU of the local rank.
+        progress: whether to show a progress bar.
     """
     if clean is None and noisy is None:
         raise ValueError("fit needs images: pass clean=, noisy=, or both")

@@ -185,8 +185,14 @@ class Denoiser(nn.Module):
     ) -> Tensor:
         """The denoised `x`.
 
-        `spacing` overrides the layer's, and `observer` is handed the whole run. Without `advise`,
-        there is no warning of a layout or a sigma that looks mistaken.
+        Args:
+            x: a (B, C, H, W) or (B, C, D, H, W) batch.
+            sigma: the noise's standard deviation: a number, one for each image, a map, or None to
+                estimate a map.
+            mask: True at the valid pixels.
+            spacing: the size of a pixel along each spatial axis, in place of the layer's.
+            observer: a function that is handed the whole run, as an `Evolution`.
+            advise: whether to warn of a layout or a sigma that looks mistaken.
         """
         if advise:
             _advise(x, sigma)
@@ -225,7 +231,17 @@ class Denoiser(nn.Module):
         time_surface: bool = False,
         iterates: bool = False,
     ) -> Evolution:
-        """As a call, with each image's step count and, on request, time surface and iterates."""
+        """As a call, with each image's step count and, on request, time surface and iterates.
+
+        Args:
+            x: a (B, C, H, W) or (B, C, D, H, W) batch.
+            sigma: the noise's standard deviation: a number, one for each image, a map, or None to
+                estimate a map.
+            mask: True at the valid pixels.
+            spacing: the size of a pixel along each spatial axis, in place of the layer's.
+            time_surface: also give the sum of each pixel's time steps.
+            iterates: also give the image after every step.
+        """
         _advise(x, sigma)
         run = self._evolve(x, sigma, mask, spacing, time_surface=time_surface, iterates=iterates)
         return _with_image_like(run, x)

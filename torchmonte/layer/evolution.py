@@ -11,13 +11,21 @@ from ..core.state import State
 
 @dataclass(frozen=True)
 class Evolution:
-    """What a run produced."""
+    """What a run produced.
 
-    image: Tensor  #: like the input
-    steps: Tensor  #: (B,), the steps that each image took
-    converged: Tensor  #: (B,), whether its last step changed no pixel by more than `tol`
-    time_surface: Tensor | None = None  #: like the input: the sum of each pixel's time steps
-    iterates: Tensor | None = None  #: (steps + 1, B, C, ...), starting with the input
+    Attributes:
+        image: the result, like the input.
+        steps: (B,), the steps that each image took.
+        converged: (B,), whether its last step changed no pixel by more than `tol`.
+        time_surface: like the input: the sum of each pixel's time steps.
+        iterates: (steps + 1, B, C, ...), starting with the input.
+    """
+
+    image: Tensor
+    steps: Tensor
+    converged: Tensor
+    time_surface: Tensor | None = None
+    iterates: Tensor | None = None
 
 
 #: The driver on some step, or a function that hands it the image piece by piece.

@@ -74,6 +74,10 @@ def save(layer: Denoiser, path: FilePath) -> None:
     """Write a layer as it is now, its configuration included, to one safetensors file, atomically.
 
     That works for the presets and for any combination of torchmonte's own parts.
+
+    Args:
+        layer: a preset, a learned model or a `Denoiser`.
+        path: the file to write.
     """
     if not isinstance(layer, Denoiser):
         raise TypeError(

@@ -20,6 +20,13 @@ class LearnedMean(Step):
     The weights are a softmax, so the step is a convex combination whatever the network says. A
     `Guide` looks at the noisy image once, and gives the weights of every step. Images have one
     channel, or three with luminance first; the two others share their weights.
+
+    Args:
+        widths: the features of each level of the network.
+        depths: the convolutions of each level.
+        dilations: how far apart the neighbours are, in each step.
+        colour_widths: the widths of the network for colour, if they are not `widths`.
+        chroma_dilations: the dilations for the two colour differences, if they are not `dilations`.
     """
 
     chroma_dilations: tuple[int, ...] | None = None

@@ -60,6 +60,7 @@ class VolumeLevel(_Level):
 class VolumeGuide(Guide):
     """A `Guide` for the slices of a volume, which is also told how far apart they are."""
 
+    levels: VolumeLevel
     stock = (*Guide.stock, Across, VolumeLevel)
 
     def __init__(

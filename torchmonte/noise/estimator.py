@@ -155,6 +155,11 @@ def estimate_noise(x: Tensor, mask: Tensor | None = None, *, backend: str = "aut
     between pixels counts in full. Blank parts are left out, as are NaN, infinity and the pixels
     where `mask` is False. A picture without noise gives 0.
 
+    Args:
+        x: a (B, C, H, W) or (B, C, D, H, W) batch.
+        mask: True at the valid pixels.
+        backend: "auto" uses kernels where there are any, and "torch" never does.
+
     >>> counts = torch.poisson(torch.linspace(25, 400, 256).expand(1, 1, 256, 256))
     >>> bool(4 < estimate_noise(counts)[..., 0].mean() < 7 < 18 < estimate_noise(counts).max())
     True
@@ -168,6 +173,11 @@ def estimate_sigma(x: Tensor, mask: Tensor | None = None, *, backend: str = "aut
 
     It is the root mean square of `estimate_noise` over the channels and the parts that are neither
     blank nor clipped.
+
+    Args:
+        x: a (B, C, H, W) or (B, C, D, H, W) batch.
+        mask: True at the valid pixels.
+        backend: "auto" uses kernels where there are any, and "torch" never does.
 
     >>> round(estimate_sigma(0.1 * torch.randn(1, 1, 256, 256)).item(), 2)
     0.1

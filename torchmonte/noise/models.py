@@ -28,15 +28,29 @@ class NoiseModel(nn.Module):
         raise NotImplementedError
 
     def sigma_at(self, signal: Tensor) -> Tensor:
-        """The σ of the noise that this model adds to `signal`."""
+        """The σ of the noise that this model adds to `signal`.
+
+        Args:
+            signal: the values without noise.
+        """
         raise NotImplementedError
 
     def sigma_for(self, x: Tensor, mask: Tensor | None = None, backend: str = "auto") -> Tensor:
-        """σ for a noisy (B, C, ...) batch, shaped to broadcast against it."""
+        """σ for a noisy (B, C, ...) batch, shaped to broadcast against it.
+
+        Args:
+            x: a (B, C, H, W) or (B, C, D, H, W) batch.
+            mask: True at the valid pixels.
+            backend: "auto" uses kernels where there are any, and "torch" never does.
+        """
         raise NotImplementedError
 
     def mean_at(self, signal: Tensor) -> Tensor:
-        """The mean of the noisy values of `signal`. Most noise has no bias."""
+        """The mean of the noisy values of `signal`. Most noise has no bias.
+
+        Args:
+            signal: the values without noise.
+        """
         return signal
 
     def as_added(self) -> "NoiseModel":
@@ -85,7 +99,11 @@ def _average(values: Tensor, weights: Tensor) -> Tensor:
 
 
 class Gaussian(NoiseModel):
-    """`x = signal + σ·n`, with one σ everywhere."""
+    """`x = signal + σ·n`, with one σ everywhere.
+
+    Args:
+        sigma: the standard deviation.
+    """
 
     kind = "even noise"
 
@@ -107,9 +125,13 @@ class Gaussian(NoiseModel):
 class PoissonGaussian(NoiseModel):
     """Photon counts and read noise: the variance is `gain·(signal − offset) + σ²`.
 
-    `gain` is what one photon adds, `sigma` is the read noise, and `offset` is the value without
-    light. The signal includes the offset, so the noise has no bias. When noise is added, a missing
+    The signal includes the offset, so the noise has no bias. When noise is added, a missing
     `sigma` or `offset` counts as 0.
+
+    Args:
+        gain: what one photon adds.
+        sigma: the read noise.
+        offset: the value without light.
     """
 
     kind = "photon noise"
@@ -171,7 +193,11 @@ class PoissonGaussian(NoiseModel):
 
 
 class Speckle(NoiseModel):
-    """Radar or laser intensity: `x = signal·g`, where g has mean 1 and variance `1/looks`."""
+    """Radar or laser intensity: `x = signal·g`, where g has mean 1 and variance `1/looks`.
+
+    Args:
+        looks: how many independent looks were averaged.
+    """
 
     kind = "speckle"
 
@@ -200,6 +226,9 @@ class Rician(NoiseModel):
     """Magnitude MRI: `x = |signal + σ·(n₁ + i·n₂)|`, which is too bright where the signal is weak.
 
     `denoise` removes that bias.
+
+    Args:
+        sigma: the standard deviation of the real and of the imaginary part.
     """
 
     kind = "the Rician noise of magnitude MRI, whose bias was removed"

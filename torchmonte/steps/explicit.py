@@ -45,6 +45,10 @@ class FlatExplicit(EquationStep):
 
     A given Δt above the limit is an error. Where the check would stall a GPU or break a traced
     graph, and for a learnable Δt, the limit is taken instead. The maximum principle holds.
+
+    Args:
+        equation: what is to be advanced.
+        dt: Δt, or None for the longest step that is safe.
     """
 
     def __init__(self, equation: Equation, dt: float | None = None) -> None:
@@ -90,6 +94,10 @@ class NonflatExplicit(EquationStep):
     """MONTE, (20) and (21): `u += ω·r/(F·s_C + R)`, a time step for each pixel.
 
     The maximum principle holds. ω is ours: the paper's ω = 1 leaves a checkerboard undamped.
+
+    Args:
+        equation: what is to be advanced.
+        omega: ω, up to 1: the share of the longest safe step that each pixel takes.
     """
 
     def __init__(self, equation: Equation, omega: float = 1.0) -> None:

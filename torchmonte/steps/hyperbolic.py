@@ -29,6 +29,17 @@ class Leapfrog(Step):
     `ρ² = x² + y²` and pixels count from 1: the paper's line 0 is the border, and a pixel there
     would blow up. The scheme is two-dimensional with unit spacing: volumes go slice by slice. It
     can overshoot.
+
+    Args:
+        alpha: α, up to 1: the inertia.
+        beta: β, up to 1: the damping.
+        gamma: γ, up to α: the strength of the smoothing in the linear form.
+        eta: η, how fast the first component of the drift `E` fades from the corner.
+        xi: ξ, the same for its second component.
+        form: "linear", "second-order" or "fourth-order".
+        f0: the strength of the smoothing in the two nonlinear forms.
+        K: the curvature above which the nonlinear forms smooth less.
+        border: "no-flux", or "zero" as in the paper, which darkens the frame.
     """
 
     def __init__(

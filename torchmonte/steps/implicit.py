@@ -52,6 +52,10 @@ class AdditiveSplitting(SplittingStep):
 
     First order in time. The maximum principle holds for any Δt. Kim and Kwon, *Explicit nonflat
     time evolution for PDE-based image restoration*, (7).
+
+    Args:
+        equation: what is to be advanced.
+        dt: Δt, the length of a step. More smooths more.
     """
 
     def __init__(self, equation: Equation, dt: float = 0.42) -> None:
@@ -75,6 +79,11 @@ class AlternatingDirections(SplittingStep):
 
     Second order in time for θ = ½. It can overshoot, and below θ = ½ it needs a short Δt. Kim,
     *Image denoising via diffusion modulation*, (A.5).
+
+    Args:
+        equation: what is to be advanced.
+        dt: Δt, the length of a step. More smooths more.
+        theta: θ, from 0 to 1: how implicit a step is. ½ is the Crank–Nicolson scheme.
     """
 
     def __init__(self, equation: Equation, dt: float = 1.0, theta: float = 0.5) -> None:
@@ -104,6 +113,12 @@ class NonflatAlternatingDirections(AlternatingDirections):
     `η = χ/((1 − χ)·mean |S u|)`. Unlike a modulator, this scales the constraint too. Reconstructed
     from the prose of Cha and Kim, *The method of nonflat time evolution (MONTE) in PDE-based image
     restoration*, (16)–(18).
+
+    Args:
+        equation: what is to be advanced.
+        dt: Δt, the length of a step. More smooths more.
+        chi: χ, from 0 to below 1. More shortens the step more at edges.
+        theta: θ, from 0 to 1: how implicit a step is. ½ is the Crank–Nicolson scheme.
     """
 
     def __init__(

@@ -229,7 +229,8 @@ def run(
         if nonflat:
             survey_kernel[grid](parts := u.new_empty(channels, blocks), means, *shared, True, BLOCK)
             mean_f = parts.sum(1)
-        system, solutions = u.new_empty(4, *u.shape), []
+        system = u.new_empty(4, *u.shape)
+        solutions: list[Tensor] = []
         for axis in range(u.ndim - 2):
             if solutions and not additive:
                 system[3] = solutions.pop()
