@@ -40,6 +40,19 @@ class Example(NamedTuple):
     flux: float = 0.0  #: how much more the error of local means counts
     #: Below 1 for kinds whose gradients would drown those of the photographs.
     importance: float = 1.0
+    #: Where the light of points lies, as weights that turn an error into a share of that light.
+    aperture: NDArray | None = None
+
+
+def batch_of(examples: Sequence[Example]) -> Example:
+    whole = (e._replace(aperture=0 * e.sigma) if e.aperture is None else e for e in examples)
+    fields = zip(*whole, strict=True)
+    return Example(*(torch.from_numpy(np.array(field, np.float32)) for field in fields))
+
+
+def aperture_of(points: NDArray) -> NDArray:
+    inside = points > 0.012 * points.max()  # three widths of the brightest
+    return inside / (points[inside].sum() + np.float32(10))
 
 
 def _grey_of(rng: Generator, patch: NDArray) -> NDArray:
@@ -87,10 +100,11 @@ def _points(rng: Generator, size: tuple[int, int], channels: int) -> Example:
     stars = scenes.points(rng, size, log_uniform(rng, 5e-4, 6e-3), rng.uniform(0, 1.5))
     peak = log_uniform(rng, 4, 14) if rng.random() < 0.7 else log_uniform(rng, 14, 3000)
     clean += blur(stars, width) * np.float32(peak * 2 * np.pi * width**2)
+    aperture = aperture_of(clean[:1]) / channels
     clean += log_uniform(rng, 0.01, 300 if rng.random() < 0.25 else 2) * waves(rng, size, 40)
     clean *= rng.uniform(0.7, 1.3, (channels, 1, 1)).astype(np.float32)
     sigma = np.ones((1, *size), np.float32)
-    return Example(clean, clean + normal(rng, clean.shape), sigma, 2 * sigma, 20.0, 0.25)
+    return Example(clean, clean + normal(rng, clean.shape), sigma, 2 * sigma, 20.0, 0.25, aperture)
 
 
 def recorded_example(planes: NDArray) -> Example:
@@ -161,8 +175,7 @@ class Examples:
 
     def batch(self, rng: Generator, count: int = BATCH) -> tuple[Example, dict[str, Tensor]]:
         """Examples as tensors, and their mask."""
-        fields = zip(*(self._example(rng) for _ in range(count)), strict=True)
-        batch = Example(*(torch.from_numpy(np.array(field, np.float32)) for field in fields))
+        batch = batch_of([self._example(rng) for _ in range(count)])
         if rng.random() >= HOLED_SHARE:
             return batch, {}
         valid = [holes(rng, self.size) | (rng.random() < 0.6) for _ in range(count)]

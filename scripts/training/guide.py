@@ -24,6 +24,8 @@ WEIGHT_DECAY, WARM_UP = 0.02, 100
 LARGE_ERROR = 0.5
 #: What it costs to move an example's mean by one σ. The squared error alone would let light go.
 DRIFT_COST = 20.0
+#: And what it costs to lose all the light of an example's points, which it would shrink.
+LIGHT_COST = 25.0
 
 
 def _to_fast_precision(_: torch.nn.Module, args: tuple) -> tuple:
@@ -40,7 +42,9 @@ def loss_of(result: Tensor, batch: Example) -> Tensor:
     error, scored = (result - batch.clean) * batch.weight.sqrt(), batch.weight > 0
     local = F.avg_pool2d(F.avg_pool2d(error.flatten(1, -3), 4), 3, 1)
     drift = mean((result - batch.noisy) * scored).square() / mean(batch.sigma.square())
-    errors = mean(error.square()) + batch.flux * mean(local.square()) + DRIFT_COST * drift
+    lost = ((batch.clean - result) * scored * batch.aperture).reshape(len(drift), -1).sum(1)
+    errors = mean(error.square()) + batch.flux * mean(local.square())
+    errors = errors + DRIFT_COST * drift + LIGHT_COST * lost.square()
     return (batch.importance * (errors / LARGE_ERROR).log1p()).mean()
 
 

@@ -13,7 +13,16 @@ import torchmonte as tm
 from torchmonte.storage.atomic import atomic_write
 
 from . import solids
-from .examples import HOLED_SHARE, MISTOLD_SHARE, Example, Examples, holes, recorded_example
+from .examples import (
+    HOLED_SHARE,
+    MISTOLD_SHARE,
+    Example,
+    Examples,
+    aperture_of,
+    batch_of,
+    holes,
+    recorded_example,
+)
 from .scenes import Sources, log_uniform, normal
 from .solids import SIDE, blur, waves
 
@@ -22,7 +31,7 @@ SOLIDS, SCANS = 2000, 900
 #: A batch is a count of volumes and their size. Long and wide ones show what borders hide.
 BATCHES = (4, 12, 32, 32), (3, 16, 32, 32), (2, 24, 32, 32), (2, 12, 48, 48), (2, 6, 64, 64)
 BATCHES += (1, 48, 32, 32), (1, 24, 48, 48), (1, 12, 64, 64), (3, 16, 32, 32)
-UNRELATED_SHARE, SCAN_SHARE, POINT_SHARE = 0.17, 0.24, 0.03
+UNRELATED_SHARE, SCAN_SHARE, POINT_SHARE = 0.21, 0.22, 0.03
 
 
 def _solid(rng: Generator, sources: Sources) -> NDArray:
@@ -122,9 +131,10 @@ class Stacks:
         beads = blur(beads, (width * rng.choice([0, 1, 2]), width, width))
         peak = log_uniform(rng, 4, 14) if rng.random() < 0.7 else log_uniform(rng, 14, 3000)
         sky = log_uniform(rng, 0.01, 300 if rng.random() < 0.25 else 2) * waves(rng, 40)
-        clean = (peak * beads / (beads.max() + 1e-9) + _cut(rng, sky, size, 1))[None]
-        sigma = np.ones_like(clean)
-        return Example(clean, clean + normal(rng, clean.shape), sigma, 2 * sigma, 20.0, 0.25)
+        beads = (peak * beads / (beads.max() + 1e-9))[None]
+        clean, sigma = beads + _cut(rng, sky, size, 1), np.ones_like(beads)
+        noisy = clean + normal(rng, clean.shape)
+        return Example(clean, noisy, sigma, 2 * sigma, 20.0, 0.25, aperture_of(beads))
 
     def _example(self, rng: Generator, size: tuple[int, ...], gap: int) -> Example:
         kind = rng.random()
@@ -146,7 +156,11 @@ class Stacks:
         scale = batch.sigma.square().mean((1, 2, 3), keepdim=True).sqrt()
         base = batch.noisy.mean((1, 2, 3), keepdim=True) * (rng.random() < 0.5)
         planes = (batch.clean - base) / scale, (batch.noisy - base) / scale, batch.sigma / scale
-        batch = Example(*map(piled, (*planes, batch.weight * scale**2)), *batch[4:])
+        batch = Example(
+            *map(piled, (*planes, batch.weight * scale**2)),
+            *batch[4:6],
+            piled(batch.aperture * scale),
+        )
         return batch, {name: piled(mask) for name, mask in arguments.items()}
 
     def batch(self, rng: Generator) -> tuple[Example, dict[str, Any]]:
@@ -159,8 +173,7 @@ class Stacks:
         gap = 1 if rng.random() < 0.68 else min(int(log_uniform(rng, 2, 11)), SIDE // size[0])
         if gap > 1 and rng.random() < 0.7:  # otherwise the file does not say
             told = gap * log_uniform(rng, 0.8, 1.8)
-        fields = zip(*(self._example(rng, tuple(size), gap) for _ in range(count)), strict=True)
-        batch = Example(*(torch.from_numpy(np.array(field, np.float32)) for field in fields))
+        batch = batch_of([self._example(rng, tuple(size), gap) for _ in range(count)])
         if rng.random() >= HOLED_SHARE:
             return batch, {"spacing": (told, 1, 1)}
         valid = [holes(rng, (size[1], size[2])) for _ in range(rng.choice([1, size[0]]))]
