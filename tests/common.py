@@ -90,7 +90,7 @@ def kernels_of(backend, *operations):
     return kernels_run(*operations * (backend != "torch"))
 
 
-def python(*args, cwd=None, **env):
+def python(*args, cwd=None, timeout=240, **env):
     """Run a fresh interpreter, and return what it printed."""
     done = subprocess.run(
         [sys.executable, *map(str, args)],
@@ -98,7 +98,7 @@ def python(*args, cwd=None, **env):
         cwd=cwd,
         capture_output=True,
         text=True,
-        timeout=240,
+        timeout=timeout,
     )
     assert done.returncode == 0, done.stderr
     return done.stdout

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import torch
 from common import LAYERS, noisy, python
+from llvmlite.binding import get_host_cpu_features
 from numba import types
 from numba.extending import intrinsic
 
@@ -165,3 +166,21 @@ x = torch.rand(1, 1, 20, 20)
 for build in (tm.MONTE, tm.END, tm.LearnedMONTE.pretrained):
     print(torch.equal(build()(x), build(backend="torch")(x)))"""
     assert python("-c", code, NUMBA_DISABLE_JIT="1").split() == ["True"] * 3
+
+
+@pytest.mark.slow
+def test_the_kernels_equal_torch_without_avx512():
+    features = get_host_cpu_features().flatten()
+    if "+avx512f" not in features:
+        pytest.skip("all the other tests run without it here")
+    held = features.replace("+avx512", "-avx512")
+    printed = python(
+        "-m",
+        "torchmonte",
+        "check",
+        "--device=cpu",
+        "--size=75",
+        NUMBA_CPU_FEATURES=held,
+        timeout=900,
+    )
+    assert "Every kernel that ran agrees" in printed and "none" not in printed

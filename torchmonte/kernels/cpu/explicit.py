@@ -19,7 +19,7 @@ from ..schemes import Explicit, Launch, Outcome, Scaled, table_of
 from . import pool, sweep
 from .arrays import active_channels, largest_by_image, target_for, to_arrays
 from .jit import Pointer, at, inline, keep_alive, kernel
-from .memory import first_lanes, load_some, store, store_some
+from .memory import first_lanes, store, store_some
 from .operators import Faces
 from .rows import (
     Grid,
@@ -32,7 +32,8 @@ from .rows import (
     ring_slab,
     value_or_map,
 )
-from .vector import LANES, lane_magnitude, larger_magnitude, maximum, splat
+from .vector import lane_magnitude, larger_magnitude, maximum
+from .wide import LANES, load_some, splat
 
 _LEAST_STIFFNESS = 1e-12
 

@@ -59,8 +59,8 @@ def _store(builder: Any, pointer: Any, value: Any, count: Any = None) -> None:
             call(builder, name, ir.VoidType(), value, address, _ALIGN, mask)
 
 
-def _reader(pointer: Any, *counts: Any) -> Any:
-    vector = VectorType(pointer.dtype)
+def _reader(pointer: Any, lanes: int, *counts: Any) -> Any:
+    vector = VectorType(pointer.dtype, lanes)
 
     def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
         address = builder.gep(args[0], [args[1]])
@@ -69,32 +69,35 @@ def _reader(pointer: Any, *counts: Any) -> Any:
     return vector(pointer, types.intp, *counts), emit
 
 
-def _writer(pointer: Any, *counts: Any) -> Any:
+def _writer(pointer: Any, value: Any, *counts: Any) -> Any:
     def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
         _store(builder, builder.gep(args[0], [args[1]]), *args[2:])
         return context.get_dummy_value()
 
-    return types.void(pointer, types.intp, VectorType(pointer.dtype), *counts), emit
+    return types.void(pointer, types.intp, VectorType(pointer.dtype, value.lanes), *counts), emit
 
 
-@intrinsic
-def load(_: Any, pointer: Any, offset: Any) -> Any:
-    return _reader(pointer)
+def loads_of(lanes: int) -> tuple[Any, Any]:
+    def load(_: Any, pointer: Any, offset: Any) -> Any:
+        return _reader(pointer, lanes)
+
+    def load_some(_: Any, pointer: Any, offset: Any, count: Any) -> Any:
+        return _reader(pointer, lanes, types.intp)
+
+    return intrinsic(load), intrinsic(load_some)
 
 
-@intrinsic
-def load_some(_: Any, pointer: Any, offset: Any, count: Any) -> Any:
-    return _reader(pointer, types.intp)
+load, load_some = loads_of(LANES)
 
 
 @intrinsic
 def store(_: Any, pointer: Any, offset: Any, value: Any) -> Any:
-    return _writer(pointer)
+    return _writer(pointer, value)
 
 
 @intrinsic
 def store_some(_: Any, pointer: Any, offset: Any, value: Any, count: Any) -> Any:
-    return _writer(pointer, types.intp)
+    return _writer(pointer, value, types.intp)
 
 
 @intrinsic
@@ -102,7 +105,7 @@ def first_lanes(_: Any, vector: Any, count: Any) -> Any:
     """`vector` with 0 from lane `count` on."""
 
     def emit(_: Any, builder: Any, __: Any, args: Any) -> Any:
-        return builder.select(_mask(builder, args[1], LANES), args[0], args[0].type(None))
+        return builder.select(_mask(builder, args[1], vector.lanes), args[0], args[0].type(None))
 
     return vector(vector, types.intp), emit
 

@@ -6,11 +6,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .jit import at
-from .memory import first_lanes, load_some, store_some
+from .memory import first_lanes, store_some
 from .operators import Ccad
 from .pullback import block_row, operator_at, pull_operator, through_operator
 from .rows import Grid, value_or_map
-from .vector import LANES, lane_sum, sign, splat
+from .vector import lane_sum, sign
+from .wide import LANES, load_some, splat
 
 
 class _MontePullback(NamedTuple):

@@ -15,10 +15,11 @@ from numpy.typing import NDArray
 
 from . import pool
 from .jit import Pointer, at, inline, keep_alive, kernel, method
-from .memory import load, load_some, store, store_some
+from .memory import store, store_some
 from .operators import Ccad, west_weight
 from .rows import Grid, aligned_zeros, face_key, face_squared, pad_slab, tangent
-from .vector import LANES, LN2, Vector, lane_sum, log2, splat
+from .vector import LN2, Vector, lane_sum, log2
+from .wide import LANES, load, load_some, splat
 
 # A block's arrays: the iterate, its gradient, the gradient of S u, and a face's three terms.
 _U, _GRAD, _GRAD_SU, _NORMAL, _TANGENT, _OTHER_TANGENT = range(6)

@@ -12,9 +12,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .jit import Pointer, at, inline
-from .memory import load, load_some, store
+from .memory import store
 from .operators import Ccad, Faces, key_of, weight_at_pixel, west_weight
-from .vector import LANES, Vector, splat
+from .vector import Vector
+from .wide import LANES, load, load_some, splat
 
 
 class Grid(NamedTuple):

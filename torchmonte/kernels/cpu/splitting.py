@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 
 from . import pool, thomas
 from .jit import Pointer, at, inline, keep_alive, kernel
-from .memory import first_lanes, load, load_some, store, store_some
+from .memory import first_lanes, store, store_some
 from .operators import Ccad
 from .rows import (
     Grid,
@@ -31,18 +31,8 @@ from .rows import (
     ring_slab,
     value_or_map,
 )
-from .vector import (
-    LANES,
-    Vector,
-    exp2,
-    lane_magnitude,
-    lane_sum,
-    larger_magnitude,
-    log2,
-    maximum,
-    splat,
-    sqrt,
-)
+from .vector import Vector, exp2, lane_magnitude, lane_sum, larger_magnitude, log2, maximum, sqrt
+from .wide import LANES, load, load_some, splat
 
 # The workspace. The first three start as S u, |∇u|² and smooth(|u0 − u|).
 RHS, A, B, WEIGHTS = range(4)

@@ -15,12 +15,13 @@ from numpy.typing import NDArray
 
 from . import splitting, thomas
 from .jit import at, inline, kernel
-from .memory import load_some, store_some
+from .memory import store_some
 from .operators import Ccad
 from .pullback import block_row, operator_at, pull_operator, through_operator
 from .rows import Grid, value_or_map
 from .splitting import RHS, WEIGHTS, A, Arrays, B, Moments, Scheme, abo_factor, pixel_terms
-from .vector import LANES, LN2, lane_sum, log2, maximum, sign, splat, sqrt
+from .vector import LN2, lane_sum, log2, maximum, sign, sqrt
+from .wide import LANES, load_some, splat
 
 # The fields of the backward pass: what `measure` found, and then gradients.
 _SU, _GRADIENT2, _SMOOTH, _TO_RHS, _TO_A, _TO_B = range(6)

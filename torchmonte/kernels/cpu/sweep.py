@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 
 from . import pool
 from .jit import Pointer, at, inline, keep_alive, kernel, method
-from .memory import first_lanes, load_some, store, store_some
+from .memory import first_lanes, store, store_some
 from .rows import (
     Grid,
     aligned_zeros,
@@ -28,7 +28,8 @@ from .rows import (
     ring_size,
     ring_slab,
 )
-from .vector import LANES, Vector, lane_magnitude, larger_magnitude, splat
+from .vector import Vector, lane_magnitude, larger_magnitude
+from .wide import LANES, load_some, splat
 
 STEPS_PER_SWEEP = 8
 # A thread's scratch is about six slabs; with this many to work on, that stays a small share.

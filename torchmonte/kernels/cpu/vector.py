@@ -1,4 +1,4 @@
-"""A vector of `LANES` floats as a Numba type, with arithmetic.
+"""A vector of floats as a Numba type, with arithmetic.
 
 Kernels are written on vectors, so their speed does not hang on what the loop vectoriser can prove.
 LLVM maps a vector onto as many registers as the processor needs. Scalars mix in freely and take
@@ -19,13 +19,15 @@ from numba.extending import lower_builtin, models, register_model, type_callable
 from .jit import intrinsic
 
 
-def _has_avx512() -> bool:
+def _has(feature: str) -> bool:
     chosen = getattr(config, "CPU_FEATURES", None)
-    return "+avx512f" in (codegen.get_host_cpu_features() if chosen is None else chosen)
+    return f"+{feature}" in (codegen.get_host_cpu_features() if chosen is None else chosen)
 
 
 #: One register of AVX-512 or AVX2, or two of NEON's 32. Any wider, and running sums would spill.
-LANES = 16 if _has_avx512() else 8
+LANES = 16 if _has("avx512f") else 8
+#: For the stencils; see `wide`. Two registers of AVX-512 are no faster than one.
+WIDE_LANES = 16 if _has("avx2") else LANES
 LN2 = math.log(2)
 Vector = Any
 
@@ -34,16 +36,16 @@ _INDEX = ir.IntType(32)
 
 
 class VectorType(types.Type):
-    def __init__(self, dtype: Any) -> None:
-        self.dtype = dtype
-        super().__init__(f"vector({dtype})")
+    def __init__(self, dtype: Any, lanes: int = LANES) -> None:
+        self.dtype, self.lanes = dtype, lanes
+        super().__init__(f"vector({dtype}, {lanes})")
 
 
 @register_model(VectorType)
 class _Model(models.PrimitiveModel):
     def __init__(self, manager: Any, vector: VectorType) -> None:
         element = manager.lookup(vector.dtype).get_value_type()
-        super().__init__(manager, vector, ir.VectorType(element, LANES))
+        super().__init__(manager, vector, ir.VectorType(element, vector.lanes))
 
 
 def shuffle(builder: Any, a: Any, b: Any, order: list[int]) -> Any:
@@ -73,12 +75,12 @@ def _unary(name: str) -> Callable[..., Any]:
 
 
 def _full(model: Any, value: float) -> Any:
-    return model.type([value] * LANES)
+    return model.type([value] * model.type.count)
 
 
 def _bits(builder: Any, x: Any) -> Any:
     width = 32 if x.type.element == ir.FloatType() else 64
-    return builder.bitcast(x, ir.VectorType(ir.IntType(width), LANES))
+    return builder.bitcast(x, ir.VectorType(ir.IntType(width), x.type.count))
 
 
 def _horner(builder: Any, coefficients: list[float], x: Any) -> Any:
@@ -147,11 +149,11 @@ def _lanewise(emit: Callable[..., Any], arity: int, *functions: Any) -> Any:
         return vectors[0] if vectors and mixable else None
 
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        dtype = signature.return_type.dtype
+        dtype, lanes = signature.return_type.dtype, signature.return_type.lanes
         operands = [
             arg
             if isinstance(kind, VectorType)
-            else broadcast(builder, context.cast(builder, arg, kind, dtype))
+            else broadcast(builder, context.cast(builder, arg, kind, dtype), lanes)
             for arg, kind in zip(args, signature.args, strict=True)
         ]
         return emit(builder, *operands)
@@ -186,24 +188,28 @@ within = _lanewise(_within, 2)
 larger_magnitude = _lanewise(_larger_magnitude, 2)
 
 
-@intrinsic
-def splat(_: Any, model: Any, value: Any) -> Any:
-    """`value` in every lane, in the precision of an array, pointer or vector."""
+def splat_of(lanes: int) -> Any:
+    def splat(_: Any, model: Any, value: Any) -> Any:
+        """`value` in every lane, in the precision of an array, pointer or vector."""
 
-    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
-        return broadcast(builder, context.cast(builder, args[1], value, model.dtype))
+        def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+            return broadcast(builder, context.cast(builder, args[1], value, model.dtype), lanes)
 
-    return VectorType(model.dtype)(model, value), emit
+        return VectorType(model.dtype, lanes)(model, value), emit
+
+    return intrinsic(splat)
+
+
+splat = splat_of(LANES)
 
 
 def _across_lanes(combine: Callable[..., Any]) -> Any:
     def typer(_: Any, vector: Any) -> Any:
         def emit(_: Any, builder: Any, __: Any, args: Any) -> Any:
             x = args[0]
-            for level in range(LANES.bit_length() - 1):
-                x = combine(
-                    builder, x, shuffle(builder, x, x, [k ^ 1 << level for k in range(LANES)])
-                )
+            for level in range(vector.lanes.bit_length() - 1):
+                swapped = shuffle(builder, x, x, [k ^ 1 << level for k in range(vector.lanes)])
+                x = combine(builder, x, swapped)
             return builder.extract_element(x, _INDEX(0))
 
         return vector.dtype(vector), emit

@@ -14,9 +14,10 @@ from ..rules import Tensors
 from . import pool
 from .arrays import to_arrays, to_tensors
 from .jit import at, inline, keep_alive, kernel
-from .memory import first_lanes, load, load_some, store, store_some
+from .memory import first_lanes, store, store_some
 from .rows import value_or_map
-from .vector import LANES, Vector, maximum, sign, within
+from .vector import Vector, maximum, sign, within
+from .wide import LANES, load, load_some
 
 
 class Heights(NamedTuple):
