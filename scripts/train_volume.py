@@ -38,7 +38,7 @@ def main() -> None:
     cv2.setNumThreads(1)
     args.output.mkdir(parents=True, exist_ok=True)
     start = tm.load(args.start) if args.start else tm.LearnedMONTE.pretrained("fast")
-    layer = start if isinstance(start, VolumeMONTE) else VolumeMONTE()
+    layer = start.requires_grad_() if isinstance(start, VolumeMONTE) else VolumeMONTE()
     if layer is not start:
         start_volume_from_grey(start, layer)
     sources = load_sources(args.images, args.volumes)

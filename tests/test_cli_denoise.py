@@ -126,6 +126,7 @@ def test_stopped_job_run_again_gives_the_same_files(job, tmp_path, stop):
     assert contents(tmp_path) == expected
 
 
+@pytest.mark.slow
 def test_two_ranks_give_the_same_files_as_one(job, tmp_path):
     source, expected = job
     copy = shutil.copytree(source, tmp_path / "in")

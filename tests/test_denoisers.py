@@ -187,7 +187,7 @@ def test_fused_warns_where_there_is_no_kernel(name, options):
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("name", LAYERS)
 def test_and_not_where_there_is_one(name):
-    kernels = {"monte": "monte", "fast": "weighted mean", "hyperbolic": "leapfrog"}
+    kernels = {"monte": "monte", "fast": "weighted means", "hyperbolic": "leapfrog"}
     kernels |= {"tv": "explicit", "perona": "explicit"}
     kernel = kernels.get(name.partition("-")[0], "splitting")
     with kernels_run(kernel, allowed=["walls", "convolution"]):

@@ -69,6 +69,7 @@ dist.destroy_process_group()
 """
 
 
+@pytest.mark.slow
 def test_several_fits_and_then_a_group_of_ones_own(tmp_path):
     (tmp_path / "ranks.py").write_text(RANKS)
     assert torchrun(tmp_path / "ranks.py").count("True") == 2
@@ -123,14 +124,14 @@ def test_a_large_map_is_drawn_in_pieces(monkeypatch):
 
 
 def test_a_group_is_halved_until_it_fits():
-    layer, x, room = small("learned", learnable=False), noisy(7), 2
-    expected = layer(x, 0.1)
+    layer, x, room = small("learned", learnable=False), noisy(7), 7
 
     def allocate(_, args):
         if len(args[0].u) > room:
             raise torch.OutOfMemoryError
 
     layer.step.register_forward_pre_hook(allocate)
+    expected, room = layer(x, 0.1), 2
     assert torch.equal(layer(x, 0.1), expected)
     room = 0
     with pytest.raises(torch.OutOfMemoryError):

@@ -165,6 +165,7 @@ def test_a_layer_with_nothing_to_learn():
         tm.fit(tm.MONTE(), clean=picture(), sigma=0.1)
 
 
+@pytest.mark.slow
 def test_the_command_on_two_ranks_equals_one_process(tmp_path):
     folder, model = write_folder(tmp_path / "clean", picture(3)), tmp_path / "model.safetensors"
     command = ["-m", "torchmonte", "fit", model, "--clean", folder, "--sigma=25", "--steps=3"]

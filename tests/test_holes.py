@@ -171,7 +171,7 @@ def test_holes_need_no_asking(method, value):
 
 def test_the_default_keeps_its_kernel_under_a_mask():
     _, x, hole = terrain()
-    with kernels_run("weighted mean", "walls", "convolution"):
+    with kernels_run("weighted means", "walls", "convolution"):
         tm.denoise(x, 2, mask=~hole)
 
 

@@ -62,6 +62,36 @@ def test_the_kernel_and_its_gradients_equal_torch(channels, size):
 
 
 @both_channels
+@pytest.mark.parametrize("size", [(1, 1), (2, 33), (7, 6), (75, 98)])
+def test_all_steps_in_one_pass_equal_torch(channels, size, threads):
+    threads(2)
+    layer = tiny(3, chroma_dilations=(2, 35, 1), learnable=False).double()
+    x, runs = noisy(3, channels, size, dtype=f64), []
+    x[1, :, ::5, 1::4], x[2, :, ::9, ::7] = torch.nan, 500
+    for layer.backend in ("fused", "torch"):
+        with kernels_of(layer.backend, "weighted means", "walls", "convolution"):
+            runs.append(layer(x, 0.1, advise=False))
+    assert_close(*runs, equal_nan=True)
+
+
+def test_one_pass_reports_the_last_change():
+    layer, x = tiny(learnable=False), noisy(1, 3, (9, 11))
+    last = to_opponent(layer.evolve(x, 0.1, iterates=True).iterates[-2:, 0]).diff(dim=0).abs().max()
+    for factor, converged in ((0.5, False), (2, True)):
+        layer.tol = factor * last.item()
+        assert layer.evolve(x, 0.1).converged.item() is converged
+
+
+def test_weights_changed_behind_autograds_back_take_effect():
+    layer, x = tiny(learnable=False), noisy()
+    before = layer(x, 0.1)
+    layer.step.grey.stem.weight.data.mul_(3)
+    after, layer.backend = layer(x, 0.1), "torch"
+    assert_close(after, layer(x, 0.1))
+    assert (after - before).abs().max() > 0.01
+
+
+@both_channels
 @pytest.mark.parametrize("widths", [(20, 6), (32, 48, 16)])
 @pytest.mark.parametrize("size", [(1, 1), (6, 7), (13, 75)])
 def test_the_kernel_of_the_network_equals_torch(channels, widths, size):

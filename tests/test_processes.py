@@ -126,6 +126,7 @@ def test_whatever_is_imported_first_works_alone(tmp_path):
     assert python("-c", code) == "LearnedMean\n"
 
 
+@pytest.mark.slow
 def test_an_install_with_nowhere_to_cache(tmp_path):
     # Files stand where the cache folders would go, which stops even root.
     package, blocked = tmp_path / "torchmonte", tmp_path / "blocked"
@@ -149,6 +150,7 @@ print(len(_sweep.stats.cache_hits), len(_sweep.stats.cache_misses))"""
     assert python("-c", code).split() == ["1", "0"]
 
 
+@pytest.mark.slow
 def test_a_change_to_any_kernel_source_reaches_the_cache(tmp_path):
     package = tmp_path / "torchmonte"
     shutil.copytree(Path(tm.__file__).parent, package, ignore=shutil.ignore_patterns("__pycache__"))

@@ -28,6 +28,7 @@ _MODULES = {
     ("solve", "cuda"): ".gpu.thomas",
     ("weighted mean", "cpu"): ".cpu.weighted_mean",
     ("weighted mean", "cuda"): ".gpu.weighted_mean",
+    ("weighted means", "cpu"): ".cpu.weighted_means",
     ("convolution", "cpu"): ".cpu.convolution",
     ("walls", "cpu"): ".cpu.walls",
     ("walls", "cuda"): ".gpu.walls",

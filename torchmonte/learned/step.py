@@ -4,8 +4,10 @@ from collections.abc import Sequence
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from ..core.state import State
+from ..kernels import registry
 from ..steps.base import Progress, Request, Step
 from ..storage.registry import register
 from . import walls
@@ -67,8 +69,37 @@ class LearnedMean(Step):
         chroma = slice(1, 3), self.chroma_dilations or self.dilations
         return [(slice(0, 1), self.dilations), chroma][: 1 + (channels == 3)]
 
+    def _takes(self, state: State) -> bool:
+        return state.u.ndim == 4 and state.u.shape[1] in (1, 3) and state.n < len(self.dilations)
+
+    def _look(self, state: State) -> tuple[Tensor, Tensor, Tensor]:
+        """`u0` with its holes walled in, each pixel's limit, and the network's features."""
+        guide = self.grey if state.u.shape[1] == 1 else self.colour
+        sigma = state.sigma if state.sigma.shape[1] == 1 else state.sigma.mean(1, keepdim=True)
+        walled = walls.walled_in(state.u0, state.mask)
+        slopes, limits = walls.slopes_and_limits(walled, sigma, state.backend)
+        return walled, limits, guide(slopes, state.backend)
+
     def fused(self, state: State, request: Request) -> Progress | None:
-        return None  # `forward` finds the kernel for its means
+        """A whole run without gradients. Otherwise `forward` finds the kernel for its means."""
+        u, steps = state.u, len(self.dilations)
+        if type(self) is not LearnedMean or self._forward_hooks or self._forward_pre_hooks:
+            return None
+        if not self._takes(state) or state.n > 0 or request.steps != steps or u is not state.u0:
+            return None
+        kernel = registry.find(
+            "weighted means", state.backend, u, differentiable=request.differentiable
+        )
+        if kernel is None:
+            return None
+        guide = self.grey if u.shape[1] == 1 else self.colour
+        groups = [
+            (group, dilations, [guide.head(k * steps + n, u) for n in range(steps)])
+            for k, (group, dilations) in enumerate(self._groups(u.shape[1]))
+        ]
+        new, change = kernel.run(self._look(state), groups)
+        new = new if state.mask is None else torch.where(state.mask, new, u)
+        return Progress(state.advanced(new, steps, dt=1.0), change)
 
     @property
     def reach(self) -> int:
@@ -77,7 +108,7 @@ class LearnedMean(Step):
 
     def forward(self, state: State) -> State:
         u, u0, n = state.u, state.u0, state.n
-        if u.ndim != 4 or u.shape[1] not in (1, 3) or n >= len(self.dilations):
+        if not self._takes(state):
             raise ValueError(
                 f"this step takes (B, 1 or 3, H, W) images through {len(self.dilations)} steps at "
                 f"most, not shape {tuple(u.shape)} through {n + 1}"
@@ -86,10 +117,7 @@ class LearnedMean(Step):
             return state.advanced(u.clone())
         guide = self.grey if u.shape[1] == 1 else self.colour
         if n == 0:
-            sigma = state.sigma if state.sigma.shape[1] == 1 else state.sigma.mean(1, keepdim=True)
-            walled = walls.walled_in(u0, state.mask)
-            slopes, limits = walls.slopes_and_limits(walled, sigma, state.backend)
-            features = guide(slopes, state.backend)
+            _, limits, features = self._look(state)
             guidance = Guidance(features, padded_to_even(u0), padded_to_even(limits).contiguous())
         else:
             guidance = state.carry

@@ -80,7 +80,7 @@ def _through(kernel: Kernel, level: VolumeLevel, stage: _Stage) -> _Stage:
     return stage
 
 
-class _Volume:
+class _Stream:
     """The stages of one volume's run. Its slices are (1, 1, H, W) images."""
 
     def __init__(self, guide: VolumeGuide, state: State, index: int) -> None:
@@ -150,7 +150,7 @@ def run(
     """The result of all the steps, and each volume's largest change in the last of them."""
     result, change = torch.empty_like(state.u), state.u.new_zeros(len(state.u))
     for k in range(len(result)):
-        volume = _Volume(guide, state, k)
+        volume = _Stream(guide, state, k)
         walled = _Stage(volume.slopes_and_limits, volume.depth)
         features, stage = volume.features(walled, apart), _Stage(volume.noisy, volume.depth)
         for n, gap in enumerate(dilations):

@@ -14,6 +14,7 @@ import torch
 import torch.nn.functional as F
 from numpy.typing import NDArray
 from torch import Tensor
+from torch.utils.weak import WeakIdKeyDictionary
 
 from ..registry import Kernel
 from ..schemes import Convolution
@@ -24,6 +25,8 @@ from .matrix import ROWS, product
 from .memory import load, load_some, store, store_some
 from .rows import aligned_zeros
 from .vector import LANES, Vector, maximum
+
+_PACKED = WeakIdKeyDictionary()
 
 
 @inline
@@ -210,7 +213,7 @@ def _weight_transform(dtype: torch.dtype) -> Tensor:
     return torch.from_numpy(np.kron(along, along)).to(dtype)
 
 
-def _packed(kind: Convolution, weight: Tensor, bias: Tensor, like: Tensor) -> tuple[NDArray, ...]:
+def _pack(kind: Convolution, weight: Tensor, bias: Tensor, like: Tensor) -> tuple[NDArray, ...]:
     """The weights as (terms, inputs, outputs), and the bias, with outputs in whole vectors."""
     spare = 0, -len(weight) % LANES
     matrices = F.pad(weight.detach().to(like).permute(2, 3, 1, 0), spare).flatten(0, 1)
@@ -220,6 +223,16 @@ def _packed(kind: Convolution, weight: Tensor, bias: Tensor, like: Tensor) -> tu
     else:
         matrices = matrices.flatten(0, 1)[None]
     return to_arrays(matrices, F.pad(bias.detach().to(like), spare))
+
+
+def _packed(kind: Convolution, weight: Tensor, bias: Tensor, like: Tensor) -> tuple[NDArray, ...]:
+    """`_pack`, remembered. Values are compared: a change through `.data` leaves no other trace."""
+    key = kind, *((a.dtype, a.tobytes()) for a in to_arrays(weight.to(like), bias.to(like)))
+    known = _PACKED.get(weight)
+    if known is None or known[0] != key:
+        known = _PACKED[weight] = key, _pack(kind, weight, bias, like)
+    packed: tuple[NDArray, ...] = known[1]
+    return packed
 
 
 def _run_across(slices: Sequence[Tensor | None], weight: Tensor, bias: Tensor) -> Tensor:

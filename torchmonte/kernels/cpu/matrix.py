@@ -62,7 +62,7 @@ def _block(rows: int, vectors: int, adds: bool) -> Any:
     return intrinsic(typer)
 
 
-_add_8_by_1 = _block(8, 1, adds=True)
+_add_8_by_1, add_9_by_1 = _block(8, 1, adds=True), _block(9, 1, adds=True)
 _12_by_1, _6_by_2, _4_by_3 = (_block(ROWS // n, n, adds=False) for n in (1, 2, 3))
 
 

@@ -11,6 +11,8 @@ from .jit import inline, method
 from .vector import LN2, Vector, exp2, log2, sqrt
 
 key_of = method("key")
+#: Whether an operator is of its commonest kind; and such an operator, with that said in constants.
+is_usual, as_usual = method("is_usual"), method("as_usual")
 
 
 class Ccad(NamedTuple):
@@ -21,6 +23,12 @@ class Ccad(NamedTuple):
         """`d = √(D² + ε²)` if q = 1, and `log₂(D² + ε²)` otherwise."""
         squared += self.eps * self.eps
         return sqrt(squared) if self.q == 1 else log2(squared)
+
+    def is_usual(self) -> bool:
+        return self.q == 1
+
+    def as_usual(self) -> "Ccad":
+        return Ccad(1, self.eps)
 
 
 @inline
@@ -49,6 +57,12 @@ class Faces(NamedTuple):
 
     def key(self, squared: Vector) -> Vector:
         return face_weight(self.law, squared, self.scale2) if self.even else squared
+
+    def is_usual(self) -> bool:
+        return self.even
+
+    def as_usual(self) -> "Faces":
+        return Faces(self.law, True, self.scale2)
 
 
 @inline

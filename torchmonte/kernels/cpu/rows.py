@@ -3,7 +3,8 @@
 A channel of an image is a stack of *slabs*: rows in 2D, planes in 3D. Kernels see all data as
 (channels, slabs, rows, width), with one row to a slab in 2D, and sweep down the slabs. They keep
 the three slabs around the current one in a *ring*, with replicated borders, and the last *keys*
-across each axis, so that every face is computed once.
+across each axis, so that every face is computed once. A row's keys have a loop of their own: the
+processor overlaps the turns of two short loops, but waits for the square roots of one long one.
 """
 
 from typing import NamedTuple
@@ -41,6 +42,18 @@ def make_grid(shape: tuple[int, ...], spacing: tuple[float, ...]) -> Grid:
     return Grid(shape[2], rows, width, volume, pitch, origin, size, metric)
 
 
+@inline
+def is_plain(grid: Grid) -> bool:
+    """Whether it is an image with pixels of size 1."""
+    return not grid.volume and grid.metric[0] == 1 and grid.metric[1] == 1
+
+
+@inline
+def as_plain(grid: Grid) -> Grid:
+    """A plain grid, said in constants. Code compiled for it has no tests or factors left."""
+    return Grid(grid.slabs, 1, grid.width, False, grid.pitch, LANES, grid.pitch, (1.0, 1.0, 0.0))
+
+
 def as_slabs(array: NDArray, grid: Grid) -> NDArray:
     return array.reshape(-1, grid.slabs, grid.rows, grid.width)
 
@@ -75,8 +88,8 @@ def pad_slab(slab: Pointer, source: Pointer, grid: Grid) -> None:
 
 @inline
 def ring_size(grid: Grid) -> int:
-    """Three slabs of pixels, one of keys across slabs, and two rows of other keys."""
-    return 4 * grid.size + 2 * grid.pitch + LANES
+    """Three slabs of pixels, two of keys across slabs, and three rows of other keys."""
+    return 5 * grid.size + 3 * grid.pitch + LANES
 
 
 @inline
@@ -122,18 +135,26 @@ def begin_row(ring: Pointer, place: tuple, first: bool, operator: tuple, grid: G
     index, y = place
     along, across, down = ring_axes(index, grid)
     p = at(ring_slab(ring, index, grid), grid.origin + y * grid.pitch)
-    keys_across = at(ring, 3 * grid.size + y * grid.pitch)
-    keys_along, keys_down = at(ring, 4 * grid.size), at(ring, 4 * grid.size + grid.pitch)
-    for x in range(0, grid.width + 1, LANES):
-        key = face_key(at(p, x), -1, (along, across, down), operator, grid.volume)
-        store(keys_along, x, key)
+    slab, rows = at(ring, 3 * grid.size + y * grid.pitch), at(ring, 5 * grid.size)
+    keys_across = at(slab, index % 2 * grid.size), at(slab, (1 - index % 2) * grid.size)
+    keys_down = at(rows, y % 2 * grid.pitch), at(rows, (1 - y % 2) * grid.pitch)
+    keys_along = at(rows, 2 * grid.pitch), at(rows, 2 * grid.pitch + 1)
     if first:
         for x in range(0, grid.width, LANES):
             key = face_key(at(p, x), across[0], (across, along, down), operator, grid.volume)
-            store(keys_across, x, key)
+            store(keys_across[0], x, key)
     if grid.volume and y == 0:
         for x in range(0, grid.width, LANES):
-            store(keys_down, x, face_key(at(p, x), down[0], (down, along, across), operator, True))
+            key = face_key(at(p, x), down[0], (down, along, across), operator, True)
+            store(keys_down[0], x, key)
+    for x in range(0, grid.width + 1, LANES):
+        west = face_key(at(p, x), -1, (along, across, down), operator, grid.volume)
+        ahead = face_key(at(p, x), across[1], (across, along, down), operator, grid.volume)
+        store(keys_along[0], x, west)
+        store(keys_across[1], x, ahead)
+        if grid.volume:
+            key = face_key(at(p, x), down[1], (down, along, across), operator, True)
+            store(keys_down[1], x, key)
     return p, (keys_along, keys_across, keys_down), (along, across, down)
 
 
@@ -146,61 +167,48 @@ def _direction(p: Pointer, axis: tuple, weight: Vector) -> tuple[Vector, Vector]
 
 
 @inline
-def _next_keys(p: Pointer, keys: Pointer, axes: tuple, operator: tuple, volume: bool) -> tuple:
-    """The keys on either side along `axes[0]`. The far one is left for the next slab or row."""
-    west, east = load(keys, 0), face_key(p, axes[0][1], axes, operator, volume)
-    store(keys, 0, east)
-    return west, east
-
-
-@inline
-def _next_weight(p: Pointer, keys: Pointer, axes: tuple, operator: Ccad, volume: bool) -> Vector:
-    west, east = _next_keys(p, keys, axes, operator, volume)
-    return west_weight(west, east, operator.q)
+def _weight(keys: tuple, x: int, operator: Ccad) -> Vector:
+    return west_weight(load(keys[0], x), load(keys[1], x), operator.q)
 
 
 @inline
 def diffusion(row: tuple, x: int, operator: Ccad, volume: bool) -> tuple:
-    """`u`, `S u`, `|∇u|²` and the three `s_W` at the vector `x` of a row. Call once for each."""
+    """`u`, `S u`, `|∇u|²` and the three `s_W` at the vector `x` of a row."""
     start, keys, (along, across, down) = row
-    p = at(start, x)
-    s_along = west_weight(load(keys[0], x), load(keys[0], x + 1), operator.q)
-    s_across = _next_weight(p, at(keys[1], x), (across, along, down), operator, volume)
+    p, s_along, s_across = (
+        at(start, x),
+        _weight(keys[0], x, operator),
+        _weight(keys[1], x, operator),
+    )
     first, second = _direction(p, along, s_along), _direction(p, across, s_across)
     Su, gradient2, s_down = first[0] + second[0], first[1] + second[1], s_along
     if volume:
-        s_down = _next_weight(p, at(keys[2], x), (down, along, across), operator, True)
+        s_down = _weight(keys[2], x, operator)
         third = _direction(p, down, s_down)
         Su, gradient2 = Su + third[0], gradient2 + third[1]
     return load(p, 0), Su, gradient2, (s_along, s_across, s_down)
 
 
 @inline
-def _through_faces(p: Pointer, axis: tuple, keys: tuple, operator: Faces, scale2: Vector) -> tuple:
+def _through_faces(row: tuple, x: int, axis: int, operator: Faces, scale2: Vector) -> tuple:
     """One axis's terms of `S u` and of `s_C`."""
-    west, east = (
-        weight_at_pixel(operator, keys[0], scale2),
-        weight_at_pixel(operator, keys[1], scale2),
-    )
-    u = load(p, 0)
-    Su = west * (u - load(p, axis[0])) + east * (u - load(p, axis[1]))
-    return Su * axis[2], (west + east) * axis[2]
+    p, keys, (back, ahead, metric) = at(row[0], x), row[1][axis], row[2][axis]
+    west = weight_at_pixel(operator, load(keys[0], x), scale2)
+    east = weight_at_pixel(operator, load(keys[1], x), scale2)
+    Su = west * (load(p, 0) - load(p, back)) + east * (load(p, 0) - load(p, ahead))
+    return Su * metric, (west + east) * metric
 
 
 @inline
 def face_diffusion(row: tuple, x: int, operator: Faces, scale2: Vector, volume: bool) -> tuple:
-    """`u`, `S u` and `s_C` at the vector `x` of a row. Call once for each."""
-    start, keys, (along, across, down) = row
-    p = at(start, x)
-    first = _through_faces(p, along, (load(keys[0], x), load(keys[0], x + 1)), operator, scale2)
-    around = _next_keys(p, at(keys[1], x), (across, along, down), operator, volume)
-    second = _through_faces(p, across, around, operator, scale2)
+    """`u`, `S u` and `s_C` at the vector `x` of a row."""
+    first = _through_faces(row, x, 0, operator, scale2)
+    second = _through_faces(row, x, 1, operator, scale2)
     Su, centre = first[0] + second[0], first[1] + second[1]
     if volume:
-        around = _next_keys(p, at(keys[2], x), (down, along, across), operator, True)
-        third = _through_faces(p, down, around, operator, scale2)
+        third = _through_faces(row, x, 2, operator, scale2)
         Su, centre = Su + third[0], centre + third[1]
-    return load(p, 0), Su, centre
+    return load(row[0], x), Su, centre
 
 
 @inline

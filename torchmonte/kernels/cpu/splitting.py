@@ -85,7 +85,7 @@ def _pad_misfit(slab: Pointer, padded_u: Pointer, u0: Pointer, grid: Grid) -> No
 
 
 @inline
-def _box_mean(p: Pointer, axes: tuple, volume: bool) -> Vector:
+def box_mean(p: Pointer, axes: tuple, volume: bool) -> Vector:
     total = splat(p, 0)
     for across in (axes[1][0], 0, axes[1][1]):
         for down in range(-volume, volume + 1):
@@ -130,7 +130,7 @@ def _measure(start: int, stop: int, sums: NDArray, job: Arrays, scheme: Scheme, 
                 magnitude, energy = magnitude + abs(Su), energy + Su * Su
                 if scheme.adaptive:
                     p = at(ring_slab(misfits, index, grid), grid.origin + y * grid.pitch + x)
-                    smooth = _box_mean(p, ring_axes(index, grid), grid.volume)
+                    smooth = box_mean(p, ring_axes(index, grid), grid.volume)
                     store_some(out, B * field + x, smooth, count)
                     misfit2 += first_lanes(load(p, 0) * load(p, 0), count)
                     peak = larger_magnitude(peak, first_lanes(smooth, count))

@@ -14,12 +14,23 @@ import numpy as np
 from numpy.typing import NDArray
 
 from . import splitting, thomas
-from .jit import at, inline, kernel
+from .jit import at, inline, keep_alive, kernel
 from .memory import store_some
 from .operators import Ccad
 from .pullback import block_row, operator_at, pull_operator, through_operator
-from .rows import Grid, value_or_map
-from .splitting import RHS, WEIGHTS, A, Arrays, B, Moments, Scheme, abo_factor, pixel_terms
+from .rows import Grid, aligned_zeros, pad_slab, ring_axes, ring_size, ring_slab, value_or_map
+from .splitting import (
+    RHS,
+    WEIGHTS,
+    A,
+    Arrays,
+    B,
+    Moments,
+    Scheme,
+    abo_factor,
+    box_mean,
+    pixel_terms,
+)
 from .vector import LN2, lane_sum, log2, maximum, sign, sqrt
 from .wide import LANES, load_some, splat
 
@@ -219,31 +230,42 @@ def _pull_terms(
             sums[column, channel, index] = lane_sum(total)
 
 
-def _box_mean(field: NDArray, grid: Grid) -> NDArray:
-    """With no-flux borders it is symmetric, and so its own transpose."""
-    for _, dim in splitting.solve_order(grid):
-        lines = np.moveaxis(field, dim, 0)
-        total = lines.copy(order="K")
-        total[1:] += lines[:-1]
-        total[:-1] += lines[1:]
-        total[0] += lines[0]
-        total[-1] += lines[-1]
-        field = np.moveaxis(total, 0, dim)
-    return field / 3 ** (2 + grid.volume)
+@kernel
+def _pull_misfit(
+    start: int, stop: int, back: NDArray, images: tuple, per_E: NDArray, grid: Grid
+) -> None:
+    """With no-flux borders the box mean is symmetric, and so its own transpose."""
+    (u, u0), area, field = images, grid.rows * grid.width, back.shape[1]
+    scratch = aligned_zeros(ring_size(grid), u)
+    ring = at(scratch, 0)
+    for unit in range(start, stop):
+        channel, index = divmod(unit, grid.slabs)
+        first = unit == start or index == 0
+        for slab in range(max(index - 1, 0) if first else index + 1, min(index + 2, grid.slabs)):
+            source = at(back, _TO_SMOOTH * field + (channel * grid.slabs + slab) * area)
+            pad_slab(ring_slab(ring, slab, grid), source, grid)
+        axes = ring_axes(index, grid)
+        for y in range(grid.rows):
+            row = at(ring_slab(ring, index, grid), grid.origin + y * grid.pitch)
+            k = unit * area + y * grid.width
+            for x in range(0, grid.width, LANES):
+                p, m = at(back, k + x), grid.width - x
+                misfit = load_some(at(u0, k), x, m) - load_some(at(u, k), x, m)
+                to_E = box_mean(at(row, x), axes, grid.volume)
+                to_misfit = to_E * sign(misfit) + misfit * per_E[channel]
+                store_some(p, _TO_U0 * field, load_some(p, _TO_U0 * field, m) + to_misfit, m)
+                store_some(p, _TO_U * field, load_some(p, _TO_U * field, m) - to_misfit, m)
+    keep_alive(scratch)
 
 
-def _pull_edges(rows: NDArray, job: Arrays, to_peak: NDArray, per_E: NDArray, grid: Grid) -> None:
+def _pull_edges(back: NDArray, job: Arrays, to_peak: NDArray, per_E: NDArray, grid: Grid) -> None:
     """Go back through `max G`, `smooth(E)` and `rms(E)`, whose gradient is `per_E·E`."""
+    rows = back[:, : job.u.size].reshape(len(back), len(job.channels), -1)
     smooth, to_smooth = rows[_SMOOTH], rows[_TO_SMOOTH]
     for channel, highest in enumerate(smooth.max(1)):
         at_peak = np.flatnonzero(smooth[channel] == highest)
         to_smooth[channel, at_peak] += to_peak[channel] / max(1, len(at_peak))
-    to_E = _box_mean(to_smooth.reshape(-1, grid.slabs, grid.rows, grid.width), grid)
-    misfit = (job.u0 - job.u).reshape(smooth.shape)
-    to_misfit = to_E.reshape(smooth.shape) * np.sign(misfit)
-    to_misfit += misfit * per_E[:, None].astype(misfit.dtype)
-    rows[_TO_U0] += to_misfit
-    rows[_TO_U] -= to_misfit
+    splitting.share(_pull_misfit, job, grid, back, (job.u, job.u0), per_E)
 
 
 class _SplittingPullback(NamedTuple):
@@ -304,6 +326,21 @@ def _pull_moments(
     }
 
 
+@kernel
+def _begin(start: int, stop: int, back: NDArray, work: NDArray, grad: NDArray, grid: Grid) -> None:
+    """Keep what `measure` found, and start the gradients."""
+    area, field, zero = grid.rows * grid.width, back.shape[1], splat(back, 0)
+    for k in range(start * area, stop * area, LANES):
+        p, m = at(back, k), stop * area - k
+        for target, source in ((_SU, RHS), (_GRADIENT2, A), (_SMOOTH, B)):
+            store_some(p, target * field, load_some(at(work, k), source * field, m), m)
+        for target in (_TO_RHS, _TO_A, _TO_B):
+            store_some(p, target * field, zero, m)
+        store_some(p, _TO_U * field, load_some(at(grad, k), 0, m), m)
+        to_R = load_some(at(grad, k), grad.shape[1], m) if len(grad) > 1 else zero
+        store_some(p, _TO_R * field, to_R, m)
+
+
 class StepGradients(NamedTuple):
     """The images' are flat, and the gain's has a value for each pixel. They share one buffer."""
 
@@ -318,14 +355,8 @@ def backward(grad: NDArray, job: Arrays, scheme: Scheme, grid: Grid) -> StepGrad
     """`grad` has a flat row for the new `u` and, if the constraint remembers it, one for R."""
     size, channels = job.u.size, len(job.channels)
     back = np.empty((_TO_WEIGHTS + 2 + grid.volume, job.work.shape[1]), job.u.dtype)
-    rows = back[:, :size].reshape(len(back), channels, -1)
     moments = splitting.measure(job, scheme, grid)
-    back[_SU], back[_TO_U, :size] = job.work[RHS], grad[0]
-    if scheme.with_gradient:
-        back[_GRADIENT2] = job.work[A]
-    if scheme.adaptive:
-        back[_SMOOTH] = job.work[B]
-    back[_TO_RHS : _TO_B + 1], back[_TO_R, :size] = 0, grad[1] if len(grad) > 1 else 0
+    splitting.share(_begin, job, grid, back, job.work, grad)
     splitting.assemble(job, moments, scheme, grid)
     _pull_solves(back, grad[0], job, scheme.additive, grid)
 
@@ -335,7 +366,7 @@ def backward(grad: NDArray, job: Arrays, scheme: Scheme, grid: Grid) -> StepGrad
     if scheme.adaptive:
         to_peak = -totals.growth * scheme.growth / moments.peak**2
         per_E = (totals.level - to_peak) / np.where(moments.level > 0, moments.level, 1) / pixels
-        _pull_edges(rows, job, to_peak, per_E, grid)
+        _pull_edges(back, job, to_peak, per_E, grid)
     shares, numbers = _pull_moments(totals, moments, scheme, pixels)
 
     pullback, operator = _SplittingPullback(back, shares, scheme), Ccad(scheme.q, scheme.eps)

@@ -18,11 +18,14 @@ from numpy.typing import NDArray
 from . import pool
 from .jit import Pointer, at, inline, keep_alive, kernel, method
 from .memory import first_lanes, store, store_some
+from .operators import as_usual, is_usual
 from .rows import (
     Grid,
     aligned_zeros,
+    as_plain,
     as_slabs,
     begin_row,
+    is_plain,
     pad_slab,
     replicate_borders,
     ring_size,
@@ -74,10 +77,10 @@ def _step_slab(
     return change
 
 
-@inline
-def _sweep_band(
-    start: int, stop: int, halos: tuple, change: NDArray, channels: NDArray, job: Sweep, grid: Grid
-) -> None:
+@kernel
+def _sweep(band: int, _: int, bands: tuple, channels: NDArray, job: Sweep, grid: Grid) -> None:
+    """It is given one band at a time."""
+    start, stop, halos, change = bands[0][band], bands[0][band + 1], bands[1][band], bands[2][band]
     out, u, u0, scheme, table = job
     steps, area, size = len(table), grid.rows * grid.width, ring_size(grid)
     scratch = aligned_zeros(steps * size, u)
@@ -102,20 +105,16 @@ def _sweep_band(
                 target = at(out, (channel * grid.slabs + index) * area)
                 if to_come:
                     target = ring_slab(at(ring, size), index, grid)
-                data = u0, scheme, _for_step(scheme, at(table, step * table.shape[1]), channel)
-                where = channel, index, index == begin
-                moved = _step_slab(target, to_come == 0, ring, where, data, grid)
+                numbers = _for_step(scheme, at(table, step * table.shape[1]), channel)
+                where, last = (channel, index, index == begin), to_come == 0
+                if is_plain(grid) and is_usual(numbers[0]):
+                    usual = u0, scheme, (as_usual(numbers[0]), *numbers[1:])
+                    moved = _step_slab(target, last, ring, where, usual, as_plain(grid))
+                else:
+                    moved = _step_slab(target, last, ring, where, (u0, scheme, numbers), grid)
                 largest = larger_magnitude(largest, moved)
         change[channel] = lane_magnitude(largest)
     keep_alive(scratch)
-
-
-@kernel
-def _sweep(first: int, stop: int, bands: tuple, channels: NDArray, job: Sweep, grid: Grid) -> None:
-    bounds, halos, changes = bands
-    for band in range(first, stop):
-        own = halos[band, 0], halos[band, 1]
-        _sweep_band(bounds[band], bounds[band + 1], own, changes[band], channels, job, grid)
 
 
 def _run_sweep(job: Sweep, channels: NDArray, grid: Grid) -> NDArray:

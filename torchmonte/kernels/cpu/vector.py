@@ -98,12 +98,12 @@ def _exp2(builder: Any, x: Any) -> Any:
     degree, mantissa = (6, 23) if x.type.element == ir.FloatType() else (12, 52)
     x = _maximum(builder, _full(x, -60), x)
     x = builder.select(builder.fcmp_ordered("<", _full(x, 60), x), _full(x, 60), x)
-    # Adding 1.5·2^mantissa rounds to a whole number and leaves it in the low bits.
-    magic = _full(x, 1.5 * 2**mantissa)
+    # Adding 1.5·2^mantissa rounds to a whole number, and leaves it in the low bits with its bias.
+    magic = _full(x, 1.5 * 2**mantissa + (127 if mantissa == 23 else 1023))
     shifted = builder.fadd(x, magic)
     fraction = builder.fsub(x, builder.fsub(shifted, magic))
     taylor = [LN2**k / math.factorial(k) for k in range(degree + 1)]
-    whole = _bits(builder, builder.fadd(shifted, _full(x, 127 if mantissa == 23 else 1023)))
+    whole = _bits(builder, shifted)
     power = builder.bitcast(builder.shl(whole, _full(whole, mantissa)), x.type)
     return builder.fmul(_horner(builder, taylor, fraction), power, flags=_FUSE)
 
