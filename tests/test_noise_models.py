@@ -16,6 +16,7 @@ from typer.testing import CliRunner
 import torchmonte as tm
 from torchmonte.cli import app
 from torchmonte.cli.scene import landscape
+from torchmonte.data.channels import are_colour
 from torchmonte.noise import Gaussian, PoissonGaussian, Rician, Speckle
 
 MODELS = [Gaussian(30), PoissonGaussian(4, 5, 100), Speckle(4), Rician(60)]
@@ -154,6 +155,16 @@ def test_three_channels_are_colour_only_when_they_are():
     both = tm.denoise(torch.stack([x, photo]), 13)
     assert torch.equal(both, torch.stack([one_by_one(x, 13), as_colour(photo)]))
     assert torch.equal(tm.transforms.Denoise(sigma=13, rgb=False)(photo), one_by_one(photo, 13))
+
+
+def test_patches_of_strong_colour_with_common_shading_are_colour():
+    def blocks(channels, side):
+        cells = torch.randn(1, channels, 384 // side, 384 // side)
+        return cells.repeat_interleave(side, 2).repeat_interleave(side, 3)
+
+    patches, sigma = 0.15 * blocks(3, 12), torch.full((1, 1, 1, 1), 0.01)
+    assert are_colour(patches + 0.1 * blocks(1, 6), sigma, None, None) == [True]
+    assert are_colour(patches + 0.1 * blocks(3, 6), sigma, None, None) == [False]
 
 
 @pytest.mark.parametrize("photometric", ["minisblack", "rgb"])

@@ -34,21 +34,29 @@ def _is_grey(x: Tensor) -> Tensor:
     return (equal & varies).sum((1, 2)) > 0.9 * varies.sum((1, 2))
 
 
-def _detail(x: Tensor) -> Tensor:
+def _detail(x: Tensor, cells_a_side: int) -> Tensor:
     """Differences between neighbouring cells, as (B, 3, n), on the CPU."""
-    side = max(_LEAST_CELL, round(math.sqrt(x.shape[2] * x.shape[3]) / _CELLS))
+    side = max(_LEAST_CELL, round(math.sqrt(x.shape[2] * x.shape[3]) / cells_a_side))
     cells = F.avg_pool2d(x, min(side, *x.shape[2:])).cpu().double()
     return torch.cat([cells.diff(dim=axis).flatten(2) for axis in (2, 3)], 2)
 
 
-def _are_unrelated(detail: Tensor, level: Tensor) -> Tensor:
-    """Whether some channel has clear detail that no other shares, as stains and bands have."""
+def _spread_and_correlation(detail: Tensor) -> tuple[Tensor, Tensor]:
     # A few stars or hot pixels must not decide.
     limit = detail.abs().kthvalue(int(0.99 * detail.shape[2]), 2, keepdim=True).values
     detail = detail.clamp(-limit, limit)
     covariance = detail @ detail.mT / detail.shape[2]
     spread = covariance.diagonal(dim1=1, dim2=2).sqrt()
-    correlation = stencil.ratio(covariance, spread[..., None] * spread[:, None])
+    return spread, stencil.ratio(covariance, spread[..., None] * spread[:, None])
+
+
+def _are_unrelated(plane: Tensor, detail: Tensor, level: Tensor) -> Tensor:
+    """Whether some channel has clear detail that no other shares, as stains and bands have."""
+    spread, correlation = _spread_and_correlation(detail)
+    if correlation.amin() < _LEAST_CORRELATION:
+        # Patches of strong colour, such as flowers on grass, still share their finer shading.
+        finer = _spread_and_correlation(_detail(plane, 2 * _CELLS))[1]
+        correlation = torch.maximum(correlation, finer)
     clear = spread > _CLEAR * level
     others = clear[:, None] & ~torch.eye(3, dtype=torch.bool, device=detail.device)
     best = torch.where(others, correlation, -1).amax(2)
@@ -70,9 +78,9 @@ def are_colour(x: Tensor, sigma: Tensor, mask: Tensor | None, rgb: bool | None) 
         return [False] * len(x)
     plane = holes.fill(_middle_slice(x), None if mask is None else _middle_slice(mask))
     together = (has_even_noise(sigma) & ~_is_grey(plane)).cpu()
-    detail = _detail(plane)
+    detail = _detail(plane, _CELLS)
     if detail.shape[2] >= _FEWEST_DIFFERENCES:
         together &= ~_are_mostly_hue(detail)
         if rgb is None:
-            together &= ~_are_unrelated(detail, _middle_slice(sigma).mean((2, 3)).cpu())
+            together &= ~_are_unrelated(plane, detail, _middle_slice(sigma).mean((2, 3)).cpu())
     return [bool(flag) for flag in together]
