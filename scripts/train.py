@@ -3,7 +3,8 @@
     pip install ".[benchmark,nifti]"
     python scripts/train.py fast PHOTOGRAPHS VOLUMES --validation SET12_FOLDER
 
-Progress is saved every minute; run the same command again to resume.
+`best` grows from the shipped `fast`; the others start afresh. Progress is saved every minute; run
+the same command again to resume.
 """
 
 import argparse
@@ -37,7 +38,7 @@ ARCHITECTURES = {
 RECIPES = {
     "instant": (0.007, 24_000, 14_000),
     "fast": (0.004, 64_000, 22_000),
-    "best": (0.004, 64_000, 24_000),
+    "best": (0.002, 13_000, 6_500),
 }
 
 
@@ -68,8 +69,11 @@ def main() -> None:
     cv2.setNumThreads(1)
     args.output.mkdir(parents=True, exist_ok=True)
     layer = tm.LearnedMONTE(**ARCHITECTURES[args.model])
-    if args.start:
-        grow(tm.load(args.start), layer)
+    start = tm.load(args.start) if args.start else None
+    if start is None and args.model == "best":
+        start = tm.LearnedMONTE.pretrained("fast")
+    if start is not None:
+        grow(start, layer)
     sources = load_sources(args.images, args.volumes)
     patches = Patches(sources, PATCH)
 
@@ -83,7 +87,7 @@ def main() -> None:
         for sigma in (15, 25, 50):
             score = mean_psnr(layer, load_folder(args.validation, 1), sigma / 255)
             print(f"validation, sigma {sigma}: {score:.2f} dB", flush=True)
-    if not args.start:
+    if start is None:
         start_colour_from_grey(layer)
     train(3, colour_iterations, "colour")
     target = args.output / f"{args.model}.safetensors"

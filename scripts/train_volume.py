@@ -31,7 +31,7 @@ def main() -> None:
     parser.add_argument("--output", type=Path, default=Path("runs"), help="default: runs")
     parser.add_argument("--start", type=Path, help="a model to go on from, in place of `fast`")
     parser.add_argument("--rate", type=float, default=0.003, help="the peak learning rate")
-    parser.add_argument("--iterations", type=int, default=45_000)
+    parser.add_argument("--iterations", type=int, default=33_000)
     args = parser.parse_args()
     torch.manual_seed(0)
     torch.set_flush_denormal(True)
