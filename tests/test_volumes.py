@@ -121,10 +121,16 @@ def test_slices_that_are_very_far_apart_go_alone():
 def test_related_slices_help_and_unrelated_ones_do_little_harm():
     scene = landscape(192).mean(1, keepdim=True)
     pieces = scene.unfold(2, 64, 64).unfold(3, 64, 64).flatten(2, 3)
-    for clean, most in ((picture(size=(24, 40, 40)), 0.7), (pieces, 1.12)):
+
+    def errors(clean):
         x = clean + 0.1 * torch.randn_like(clean)
-        ours, sliced = (mse(tm.denoise(x, 0.1, name), clean) for name in ("volume", "fast"))
-        assert ours < most * sliced
+        runs = ("volume", None), ("volume", (50, 1, 1)), ("fast", None)
+        return [mse(tm.denoise(x, 0.1, name, spacing=spacing), clean) for name, spacing in runs]
+
+    together, alone, fast = errors(picture(size=(24, 40, 40)))
+    assert together < 0.7 * min(alone, fast)
+    together, alone, fast = errors(pieces)
+    assert together < 1.04 * alone and together < 1.25 * fast
 
 
 def test_a_flash_in_one_frame_stays_there():
