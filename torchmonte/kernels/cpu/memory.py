@@ -101,6 +101,19 @@ def store_some(_: Any, pointer: Any, offset: Any, value: Any, count: Any) -> Any
 
 
 @intrinsic
+def prefetch(_: Any, pointer: Any, offset: Any) -> Any:
+    """Ask for an element's line in the second-level cache. Any address is safe."""
+
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        address = builder.bitcast(builder.gep(args[0], [args[1]]), ir.IntType(8).as_pointer())
+        to_read, second_level, as_data = map(ir.IntType(32), (0, 2, 1))
+        call(builder, "llvm.prefetch.p0", ir.VoidType(), address, to_read, second_level, as_data)
+        return context.get_dummy_value()
+
+    return types.void(pointer, types.intp), emit
+
+
+@intrinsic
 def first_lanes(_: Any, vector: Any, count: Any) -> Any:
     """`vector` with 0 from lane `count` on."""
 

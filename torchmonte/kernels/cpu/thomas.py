@@ -16,12 +16,13 @@ from ..registry import Kernel
 from . import pool
 from .arrays import to_arrays
 from .jit import at, inline, keep_alive, kernel
-from .memory import gather_tile, load, load_some, scatter_tile, store, store_some
+from .memory import gather_tile, load, load_some, prefetch, scatter_tile, store, store_some
 from .vector import LANES, Vector, splat
 
 TILE = LANES * LANES
 # Systems swept side by side: runs long enough to prefetch, with factors that stay in cache.
 CHUNK = 256
+AHEAD = 4  # rows to prefetch: the processor does not follow the jump from one run to the next
 
 
 class Form(NamedTuple):
@@ -66,6 +67,8 @@ def _across(start: int, stop: int, out: NDArray, system: tuple, form: Form) -> N
         for i in range(n):
             for lane in range(0, lanes, LANES):
                 k, m = base + i * inner + lane, lanes - lane
+                for array in (a, b, c, d, x):
+                    prefetch(array, k + AHEAD * inner)
                 row = load_some(a, k, m), load_some(b, k, m), load_some(c, k, m), load_some(d, k, m)
                 previous = splat(x, 0), splat(x, 0)
                 if i > 0:
@@ -96,6 +99,10 @@ def _along(start: int, stop: int, out: NDArray, system: tuple, form: Form) -> No
                     at(tiles, k * TILE), at(system[k], first * n + block), n, systems, n - block
                 )
             for i in range(block, min(block + LANES, n)):
+                # Tiles read too many rows at once for the processor to foresee, so ask in order.
+                for k in range(4):
+                    prefetch(at(system[k], (first + LANES) * n), i * LANES)
+                prefetch(at(out, first * n), i * LANES)
                 p = at(tiles, (i - block) * LANES)
                 row = load(p, 0), load(p, TILE), load(p, 2 * TILE), load(p, 3 * TILE)
                 previous = _eliminate(row, previous, i, n, form)
