@@ -17,6 +17,7 @@ def _train(layer: nn.Module, x: Tensor) -> None:
 
 def run() -> None:
     x = timing_image()
+    batch = x.repeat(4, 1, 1, 1)
     for name, layer in (
         ("MONTE", tm.MONTE(steps=8, learnable=True)),
         ("fast", tm.LearnedMONTE.pretrained("fast")),
@@ -26,5 +27,8 @@ def run() -> None:
         with torch.no_grad():
             t = show(race({k: partial(f, x, SIGMA) for k, f in both.items()}, rounds=25))
         report(f"{name}, compiled against eager", t["compiled"] / t["eager"], "×", most=1.1)
+        with torch.no_grad():
+            t = show(race({k: partial(f, batch, SIGMA) for k, f in both.items()}))
+        report("  on four images", t["compiled"] / t["eager"], "×", most=1.1)
         t = show(race({k: partial(_train, f, x) for k, f in both.items()}))
         report("  with the backward pass", t["compiled"] / t["eager"], "×", most=1.1)
