@@ -40,6 +40,7 @@ def main() -> None:
     parser.add_argument("--files", type=int, default=36, help="of 1,600 simulated pictures each")
     parser.add_argument("--iterations", type=int, default=26_000)
     parser.add_argument("--start", type=Path, help="an estimator.npz to go on from")
+    parser.add_argument("--pace", type=float, default=1.0, help="scales the learning rates")
     args = parser.parse_args()
     torch.manual_seed(0)
     torch.set_flush_denormal(True)
@@ -51,7 +52,8 @@ def main() -> None:
     layers = new_network()
     if args.start:
         layers.load_state_dict({k: torch.from_numpy(a) for k, a in np.load(args.start).items()})
-    train(layers, lessons, args.iterations, args.output / f"estimator-{args.iterations}.ckpt")
+    checkpoint = args.output / f"estimator-{args.iterations}.ckpt"
+    train(layers, lessons, args.iterations, args.pace, checkpoint)
     target = args.output / "estimator.npz"
     np.savez(target, **{name: tensor.numpy() for name, tensor in layers.state_dict().items()})
     print(f"wrote {target}")

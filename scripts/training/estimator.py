@@ -132,7 +132,10 @@ def new_network() -> nn.Module:
     return layers
 
 
-def train(layers: nn.Module, lessons: list[Lesson], iterations: int, checkpoint_path: Path) -> None:
+def train(
+    layers: nn.Module, lessons: list[Lesson], iterations: int, pace: float, checkpoint_path: Path
+) -> None:
+    """`pace` scales the learning rates."""
     parameters = dict(layers.named_parameters())
     is_matrix = {p: p.ndim == 2 and len(p) >= 16 for p in parameters.values()}
     optimizers = [
@@ -149,7 +152,7 @@ def train(layers: nn.Module, lessons: list[Lesson], iterations: int, checkpoint_
         loss.backward()
         if not nn.utils.clip_grad_norm_(layers.parameters(), 0.5).isfinite():
             continue
-        rate = min((iteration + 1) / 100, 1, (1 - iteration / iterations) / 0.8)
+        rate = pace * min((iteration + 1) / 100, 1, (1 - iteration / iterations) / 0.8)
         for optimizer, peak in zip(optimizers, (MUON_RATE, ADAM_RATE), strict=True):
             optimizer.param_groups[0]["lr"] = peak * rate
             optimizer.step()

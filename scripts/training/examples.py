@@ -15,15 +15,20 @@ from torchmonte.noise import NoiseModel
 from . import recordings, scenes
 from .camera import camera_noise
 from .patches import LUMA, Patches, dihedral
+from .patterns import stripes
 from .scenes import blur, log_uniform, normal, waves
 
 BATCH, PATCH = 16, 64
 #: The share of each kind of example, by the channels.
 SHARES = {
-    1: {"photograph": 0.63, "collage": 0.07, "graphic": 0.02, "recording": 0.23, "points": 0.05},
-    3: {"photograph": 0.55, "collage": 0.04, "graphic": 0.07, "recording": 0.1, "points": 0.01},
+    "photograph": {1: 0.61, 3: 0.54},
+    "collage": {1: 0.05, 3: 0.03},
+    "graphic": {1: 0.02, 3: 0.07},
+    "recording": {1: 0.23, 3: 0.1},
+    "points": {1: 0.05, 3: 0.01},
+    "pattern": {1: 0.04, 3: 0.02},
+    "camera": {1: 0.0, 3: 0.23},
 }
-SHARES[3]["camera"] = 0.23
 #: The share of batches in which some examples have holes, and that of the user's own noise models.
 HOLED_SHARE, MODEL_SHARE = 0.1, 0.3
 #: The share of white noise whose σ is told a little wrong, as an estimate would be.
@@ -81,6 +86,20 @@ def _with_white_noise(rng: Generator, clean: NDArray) -> Example:
     weight = np.minimum(10 * sigma, 3) / sigma**2
     told = sigma * np.float32(np.exp(rng.normal(0.02, 0.08) * (rng.random() < MISTOLD_SHARE)))
     return Example(clean, clean + sigma * normal(rng, clean.shape), told, weight)
+
+
+def _patterned(rng: Generator, patch: NDArray) -> Example:
+    """A fine regular pattern, which raises the estimate of σ as coarse noise would."""
+    size, level = patch.shape[1:], log_uniform(rng, 3, 40) / 255
+    sigma = np.full((1, *size), level, np.float32)
+    cover = blur((waves(rng, size, 60) > rng.uniform(-1.5, 0.3)).astype(np.float32), 0.6)
+    contrast = min(0.3, level * log_uniform(rng, 0.7, 6)) * np.exp(0.2 * waves(rng, size, 40))
+    pattern = contrast * stripes(rng, size, (2.2, 8))
+    pattern -= pattern.mean()
+    clean = patch * np.float32(log_uniform(rng, 0.15, 1)) + cover * pattern
+    excess = np.float32(log_uniform(rng, 0.2, 2.5)) * blur(cover * pattern**2, rng.uniform(4, 20))
+    noisy = clean + sigma * normal(rng, clean.shape)
+    return Example(clean, noisy, np.sqrt(sigma**2 + excess), 10 / sigma)
 
 
 def _through_a_camera(rng: Generator, patch: NDArray) -> Example:
@@ -163,12 +182,13 @@ class Examples:
     def _example(self, rng: Generator) -> Example:
         if self.models and rng.random() < MODEL_SHARE:
             return self._modelled(rng)
-        shares = SHARES[self.channels]
-        kind = list(shares)[np.searchsorted(np.cumsum(list(shares.values()))[:-1], rng.random())]
+        kind = rng.choice(list(SHARES), p=[share[self.channels] for share in SHARES.values()])
         if kind == "recording":
             return self._recording(rng)
         if kind == "points":
             return _points(rng, self.size, self.channels)
+        if kind == "pattern":
+            return _patterned(rng, self._clean(rng, "photograph"))
         if kind == "camera":
             return _through_a_camera(rng, self._clean(rng, "photograph"))
         return _with_white_noise(rng, self._clean(rng, kind))

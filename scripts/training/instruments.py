@@ -14,7 +14,11 @@ from torchmonte import noise as models
 
 from . import scenes
 from .camera import camera_noise
+from .patterns import with_patterns
 from .scenes import Size, Sources, blur, log_uniform, normal, waves
+
+#: The share of scenes with stripes, fringes or a lattice, which must not pass for noise.
+PATTERNED_SHARE = 0.12
 
 
 class Shot(NamedTuple):
@@ -58,6 +62,13 @@ def _quality(rng: Generator) -> float:
 def _scene(rng: Generator, sources: Sources, size: Size, shares: dict) -> tuple[NDArray, float]:
     """A clean scene of one of the named kinds, and the noise that it has of its own."""
     kind = rng.choice(list(shares), p=np.array(list(shares.values())) / sum(shares.values()))
+    scene, own = _plain_scene(rng, sources, size, kind)
+    if kind != "drawing" and min(size) >= 32 and rng.random() < PATTERNED_SHARE:
+        scene = with_patterns(rng, scene)
+    return scene.clip(0, 1) if kind == "photograph" else scene, own
+
+
+def _plain_scene(rng: Generator, sources: Sources, size: Size, kind: str) -> tuple[NDArray, float]:
     if kind == "anatomy":
         return scenes.anatomy(rng, sources, size), 1e-3
     if kind != "photograph":
@@ -71,7 +82,7 @@ def _scene(rng: Generator, sources: Sources, size: Size, shares: dict) -> tuple[
         scene = scene * (1 + scenes.undergrowth(rng, size))
     if rng.random() < 0.35:
         scene = scene + rng.uniform(0, 2) * (scene - blur(scene, rng.uniform(0.5, 1.3)))
-    return scene.clip(0, 1), 1 / 255
+    return scene, 1 / 255
 
 
 def _spectrum(rng: Generator, size: Size) -> NDArray:

@@ -8,6 +8,7 @@ from numpy.random import Generator
 from numpy.typing import NDArray
 
 from . import scenes
+from .patterns import stripes
 from .scenes import Size, Sources, blur, log_uniform, waves
 
 #: Each photograph is kept at these scales. The smaller ones are also turned and stretched.
@@ -34,20 +35,6 @@ def _rescaled(rng: Generator, photograph: NDArray, scale: float) -> NDArray:
     return cv2.resize(doubled, size, interpolation=cv2.INTER_AREA)
 
 
-def _stripes(rng: Generator, size: Size) -> NDArray:
-    """Cloth, fences and brickwork: one or two gratings that bend gently, from −1 to 1."""
-    y, x = np.indices(size, np.float32)
-    angle, period = rng.uniform(0, math.pi), log_uniform(rng, 2.5, 20)
-    angle = angle if rng.random() < 0.6 else rng.normal(0, 0.05)
-    bend, hardness, gratings = log_uniform(rng, 0.1, 12), log_uniform(rng, 0.3, 0.6 * period), []
-    for heading in (angle, angle + rng.normal(math.pi / 2, 0.2))[: 1 + (rng.random() < 0.35)]:
-        along = x * math.cos(heading) + y * math.sin(heading) + bend * waves(rng, size, 70)
-        wave = np.sin(2 * math.pi / period * along) + rng.uniform(-0.7, 0.7)
-        gratings.append(np.tanh(hardness * wave) / math.tanh(1.7 * hardness))
-        period *= rng.uniform(1, 2)
-    return np.min(gratings, 0).astype(np.float32)
-
-
 def _collage(rng: Generator, sources: Sources, size: Size) -> NDArray:
     """Pieces of photographs, some of them striped, with sharp borders."""
     canvas = None
@@ -55,7 +42,7 @@ def _collage(rng: Generator, sources: Sources, size: Size) -> NDArray:
         piece = scenes.photograph(rng, sources, size, log_uniform(rng, 0.4, 1))
         if rng.random() < 0.7:
             contrast = log_uniform(rng, 0.03, 0.35) * np.exp(0.3 * waves(rng, size, 50))
-            piece = 0.15 + 0.7 * piece + (contrast * _stripes(rng, size))[..., None]
+            piece = 0.15 + 0.7 * piece + (contrast * stripes(rng, size))[..., None]
         cover = blur((waves(rng, size, log_uniform(rng, 25, 120)) > 0.2).astype(np.float32), 0.6)
         canvas = piece if canvas is None else canvas + cover[..., None] * (piece - canvas)
     return canvas
