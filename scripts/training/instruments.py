@@ -14,11 +14,12 @@ from torchmonte import noise as models
 
 from . import scenes
 from .camera import camera_noise
-from .patterns import with_patterns
+from .patterns import lattice, stripes, with_patterns
 from .scenes import Size, Sources, blur, log_uniform, normal, waves
 
-#: The share of scenes with stripes, fringes or a lattice, which must not pass for noise.
-PATTERNED_SHARE = 0.12
+#: Stripes, fringes and lattices must not pass for noise. This share of the scenes has some, and
+#: that share of the pictures shows little else.
+PATTERNED_SHARE, LATTICE_SHARE = 0.12, 0.08
 
 
 class Shot(NamedTuple):
@@ -186,6 +187,20 @@ def textured_picture(rng: Generator, sources: Sources, shape: tuple[int, ...]) -
     level = log_uniform(rng, 2, 30) / 255 if rng.random() < 0.6 else 0.3 / 255
     noisy = clean + level * normal(rng, shape)
     return Shot(clean, noisy, np.full(shape, level, np.float32), 1 / 255)
+
+
+def lattice_picture(rng: Generator, sources: Sources, shape: tuple[int, ...]) -> Shot:
+    """A pattern that fills the frame and outweighs the noise, as under an electron microscope."""
+    size = shape[1], shape[2]
+    scene, _ = _plain_scene(rng, sources, size, rng.choice(["photograph", "terrain", "specimen"]))
+    scene = 0.5 + np.float32(0.6 * rng.random() ** 2) * (scene - scene.mean())
+    pattern = lattice(rng, size) if rng.random() < 0.75 else stripes(rng, size, (2.2, 12))
+    pattern = pattern * np.exp(rng.uniform(0, 0.5) ** 2 * waves(rng, size, 60))
+    pattern = pattern * log_uniform(rng, 0.02, 0.4) * (1 if rng.random() < 0.5 else 2 * scene)
+    clean = _stack(rng, (scene + pattern).clip(0.01), shape[0])
+    level, by_brightness = pattern.std() * log_uniform(rng, 0.04, 1.5), rng.random() < 0.25
+    sigma = (level * (2 * clean) ** (0.5 * by_brightness)).astype(np.float32)
+    return Shot(clean, clean + sigma * normal(rng, shape), sigma, 0.01 * level, by_brightness)
 
 
 def camera_frame(rng: Generator, sources: Sources, size: Size) -> Shot:
@@ -357,8 +372,8 @@ def _damaged(rng: Generator, shot: Shot) -> Shot:
     size, typical = noisy.shape[1:], float(np.median(sigma))
     if rng.random() < 0.1:  # rows or columns with an offset of their own
         lines = (*noisy.shape[:2], 1) if rng.random() < 0.5 else (1, 1, size[1])
-        stripes = typical * rng.uniform(0.05, 0.55)
-        noisy, sigma = noisy + stripes * normal(rng, lines), np.hypot(sigma, np.float32(stripes))
+        banding = typical * rng.uniform(0.05, 0.55)
+        noisy, sigma = noisy + banding * normal(rng, lines), np.hypot(sigma, np.float32(banding))
     if rng.random() < 0.1:
         kind, density = rng.random(), log_uniform(rng, 1e-3, 0.05)
         spots = scenes.points(
@@ -400,6 +415,8 @@ def _enlarged(rng: Generator, sources: Sources, shape: tuple[int, ...]) -> Shot:
 def simulate(rng: Generator, sources: Sources, shape: tuple[int, ...]) -> Shot:
     if min(shape[1:]) >= 48 and rng.random() < 0.1:
         return textured_picture(rng, sources, shape)
+    if min(shape[1:]) >= 32 and rng.random() < LATTICE_SHARE:
+        return lattice_picture(rng, sources, shape)
     kind = rng.random()
     if kind < 0.16:
         return clean_picture(rng, sources, shape)
