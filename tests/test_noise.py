@@ -44,6 +44,16 @@ def test_many_hot_pixels_do_not_raise_the_estimate(share):
     assert tm.estimate_sigma(x).item() == pytest.approx(1, rel=0.1)
 
 
+@pytest.mark.parametrize("period", [2.8, 4.5, 9])
+@pytest.mark.parametrize("angle", [0, 0.7])
+@pytest.mark.parametrize("rows", [80, 256])
+def test_fringes_are_not_taken_for_noise(period, angle, rows):
+    y, x = torch.meshgrid(*[torch.arange(256.0)] * 2, indexing="ij")
+    phase = 2 * np.pi / period * (x * np.cos(angle) + y * np.sin(angle)) + 2 * (y / 40).sin()
+    clean = 20 * picture(size=(256, 256)) + 4 * phase.sin() * (y < rows)
+    assert tm.estimate_sigma(clean + torch.randn_like(clean)).item() == pytest.approx(1, rel=0.2)
+
+
 @pytest.mark.parametrize("size", [(1, 2000), (900, 2), (4, 600), (5, 300)])
 def test_thin_strips(size):
     assert tm.estimate_sigma(noisy(size=size)).item() == pytest.approx(0.1, rel=0.1)
@@ -212,9 +222,7 @@ def test_the_map_is_what_none_means(build):
 
 def test_the_gradient_of_the_estimate():
     x = Speckle(4)(picture(size=(48, 48), dtype=torch.float64)).requires_grad_()
-    assert torch.autograd.gradcheck(
-        lambda x: tm.estimate_noise(x).sum(), x, eps=1e-8, fast_mode=True
-    )
+    assert torch.autograd.gradcheck(lambda x: tm.estimate_noise(x).sum(), x, fast_mode=True)
 
 
 @pytest.mark.parametrize("share", [0.03, 0.3])
