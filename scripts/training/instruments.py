@@ -347,12 +347,12 @@ def _stored(rng: Generator, shot: Shot, is_photograph: bool) -> Shot:
             (a.clip(0) + toe) ** power for a in (clean - sigma, clean + sigma, noisy, clean)
         )
         shot = shot._replace(clean=clean, sigma=(high - low) / 2, by_brightness=True)
-    typical, ending = float(np.median(shot.sigma)), rng.random()
-    if ending < 0.12 and is_photograph and 3 / 255 < typical < 40 / 255:
+    typical = float(np.median(shot.sigma))
+    if rng.random() < 0.35 and is_photograph and 3 / 255 < typical < 40 / 255:
         quality = rng.uniform(40, 97)
         noisy = np.stack([jpeg(rng, plane, quality) for plane in noisy])
         return _compressed(shot._replace(noisy=noisy), quality)
-    if ending < 0.35:
+    if rng.random() < 0.35:
         limits = (
             (0, 1)
             if is_photograph
