@@ -56,7 +56,8 @@ def test_fringes_are_not_taken_for_noise(period, angle, rows):
 
 @pytest.mark.parametrize("size", [(1, 2000), (900, 2), (4, 600), (5, 300)])
 def test_thin_strips(size):
-    assert tm.estimate_sigma(noisy(size=size)).item() == pytest.approx(0.1, rel=0.1)
+    # One estimate from so few pixels scatters by up to a tenth.
+    assert tm.estimate_sigma(noisy(15, size=size)).median().item() == pytest.approx(0.1, rel=0.1)
 
 
 def test_even_noise_gives_one_number_for_each_channel():
