@@ -151,6 +151,31 @@ def store_pairs(_: Any, even: Any, odd: Any, vector: Any) -> Any:
     return types.void(even, odd, vector), emit
 
 
+def _zip_rounds(builder: Any, rows: list[Any], side: int) -> list[Any]:
+    """Transpose each square of `side` lanes that `side` vectors hold."""
+    order = [k // side * side + k % side // 2 + LANES * (k % 2) for k in range(LANES)]
+    halves = order, [k + side // 2 for k in order]
+    for _ in range(side.bit_length() - 1):
+        pairs = zip(rows[: side // 2], rows[side // 2 :], strict=True)
+        rows = [shuffle(builder, a, b, half) for a, b in pairs for half in halves]
+    return rows
+
+
+def _transposed_by_quarters(builder: Any, tile: Any, element: Any) -> list[Any]:
+    """Loads put the quarters in place, as shuffles between a register's halves are slow on AVX2."""
+
+    def half(row: int, column: int) -> Any:
+        place = builder.gep(tile, [ir.IntType(64)(row * LANES + column)])
+        return _load(builder, place, ir.VectorType(element, _HALF))
+
+    rows = []
+    for column in (0, _HALF):
+        pairs = ((half(k, column), half(k + _HALF, column)) for k in range(_HALF))
+        joined = [shuffle(builder, a, b, list(range(LANES))) for a, b in pairs]
+        rows += _zip_rounds(builder, joined, _HALF)
+    return rows
+
+
 @intrinsic
 def _transpose(_: Any, tile: Any) -> Any:
     """Transpose `LANES` consecutive vectors in place."""
@@ -158,10 +183,10 @@ def _transpose(_: Any, tile: Any) -> Any:
     def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
         vector = context.get_value_type(VectorType(tile.dtype))
         places = [builder.gep(args[0], [ir.IntType(64)(k * LANES)]) for k in range(LANES)]
-        rows = [_load(builder, place, vector) for place in places]
-        for _round in range(LANES.bit_length() - 1):
-            pairs = zip(rows[:_HALF], rows[_HALF:], strict=True)
-            rows = [_interleave(builder, a, b, first) for a, b in pairs for first in (0, _HALF)]
+        if LANES == 8:
+            rows = _transposed_by_quarters(builder, args[0], vector.element)
+        else:
+            rows = _zip_rounds(builder, [_load(builder, place, vector) for place in places], LANES)
         for place, row in zip(places, rows, strict=True):
             _store(builder, place, row)
         return context.get_dummy_value()
