@@ -123,8 +123,10 @@ def first_lanes(_: Any, vector: Any, count: Any) -> Any:
     return vector(vector, types.intp), emit
 
 
-def _interleave(builder: Any, a: Any, b: Any, first: int) -> Any:
-    return shuffle(builder, a, b, [first + k // 2 + a.type.count * (k % 2) for k in range(LANES)])
+def _interleave(builder: Any, a: Any, b: Any, first: int, side: int = LANES) -> Any:
+    """Lanes of `a` and `b` by turns, from lane `first` of each run of `side` lanes."""
+    lanes = [k - k % side + first + k % side // 2 + a.type.count * (k % 2) for k in range(LANES)]
+    return shuffle(builder, a, b, lanes)
 
 
 @intrinsic
@@ -153,11 +155,10 @@ def store_pairs(_: Any, even: Any, odd: Any, vector: Any) -> Any:
 
 def _zip_rounds(builder: Any, rows: list[Any], side: int) -> list[Any]:
     """Transpose each square of `side` lanes that `side` vectors hold."""
-    order = [k // side * side + k % side // 2 + LANES * (k % 2) for k in range(LANES)]
-    halves = order, [k + side // 2 for k in order]
+    half = side // 2
     for _ in range(side.bit_length() - 1):
-        pairs = zip(rows[: side // 2], rows[side // 2 :], strict=True)
-        rows = [shuffle(builder, a, b, half) for a, b in pairs for half in halves]
+        pairs = zip(rows[:half], rows[half:], strict=True)
+        rows = [_interleave(builder, a, b, first, side) for a, b in pairs for first in (0, half)]
     return rows
 
 
