@@ -56,6 +56,7 @@ def test_fringes_are_not_taken_for_noise(period, angle, rows):
 
 @pytest.mark.parametrize("size", [(1, 2000), (900, 2), (4, 600), (5, 300)])
 def test_thin_strips(size):
+    assert tm.estimate_sigma(noisy(size=size)).item() == pytest.approx(0.1, rel=0.1)
     # One estimate from so few pixels scatters by up to a tenth.
     assert tm.estimate_sigma(noisy(15, size=size)).median().item() == pytest.approx(0.1, rel=0.1)
 
@@ -223,7 +224,9 @@ def test_the_map_is_what_none_means(build):
 
 def test_the_gradient_of_the_estimate():
     x = Speckle(4)(picture(size=(48, 48), dtype=torch.float64)).requires_grad_()
-    assert torch.autograd.gradcheck(lambda x: tm.estimate_noise(x).sum(), x, fast_mode=True)
+    assert torch.autograd.gradcheck(
+        lambda x: tm.estimate_noise(x).sum(), x, eps=1e-8, fast_mode=True
+    )
 
 
 @pytest.mark.parametrize("share", [0.03, 0.3])
