@@ -58,7 +58,7 @@ BELOW_ONE = Range(0.0, 0.9999, 0.5, 0.125)
 def reflect(x: Tensor, low: float, high: Tensor | float) -> Tensor:
     """Fold `x` into `[low, high]`. Unlike a clamp or a sigmoid, it never kills the gradient."""
     period, above = 2 * (high - low), x - low if low else x  # each operation is a launch on a GPU
-    offset = above - (period * (above / period).round()).detach()
+    offset = above - period * (above / period).round().detach()
     distance = offset * (1 - 2 * (offset < 0))  # unlike `abs`, this has a slope at 0
     return low + distance if low else distance
 
