@@ -47,6 +47,12 @@ def test_a_compiled_layer_runs_its_kernels_once(name, kernels):
     assert not operators._RECORDS
 
 
+def test_a_bound_that_is_learned_passes_on_its_gradient():
+    layer, x = tm.Hyperbolic(steps=3, learnable=True), noisy().requires_grad_()
+    layer.alpha = 0.7 * layer.alpha
+    assert_close(*(with_gradients(call, layer, x, 0.1) for call in (compiled(layer), layer)))
+
+
 @pytest.mark.parametrize("sigma", [None, torch.tensor([0.1, 0.0])])
 def test_tolerance_holes_and_half_precision_are_as_in_eager_mode(sigma):
     layer, x, mask = tm.MONTE(), noisy(2).half(), torch.rand(32, 32) > 0.1

@@ -1,10 +1,11 @@
 """Derivatives, and the learnable coefficients that they reach."""
 
 import copy
+from functools import partial
 
 import pytest
 import torch
-from common import LAYERS, PRESETS, kernels_of, mse, noisy, picture
+from common import LAYERS, PRESETS, kernels_of, mse, noisy, picture, small
 from torch.autograd import gradcheck, gradgradcheck
 from torch.testing import assert_close
 
@@ -31,6 +32,36 @@ def test_gradcheck_of_image_sigma_and_every_parameter(name):
     function, values = as_function(PRESETS[name](steps=2, learnable=True, per_step=True))
     x, sigma = noisy(1, 1, (3, 4), dtype=f64), torch.tensor([0.1], dtype=f64)
     assert gradcheck(function, (x.requires_grad_(), sigma.requires_grad_(), *values))
+
+
+@pytest.mark.parametrize("name", ["hyperbolic", "hyperbolic-2"])
+def test_gradcheck_where_a_learned_bound_folds_a_value_back(name):
+    layer = PRESETS[name](steps=3, learnable=True)
+    layer.alpha = 0.7 * layer.alpha
+    function, values = as_function(layer)
+    assert gradcheck(partial(function, noisy(1, 1, (3, 4), dtype=f64), 0.1), values)
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        ("learned", {"tile": 16}),
+        ("volume", {"tile": 16}),
+        ("tv", {"checkpoint": True}),
+        ("hyperbolic", {"checkpoint": True}),
+    ],
+)
+def test_what_is_recomputed_keeps_the_weights_of_a_functional_call(name, options):
+    layer, holder = (small(name, learnable=True, **options) for _ in range(2))
+    x, own = noisy(1, 1, (3, 8, 96)[name != "volume" :]), list(layer.parameters())
+    with torch.no_grad():
+        for weight in holder.parameters():
+            weight.mul_(0.8)
+    lent = dict(holder.named_parameters())
+    results = torch.func.functional_call(layer, lent, (x, 0.1)), holder(x, 0.1)
+    sums = (y.square().sum() for y in results)
+    assert_close(*(torch.autograd.grad(s, list(lent.values()), allow_unused=True) for s in sums))
+    assert all(a is b for a, b in zip(layer.parameters(), own, strict=True))
 
 
 @pytest.mark.parametrize("name", ["monte", "aos", "end"])

@@ -1,5 +1,6 @@
 """The driver: the one loop over steps, with per-image stopping."""
 
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -11,7 +12,8 @@ from ..core.state import State
 from ..kernels.schemes import NoKernel
 from ..kernels.tracing import read_any
 from ..steps.base import Progress, Request, Step
-from .evolution import Evolution
+from .evolution import Evolution, Runner
+from .weights import pinned
 
 
 class Schedule(NamedTuple):
@@ -37,7 +39,7 @@ def _advance(step: Step, state: State, request: Request, schedule: Schedule) -> 
             if state.backend == "fused" and state.n == 0:
                 warn(f"this scheme has no fused kernel ({reason}), and runs in plain torch")
     if schedule.checkpoint and schedule.differentiable:
-        new = checkpoint(step, state, use_reentrant=False, preserve_rng_state=False)
+        new = checkpoint(pinned(step, step), state, use_reentrant=False, preserve_rng_state=False)
     else:
         new = step(state)
     return Progress(request.undo_stopped(new, state))
@@ -76,6 +78,12 @@ def run(step: Step, schedule: Schedule, state: State) -> Evolution:
     image = state.u.clone() if state.n == 0 else state.u
     kept = torch.stack(iterates) if schedule.iterates else None
     return Evolution(image, steps, converged, time, kept)
+
+
+def for_tiles(step: Step, schedule: Schedule) -> Runner:
+    """`run` on a step, which the backward pass may call again."""
+    drive = partial(run, step, schedule)
+    return pinned(step, drive) if schedule.differentiable else drive
 
 
 def _largest_change(new: Tensor, old: Tensor) -> Tensor:

@@ -6,7 +6,6 @@ steps as the tolerance asks. They are told which layer by its handle, which is a
 graph serves all layers with like parameters.
 """
 
-import copy
 import weakref
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -14,6 +13,8 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
+
+from .weights import with_parameters
 
 _LAYERS: "weakref.WeakValueDictionary[int, Any]" = weakref.WeakValueDictionary()
 
@@ -40,22 +41,9 @@ def is_stock(layer: nn.Module) -> bool:
     return True
 
 
-def _with_parameters(layer: nn.Module, values: Sequence[Tensor]) -> Any:
-    """`layer`, or a twin that has these parameters. Another thread may be using the layer."""
-    swaps = {id(old): new for old, new in zip(layer.parameters(), values, strict=True)}
-
-    def twin(module: Any) -> Any:
-        new = copy.copy(module)
-        vars(new)["_parameters"] = {k: swaps.get(id(p)) for k, p in module._parameters.items()}
-        vars(new)["_modules"] = {k: m if m is None else twin(m) for k, m in module._modules.items()}
-        return new
-
-    return layer if all(key == id(new) for key, new in swaps.items()) else twin(layer)
-
-
 def _run(layer: Any, tensors: Sequence[Tensor], mask: Tensor | None, options: tuple) -> Tensor:
     (x, sigma, *parameters), (is_blind, spacing) = tensors, options
-    own = _with_parameters(layer, parameters)
+    own = with_parameters(layer, parameters)
     run = own._evolve(x, None if is_blind else sigma, mask, spacing, statistics=False)
     image: Tensor = run.image
     return image

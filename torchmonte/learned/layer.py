@@ -5,10 +5,13 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from torch import Tensor
+
 from ..core.checks import require_choice
 from ..core.state import State
 from ..kernels.registry import check_backend
 from ..kernels.tracing import is_eager
+from ..layer import driver
 from ..layer.denoiser import Denoiser
 from ..layer.driver import Schedule
 from ..layer.evolution import Runner
@@ -101,6 +104,10 @@ class LearnedMONTE(Denoiser):
     def settings(self) -> dict[str, Any]:
         return {**super().settings(), "tile": self.tile}
 
+    def _goes_in_groups(self, x: Tensor) -> bool:
+        """The tiling makes the groups, from slices and channels as well as images."""
+        return False
+
     def _runner(self, state: State, schedule: Schedule) -> Runner:
         def piecewise(run: Runner) -> Runner:
             if self.tile is not None and is_eager(state.u):
@@ -110,7 +117,7 @@ class LearnedMONTE(Denoiser):
                 run = partial(in_tiles, run, tilings, schedule.differentiable)
             return partial(slice_by_slice, run) if state.u.ndim == 5 else run
 
-        drive, channels = super()._runner(state, schedule), state.u.shape[1]
+        drive, channels = driver.for_tiles(self.step, schedule), state.u.shape[1]
         apart = piecewise(drive) if channels == 1 else partial(channel_by_channel, piecewise(drive))
         if channels != 3:
             return apart

@@ -82,7 +82,7 @@ class VolumeMONTE(LearnedMONTE):
         return [min(tile, max(voxels // pixels - 2 * reach[0], _LEAST_SIDE)), side, side]
 
     def _runner(self, state: State, schedule: Schedule) -> Runner:
-        drive = partial(driver.run, self.step, schedule)
+        drive = driver.for_tiles(self.step, schedule)
 
         def tiled(volumes: State) -> Evolution:
             if self.tile is None or not is_eager(volumes.u) or not volumes.u.numel():
