@@ -17,7 +17,7 @@ from ..core.coefficient import Coefficient
 from ..core.state import State, floored
 from ..core.stencil import Mask, Spacing
 from ..kernels.registry import allows_kernels, check_backend
-from ..kernels.tracing import is_compiling_for_speed, is_readable
+from ..kernels.tracing import is_compiling_for_speed, is_eager, is_readable
 from ..noise.estimator import survey
 from ..steps.base import Step
 from ..storage.registry import is_registered, register
@@ -25,6 +25,7 @@ from . import driver, operators
 from .deferred import BlindState, DeferredSigma
 from .driver import Schedule
 from .evolution import Evolution, Runner, map_images
+from .grouping import group_by_group
 
 # Below this spacing, a time step is over four times as long as it is for pixels of size 1.
 _FINEST_SAFE_SPACING = 0.5
@@ -247,7 +248,7 @@ class Denoiser(nn.Module):
         return _with_image_like(run, x)
 
     def _runner(self, state: State, schedule: Schedule) -> Runner:
-        """The driver on this layer's step. A subclass may wrap it, to run it piece by piece."""
+        """The driver on this layer's step. A subclass may run it piece by piece."""
         return partial(driver.run, self.step, schedule)
 
     def _evolve(
@@ -263,12 +264,24 @@ class Denoiser(nn.Module):
             raise ValueError("a tolerance cannot be exported; give the layer a fixed steps=")
         with checks.full_precision(x) as given:
             valid = holes.check_mask(mask, given)
-            valid = holes.with_unusable(valid, given) if is_readable(given) else valid
-            u0 = given if valid is None else torch.where(valid, given, 0)
-            level = None if sigma is None else checks.broadcast_sigma(sigma, u0)
-            schedule = self._schedule(u0, level, **wanted)
-            state = self._start(u0, level, valid, self._grid(spacing, x.ndim - 2), schedule)
-            return _keep_untouched(self._runner(state, schedule)(state), state, given)
+            level = None if sigma is None else checks.broadcast_sigma(sigma, given)
+            run = partial(self._evolve_at_once, self._grid(spacing, x.ndim - 2), wanted)
+            if self._goes_in_groups(given) and not wanted.get("iterates"):
+                return group_by_group(run, given, level, valid)
+            return run(given, level, valid)
+
+    def _goes_in_groups(self, x: Tensor) -> bool:
+        """A user's own part or hook may count on seeing the whole batch, so it does."""
+        return is_eager(x) and len(x) > 1 and x.numel() > 0 and operators.is_stock(self)
+
+    def _evolve_at_once(
+        self, grid: Spacing, wanted: dict[str, bool], x: Tensor, sigma: Tensor | None, mask: Mask
+    ) -> Evolution:
+        mask = holes.with_unusable(mask, x) if is_readable(x) else mask
+        u0 = x if mask is None else torch.where(mask, x, 0)
+        schedule = self._schedule(u0, sigma, **wanted)
+        state = self._start(u0, sigma, mask, grid, schedule)
+        return _keep_untouched(self._runner(state, schedule)(state), state, x)
 
     def _schedule(self, u0: Tensor, sigma: Tensor | None, **wanted: bool) -> Schedule:
         inputs = (u0,) if sigma is None else (u0, sigma)

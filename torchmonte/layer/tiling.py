@@ -6,13 +6,12 @@ from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from ..core import memory
 from ..core.state import State
-from .evolution import Evolution, Runner
+from .evolution import Evolution, Runner, blank_like
 
 _ALL = slice(None)
 
@@ -77,7 +76,7 @@ def in_tiles(
         for place in itertools.product(*spans):
             read, write, inner = zip(*place, strict=True)
             tile = piecewise(state.mapped(partial(_crop, (batch, _ALL, *read))))
-            whole = whole or _blank(tile, state.u)
+            whole = whole or blank_like(tile, state.u)
             for name in ("image", "time_surface", "iterates"):
                 if (target := getattr(whole, name)) is not None:
                     target[(..., batch, _ALL, *write)] = getattr(tile, name)[(..., *inner)]
@@ -87,13 +86,3 @@ def in_tiles(
     memory.in_groups(run_group, count, budget // pixels)
     assert whole is not None
     return whole
-
-
-def _blank(tile: Evolution, u: Tensor) -> Evolution:
-    return Evolution(
-        u.new_empty(u.shape),
-        tile.steps.new_empty(len(u)),
-        u.new_ones(len(u), dtype=torch.bool),
-        None if tile.time_surface is None else u.new_empty(u.shape),
-        None if tile.iterates is None else u.new_empty(len(tile.iterates), *u.shape),
-    )
