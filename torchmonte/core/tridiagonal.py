@@ -10,6 +10,8 @@ from ..kernels import registry
 from ..kernels.tracing import is_eager
 from . import cyclic_reduction
 
+_WORKING = torch.float32, torch.float64
+
 
 def solve_tridiagonal(
     lower: Tensor,
@@ -45,29 +47,46 @@ def solve_tridiagonal(
     tensor([1., 1., 1.])
     """
     registry.check_backend(backend)
-    system = (lower, diagonal, upper, rhs)
+    system: tuple[Tensor, ...] = (lower, diagonal, upper, rhs)
     if not all(isinstance(t, Tensor) and not t.is_complex() for t in system):
         raise TypeError("solve_tridiagonal takes four real tensors; convert with torch.as_tensor")
+    dtype = rhs.dtype
+    if dtype not in _WORKING or any(t.dtype != dtype or t.shape != rhs.shape for t in system):
+        system, dtype = _made_alike(system)
+    shape = system[0].shape
+    if not -len(shape) <= dim < len(shape) or shape[dim] == 0:
+        raise ValueError(f"dim={dim} must name an axis of length 1 or more in {tuple(shape)}")
+    x = _solve(system, dim % len(shape), backend)
+    return x if x.dtype == dtype else x.to(dtype)
+
+
+def _made_alike(system: tuple[Tensor, ...]) -> tuple[tuple[Tensor, ...], torch.dtype]:
+    """The tensors in one shape and one working precision, and the dtype of their solution."""
     dtype = reduce(torch.promote_types, [tensor.dtype for tensor in system])
     dtype = dtype if dtype.is_floating_point else torch.get_default_dtype()
     working = torch.promote_types(dtype, torch.float32)
     try:
-        system = torch.broadcast_tensors(*(tensor.to(working) for tensor in system))
+        return torch.broadcast_tensors(*(tensor.to(working) for tensor in system)), dtype
     except RuntimeError as error:
         raise ValueError(
             f"shapes {[tuple(tensor.shape) for tensor in system]} do not broadcast; all three "
             "diagonals have the full length n, with lower[0] and upper[-1] unused"
         ) from error
-    shape = system[0].shape
-    if not -len(shape) <= dim < len(shape) or shape[dim] == 0:
-        raise ValueError(f"dim={dim} must name an axis of length 1 or more in {tuple(shape)}")
-    return _solve(system, dim % len(shape), backend).to(dtype)
 
 
 def _solve(system: tuple[Tensor, ...], dim: int, backend: str) -> Tensor:
-    if is_eager(*system):
+    if not is_eager(*system):
+        return cyclic_reduction.solve(system, dim)
+    if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in system):
         return _Solve.apply(dim, backend, *system)
-    return cyclic_reduction.solve(system, dim)
+    return _solution(system, dim, backend)
+
+
+def _solution(system: tuple[Tensor, ...], dim: int, backend: str) -> Tensor:
+    if kernel := registry.find("solve", backend, *system, differentiable=False, trial=_trial):
+        return kernel.run(system, dim)
+    # A view made inside an autograd function could not be modified in place later.
+    return cyclic_reduction.solve(system, dim).clone(memory_format=torch.contiguous_format)
 
 
 def _shifted(x: Tensor, dim: int, by: int) -> Tensor:
@@ -87,10 +106,7 @@ class _Solve(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, dim: int, backend: str, *system: Tensor) -> Tensor:
-        if kernel := registry.find("solve", backend, *system, differentiable=False, trial=_trial):
-            x: Tensor = kernel.run(system, dim)
-        else:  # a view made in here could not be modified in place later
-            x = cyclic_reduction.solve(system, dim).clone(memory_format=torch.contiguous_format)
+        x = _solution(system, dim, backend)
         ctx.dim, ctx.backend = dim, backend
         ctx.save_for_backward(*system[:3], x)
         return x

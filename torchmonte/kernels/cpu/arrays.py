@@ -12,7 +12,7 @@ from ..schemes import Launch
 
 def to_arrays(*tensors: Tensor) -> tuple[NDArray, ...]:
     """Contiguous arrays that share the tensors' memory where they can."""
-    return tuple(tensor.detach().resolve_neg().contiguous().numpy() for tensor in tensors)
+    return tuple(tensor.contiguous().numpy(force=True) for tensor in tensors)
 
 
 def to_tensors(*arrays: NDArray) -> tuple[Tensor, ...]:
