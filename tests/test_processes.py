@@ -1,6 +1,7 @@
 """Threads, forks, imports and caches."""
 
 import shutil
+import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -13,6 +14,7 @@ from numba import types
 from numba.extending import intrinsic
 
 import torchmonte as tm
+from torchmonte.kernels import forking
 from torchmonte.kernels.cpu import jit, pool
 
 
@@ -98,6 +100,13 @@ print(np.allclose(results, expected, atol=1e-6), torch.get_num_threads())
 
 def test_forked_workers_after_the_parent():
     assert python("-c", FORK).split() == ["True", "2"]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only there does torch expose OpenMP")
+def test_openmp_is_found_where_its_symbols_are_not_global(monkeypatch):
+    """So it is in torch's wheels for ARM."""
+    monkeypatch.setattr(forking, "_SYMBOLS", object())
+    assert forking.openmp_function("omp_get_max_threads")() == torch.get_num_threads()
 
 
 def test_import_loads_nothing_heavy():

@@ -10,12 +10,16 @@ import sys
 from typing import Any
 
 _PAUSE_SOFT = 1
-# torch loads its OpenMP library with global symbols. Only its Linux builds expose them.
+# Only torch's Linux builds expose their OpenMP library.
 _SYMBOLS = ctypes.CDLL(None) if sys.platform == "linux" else None
 
 
 def openmp_function(name: str) -> Any:
-    return getattr(_SYMBOLS, name, None)
+    """A global symbol, as torch's are on x86, or else one of the libraries that torch links to."""
+    function, core = getattr(_SYMBOLS, name, None), sys.modules.get("torch._C")
+    if function is None and _SYMBOLS is not None and (path := getattr(core, "__file__", None)):
+        return getattr(ctypes.CDLL(path), name, None)
+    return function
 
 
 def _dismiss_threads() -> None:
