@@ -70,7 +70,7 @@ def proportions(spacing: Sequence[float]) -> Spacing:
 
 def broadcast_sigma(sigma: Sigma, x: Tensor) -> Tensor:
     """`sigma` as a tensor with as many axes as `x`. A vector holds one value for each image."""
-    if isinstance(sigma, Real | torch.SymFloat):
+    if isinstance(sigma, (Real, torch.SymFloat)):  # torch 2.9 cannot trace a union
         if torch.compiler.is_compiling():  # as a factor, its value is not built into the graph
             return x.new_ones((1,) * x.ndim) * cast(float, sigma)
         if not 0 <= float(sigma) < math.inf:

@@ -4,13 +4,15 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ..kernels.tracing import is_exporting
+
 
 def solve(system: tuple[Tensor, ...], dim: int) -> Tensor:
     """Solve along `dim`, given `(lower, diagonal, upper, rhs)` of one shape."""
     a, b, c, d = (tensor.movedim(dim, -1) for tensor in system)
     # The unused slots may hold anything, NaN included.
     a, c = F.pad(a[..., 1:], (1, 0)), F.pad(c[..., :-1], (0, 1))
-    is_open = torch.compiler.is_exporting() and isinstance(b.shape[-1], torch.SymInt)
+    is_open = is_exporting() and isinstance(b.shape[-1], torch.SymInt)
     return (_reduce_in_a_loop if is_open else _reduce)(a, b, c, d).movedim(-1, dim)
 
 

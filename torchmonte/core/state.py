@@ -77,7 +77,14 @@ class State:
         return self.replaced(u=u, n=self.n + count, **changes)
 
     def replaced(self, **changes: Any) -> "State":
-        return type(self)(**{**vars(self), **changes})
+        return type(self)(**{**self._fields(), **changes})
+
+    def _fields(self) -> dict[str, Any]:
+        """`vars(self)`, which torch 2.9 cannot trace."""
+        return {name: self._held(name) for name in type(self).__dataclass_fields__}
+
+    def _held(self, name: str) -> Any:
+        return getattr(self, name)
 
     def mapped(self, change: Callable[[Tensor], Tensor], **changes: Any) -> "State":
         """The state with `change` applied to each field that broadcasts against the image.
@@ -86,7 +93,7 @@ class State:
             change: a function of one tensor.
             **changes: other fields to replace.
         """
-        fields = {**vars(self), "sigma": self.sigma}
+        fields = {**self._fields(), "sigma": self.sigma}
         for name, value in fields.items():
             if name == "u0" and self.u0 is self.u:
                 fields[name] = fields["u"]

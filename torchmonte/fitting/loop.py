@@ -244,7 +244,8 @@ class _Training:
             )
         for group in self.optimizer.param_groups:
             group["lr"] = group["peak"] * (1 + math.cos(math.pi * fraction)) / 2
-        self.optimizer.step()
+        with torch.device("cpu"):  # torch 2.9 would count the steps on the default device
+            self.optimizer.step()
 
     @torch.no_grad()
     def _validate(self, history: History) -> None:

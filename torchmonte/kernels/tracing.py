@@ -24,9 +24,15 @@ def is_eager(*tensors: Tensor) -> bool:
     )
 
 
+def is_exporting() -> bool:
+    """In torch 2.9, the public function also answers yes under `torch.compile`."""
+    flag = getattr(torch.compiler, "_is_exporting_flag", None)
+    return torch.compiler.is_exporting() if flag is None else flag
+
+
 def is_compiling_for_speed() -> bool:
     """Whether `torch.compile` traces the call, with no export or transform that must see inside."""
-    if not torch.compiler.is_compiling() or torch.compiler.is_exporting():
+    if not torch.compiler.is_compiling() or is_exporting():
         return False
     return not torch._C._are_functorch_transforms_active() and forward_ad._current_level < 0
 

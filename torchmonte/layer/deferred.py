@@ -34,15 +34,19 @@ class DeferredSigma:
 class BlindState(State):
     """A state whose `sigma` may be given as a `DeferredSigma`, and reads as a tensor."""
 
+    _sigma: Tensor | DeferredSigma
+
     def __init__(self, **fields: Any) -> None:
-        self.__dict__.update(fields)
+        for name, value in fields.items():
+            object.__setattr__(self, "_sigma" if name == "sigma" else name, value)
 
     @property
     def sigma(self) -> Tensor:  # type: ignore[override]
-        held = self.__dict__["sigma"]
-        return held.read() if isinstance(held, DeferredSigma) else held
+        return self._sigma.read() if isinstance(self._sigma, DeferredSigma) else self._sigma
+
+    def _held(self, name: str) -> Any:
+        return self._sigma if name == "sigma" else getattr(self, name)
 
     def noise_present(self) -> Tensor | None:
-        held = self.__dict__["sigma"]
-        unread = isinstance(held, DeferredSigma) and not held.was_read
+        unread = isinstance(self._sigma, DeferredSigma) and not self._sigma.was_read
         return None if unread else super().noise_present()

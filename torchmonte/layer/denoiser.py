@@ -17,7 +17,7 @@ from ..core.coefficient import Coefficient
 from ..core.state import State, floored
 from ..core.stencil import Mask, Spacing
 from ..kernels.registry import allows_kernels, check_backend
-from ..kernels.tracing import is_compiling_for_speed, is_eager, is_readable
+from ..kernels.tracing import is_compiling_for_speed, is_eager, is_exporting, is_readable
 from ..noise.estimator import survey
 from ..steps.base import Step
 from ..storage.registry import is_registered, register
@@ -260,7 +260,7 @@ class Denoiser(nn.Module):
         **wanted: bool,
     ) -> Evolution:
         checks.check_images(x)
-        if self.steps is None and torch.compiler.is_exporting():
+        if self.steps is None and is_exporting():
             raise ValueError("a tolerance cannot be exported; give the layer a fixed steps=")
         with checks.full_precision(x) as given:
             valid = holes.check_mask(mask, given)

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from ..core import stencil
 from ..kernels import registry
+from ..kernels.tracing import is_exporting
 
 SIDE = 8
 #: More blocks or slices than this, to a channel, add time but little accuracy.
@@ -157,7 +158,7 @@ _kept_layout = lru_cache(8)(_layout)
 def measure(x: Tensor, valid: Tensor | None, backend: str) -> Blocks:
     """The blocks of (N, D, H, W) data, whose holes are filled."""
     is_open = any(isinstance(size, torch.SymInt) for size in x.shape[2:])
-    if is_open and torch.compiler.is_exporting() and valid is None:
+    if is_open and is_exporting() and valid is None:
         return _measure_at_any_size(x)
     x, valid = _folded(x), None if valid is None else _folded(valid)
     depth, height, width = x.shape[1:]
@@ -184,7 +185,7 @@ def measure(x: Tensor, valid: Tensor | None, backend: str) -> Blocks:
     )
     # In double precision, rounding that depends on the batch or the threads does not show.
     # ONNX runtimes lack some functions in it.
-    precise = torch.float64 if x.is_cpu and not torch.compiler.is_exporting() else x.dtype
+    precise = torch.float64 if x.is_cpu and not is_exporting() else x.dtype
     in_plane = (range(SIDE, size - SIDE + 1, stride) for size in (rows, columns))
     centres = range(skip // 2, depth, skip), *in_plane
     layout = _kept_layout if kernel else _layout

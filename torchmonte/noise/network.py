@@ -15,6 +15,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..kernels.registry import Kernel
+from ..kernels.tracing import is_exporting
 from . import law
 from .blocks import FEATURES, Blocks
 
@@ -170,7 +171,7 @@ def _cpu_penalty_forms() -> Tensor:
 
 
 def _solve(matrix: Tensor, right: Tensor) -> Tensor:
-    if torch.compiler.is_exporting():
+    if is_exporting():
         return _solve_by_squaring(matrix.double(), right.double()).to(matrix.dtype)
     # Unlike `cholesky`, this neither raises on an image with NaN nor waits for a GPU.
     factor, _ = torch.linalg.cholesky_ex(matrix)
