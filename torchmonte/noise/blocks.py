@@ -46,11 +46,10 @@ class Blocks(NamedTuple):
     places: Tensor  #: (3, n): depth, row and column, each from −1 to 1
     independent: float | Tensor  #: the share of a block that no other block covers
 
-    @property
+    # Not properties, which torch 2.9 cannot trace on a named tuple.
     def skew(self) -> Tensor:
         return self.features[:, _SKEW].sinh()
 
-    @property
     def between(self) -> Tensor:
         """The share of a block's pixels that lie strictly between its extremes."""
         return (self.features[:, _BETWEEN] + 3) / 4

@@ -89,7 +89,7 @@ class Survey(NamedTuple):
 
     def level(self) -> Tensor:
         """The root mean square of σ over each channel, but for its blank and clipped parts."""
-        weights = self.blocks.usable * (self.blocks.between**8 + 1e-3)
+        weights = self.blocks.usable * (self.blocks.between() ** 8 + 1e-3)
         total = (self.at_blocks().square() * weights).sum(1)
         return self.by_channel(stencil.root(stencil.ratio(total, weights.sum(1))))
 
@@ -128,7 +128,8 @@ def survey(x: Tensor, mask: Tensor | None, backend: str) -> Survey:
     coefficients = torch.cat([on_curve * curve + rest, on_plane * plane, on_depth * depth], 1)
 
     share = seen.usable.mean(1, keepdim=True)
-    plateaus = (seen.usable * (seen.between > 0.75)).mean(1, keepdim=True) <= _GRADED_SHARE * share
+    graded = (seen.usable * (seen.between() > 0.75)).mean(1, keepdim=True)
+    plateaus = graded <= _GRADED_SHARE * share
     drawing = (verdicts.noiseless[:, None] > _NO_DRAWING) & (share <= 1 - _BLANK_SHARE) & plateaus
     present = ((share > 0) & ~drawing).to(share.dtype)
     readings = (start + fit.fitted).exp()

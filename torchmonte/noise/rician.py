@@ -59,7 +59,7 @@ def sigma_from_air(found: Survey) -> Tensor:
     if is_readable(rayleigh) and not rayleigh.any():
         return torch.zeros_like(sigma)
     enough = air.sum(1) >= max(_FEWEST_BLOCKS, _LEAST_SHARE * air.shape[1])
-    skew, tissue = average(seen.skew, air), found.trust * (seen.mean > _TISSUE * sigma[:, None])
+    skew, tissue = average(seen.skew(), air), found.trust * (seen.mean > _TISSUE * sigma[:, None])
     skewed = (skew > 0.5 * AIR_SKEW) & (skew < 1.3 * AIR_SKEW)
     spread = average(found.readings, tissue)
     levels_off = (spread > _TISSUE_SPREAD[0] * sigma) & (spread < _TISSUE_SPREAD[1] * sigma)
