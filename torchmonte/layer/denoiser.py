@@ -272,7 +272,7 @@ class Denoiser(nn.Module):
 
     def _goes_in_groups(self, x: Tensor) -> bool:
         """A user's own part or hook may count on seeing the whole batch, so it does."""
-        return is_eager(x) and len(x) > 1 and x.numel() > 0 and operators.is_stock(self)
+        return is_eager(x) and len(x) > 1 and operators.is_stock(self)
 
     def _evolve_at_once(
         self, grid: Spacing, wanted: dict[str, bool], x: Tensor, sigma: Tensor | None, mask: Mask
