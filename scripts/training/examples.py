@@ -14,6 +14,7 @@ from torchmonte.noise import NoiseModel
 
 from . import recordings, scenes
 from .camera import camera_noise
+from .optics import fluorescence
 from .patches import LUMA, Patches, dihedral
 from .patterns import stripes
 from .scenes import blur, log_uniform, normal, waves
@@ -24,7 +25,8 @@ SHARES = {
     "photograph": {1: 0.61, 3: 0.54},
     "collage": {1: 0.05, 3: 0.03},
     "graphic": {1: 0.02, 3: 0.07},
-    "recording": {1: 0.23, 3: 0.1},
+    "recording": {1: 0.17, 3: 0.1},
+    "microscope": {1: 0.06, 3: 0.0},
     "points": {1: 0.05, 3: 0.01},
     "pattern": {1: 0.04, 3: 0.02},
     "camera": {1: 0.0, 3: 0.23},
@@ -67,13 +69,13 @@ def _grey_of(rng: Generator, patch: NDArray) -> NDArray:
 
 def _recoloured(rng: Generator, patch: NDArray) -> NDArray:
     """Often with blurred chroma, as JPEG files have it, and sometimes in other hues."""
-    if rng.random() < 0.3:
+    if rng.random() < 0.12:
         patch = patch[rng.permutation(3)]
     luminance = np.tensordot(LUMA, patch, 1)
     chroma = np.ascontiguousarray((patch - luminance).transpose(1, 2, 0))
-    if rng.random() < 0.6:
-        chroma = blur(chroma, rng.uniform(0.6, 1.6))
-    return luminance + np.float32(log_uniform(rng, 0.6, 1.3)) * chroma.transpose(2, 0, 1)
+    if rng.random() < 0.8:
+        chroma = blur(chroma, rng.uniform(0.7, 1.6))
+    return luminance + np.float32(log_uniform(rng, 0.6, 1.15)) * chroma.transpose(2, 0, 1)
 
 
 def _with_white_noise(rng: Generator, clean: NDArray) -> Example:
@@ -113,6 +115,16 @@ def _through_a_camera(rng: Generator, patch: NDArray) -> Example:
     return Example(clean, noisy, sigma * np.float32(np.exp(rng.normal(0, 0.25))), 0.4 / sigma**2)
 
 
+def _under_a_microscope(rng: Generator, patch: NDArray) -> Example:
+    """Photon and read noise, with a σ that follows the blurred frame, as an estimate does."""
+    clean = fluorescence(rng, patch[0])[None] * np.float32(log_uniform(rng, 3, 180))
+    read = log_uniform(rng, 0.5, 4)
+    noisy = (rng.poisson(clean) + read * normal(rng, clean.shape)).astype(np.float32)
+    told = np.sqrt(blur(noisy[0], 1.5).clip(0)[None] + read**2) * np.exp(rng.normal(0, 0.06))
+    # Nearly all of this noise can be removed, so what is left of it has to count for more.
+    return Example(clean, noisy, told, np.full_like(clean, 4 / np.mean(told**2)))
+
+
 def _points(rng: Generator, size: tuple[int, int], channels: int) -> Example:
     """Stars or beads from the barely visible to the blinding, on a sky that may slope steeply."""
     width, clean = log_uniform(rng, 0.7, 2.5), np.zeros((channels, *size), np.float32)
@@ -123,7 +135,7 @@ def _points(rng: Generator, size: tuple[int, int], channels: int) -> Example:
     clean += log_uniform(rng, 0.01, 300 if rng.random() < 0.25 else 2) * waves(rng, size, 40)
     clean *= rng.uniform(0.7, 1.3, (channels, 1, 1)).astype(np.float32)
     sigma = np.ones((1, *size), np.float32)
-    return Example(clean, clean + normal(rng, clean.shape), sigma, 2 * sigma, 20.0, 0.25, aperture)
+    return Example(clean, clean + normal(rng, clean.shape), sigma, 2 * sigma, 6.0, 0.25, aperture)
 
 
 def recorded_example(planes: NDArray) -> Example:
@@ -189,6 +201,8 @@ class Examples:
             return _points(rng, self.size, self.channels)
         if kind == "pattern":
             return _patterned(rng, self._clean(rng, "photograph"))
+        if kind == "microscope":
+            return _under_a_microscope(rng, self._clean(rng, "photograph"))
         if kind == "camera":
             return _through_a_camera(rng, self._clean(rng, "photograph"))
         return _with_white_noise(rng, self._clean(rng, kind))

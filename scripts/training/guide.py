@@ -25,7 +25,7 @@ LARGE_ERROR = 0.5
 #: What it costs to move an example's mean by one σ. The squared error alone would let light go.
 DRIFT_COST = 20.0
 #: And what it costs to lose all the light of an example's points, which it would shrink.
-LIGHT_COST = 25.0
+LIGHT_COST = 7.0
 
 
 def _to_fast_precision(_: torch.nn.Module, args: tuple) -> tuple:

@@ -155,7 +155,7 @@ def _bodies(rng: Generator, size: Size) -> NDArray:
     return canvas * _texture(rng, size)
 
 
-def _filaments(rng: Generator, size: Size) -> NDArray:
+def filaments(rng: Generator, size: Size) -> NDArray:
     canvas, length = np.zeros(size, np.float32), int(log_uniform(rng, 3, 40))
     count = int(min(400, log_uniform(rng, 0.005, 0.5) * canvas.size / (4 * length))) + 1
     turns = rng.uniform(0.03, 0.5) * rng.standard_normal((count, length)).cumsum(1)
@@ -177,7 +177,7 @@ def specimen(rng: Generator, size: Size) -> NDArray:
     """Cells, filaments or points, through a lens, over a dark background."""
     makers: list[Callable[[], NDArray]] = [
         lambda: _bodies(rng, size),
-        lambda: _filaments(rng, size),
+        lambda: filaments(rng, size),
         lambda: 20 * points(rng, size, log_uniform(rng, 3e-4, 0.05), rng.uniform(0.5, 6)),
     ]
     chosen = rng.choice(3, rng.integers(1, 4), replace=False)
