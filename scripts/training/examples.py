@@ -35,6 +35,8 @@ SHARES = {
 HOLED_SHARE, MODEL_SHARE = 0.1, 0.3
 #: The share of white noise whose σ is told a little wrong, as an estimate would be.
 MISTOLD_SHARE = 0.15
+#: The σ, in levels, at which photographs count twice: plain to see, and not yet hiding all detail.
+USUAL_LEVELS = 10, 55
 
 
 class Example(NamedTuple):
@@ -49,6 +51,8 @@ class Example(NamedTuple):
     importance: float = 1.0
     #: Where the light of points lies, as weights that turn an error into a share of that light.
     aperture: NDArray | None = None
+    #: What it costs to move the mean by one σ. The squared error alone would let faint light go.
+    drift_cost: float = 20.0
 
 
 def batch_of(examples: Sequence[Example]) -> Example:
@@ -90,6 +94,13 @@ def _with_white_noise(rng: Generator, clean: NDArray) -> Example:
     return Example(clean, clean + sigma * normal(rng, clean.shape), told, weight)
 
 
+def _photographed(rng: Generator, patch: NDArray) -> Example:
+    """White noise hardly moves a photograph's mean, so a high cost would only add jitter."""
+    example, (low, high) = _with_white_noise(rng, patch), USUAL_LEVELS
+    importance = 2.0 if low < 255 * example.sigma.mean() < high else 1.0
+    return example._replace(importance=importance, drift_cost=2.0)
+
+
 def _patterned(rng: Generator, patch: NDArray) -> Example:
     """A fine regular pattern, which raises the estimate of σ as coarse noise would."""
     size, level = patch.shape[1:], log_uniform(rng, 3, 40) / 255
@@ -112,7 +123,7 @@ def _through_a_camera(rng: Generator, patch: NDArray) -> Example:
     )
     sigma = np.full((1, *size), log_uniform(rng, 2, 16) / 255, np.float32)
     noisy = clean + sigma * camera_noise(rng, torch.from_numpy(clean)).numpy()
-    return Example(clean, noisy, sigma * np.float32(np.exp(rng.normal(0, 0.25))), 0.4 / sigma**2)
+    return Example(clean, noisy, sigma * np.float32(np.exp(rng.normal(0, 0.25))), 0.6 / sigma**2)
 
 
 def _under_a_microscope(rng: Generator, patch: NDArray) -> Example:
@@ -205,6 +216,8 @@ class Examples:
             return _under_a_microscope(rng, self._clean(rng, "photograph"))
         if kind == "camera":
             return _through_a_camera(rng, self._clean(rng, "photograph"))
+        if kind == "photograph":
+            return _photographed(rng, self._clean(rng, kind))
         return _with_white_noise(rng, self._clean(rng, kind))
 
     def batch(self, rng: Generator, count: int = BATCH) -> tuple[Example, dict[str, Tensor]]:

@@ -22,9 +22,7 @@ from .soap import Soap
 WEIGHT_DECAY, WARM_UP = 0.02, 100
 #: Beyond this, an example's weighted error counts only by its logarithm.
 LARGE_ERROR = 0.5
-#: What it costs to move an example's mean by one σ. The squared error alone would let light go.
-DRIFT_COST = 20.0
-#: And what it costs to lose all the light of an example's points, which it would shrink.
+#: What it costs to lose all the light of an example's points, which it would shrink.
 LIGHT_COST = 7.0
 
 
@@ -44,7 +42,7 @@ def loss_of(result: Tensor, batch: Example) -> Tensor:
     drift = mean((result - batch.noisy) * scored).square() / mean(batch.sigma.square())
     lost = ((batch.clean - result) * scored * batch.aperture).reshape(len(drift), -1).sum(1)
     errors = mean(error.square()) + batch.flux * mean(local.square())
-    errors = errors + DRIFT_COST * drift + LIGHT_COST * lost.square()
+    errors = errors + batch.drift_cost * drift + LIGHT_COST * lost.square()
     return (batch.importance * (errors / LARGE_ERROR).log1p()).mean()
 
 

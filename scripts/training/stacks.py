@@ -156,10 +156,11 @@ class Stacks:
         scale = batch.sigma.square().mean((1, 2, 3), keepdim=True).sqrt()
         base = batch.noisy.mean((1, 2, 3), keepdim=True) * (rng.random() < 0.5)
         planes = (batch.clean - base) / scale, (batch.noisy - base) / scale, batch.sigma / scale
-        batch = Example(
-            *map(piled, (*planes, batch.weight * scale**2)),
-            *batch[4:6],
-            piled(batch.aperture * scale),
+        clean, noisy, sigma, weight, aperture = map(
+            piled, (*planes, batch.weight * scale**2, batch.aperture * scale)
+        )
+        batch = batch._replace(
+            clean=clean, noisy=noisy, sigma=sigma, weight=weight, aperture=aperture
         )
         return batch, {name: piled(mask) for name, mask in arguments.items()}
 
