@@ -32,13 +32,13 @@ ARCHITECTURES = {
         "chroma_dilations": (1, 4, 2),
     },
     "fast": {"widths": (32, 48, 48), "depths": (1, 1, 2), "dilations": (1, 2, 4, 2, 1)},
-    "best": {"widths": (48, 64, 48), "depths": (2, 2, 2), "dilations": (1, 2, 4, 1, 2, 1)},
+    "best": {"widths": (64, 96, 96), "depths": (2, 2, 2), "dilations": (1, 2, 4, 8, 2, 1)},
 }
 #: The peak learning rate, and the iterations for grey and for colour.
 RECIPES = {
     "instant": (0.007, 24_000, 14_000),
     "fast": (0.004, 64_000, 22_000),
-    "best": (0.002, 13_000, 6_500),
+    "best": (0.002, 74_000, 64_000),
 }
 
 

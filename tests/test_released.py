@@ -1,5 +1,6 @@
 """What a release promised holds for good. `released/pin.py` made the files; never remake them."""
 
+import copy
 import json
 import pickle
 import shutil
@@ -62,6 +63,60 @@ def test_other_pickles_open():
 def test_a_checkpoint_resumes(tmp_path):
     checkpoint = shutil.copy(FOLDER / "fit.checkpoint", tmp_path)
     assert pin.fit_a_little(checkpoint) == stored("pickles")["history"]
+
+
+def first_best():
+    """A stand-in for the first release's `best`, fine-tuned."""
+    return tm.LearnedMONTE((48, 64, 48), (2, 2, 2), (1, 2, 4, 1, 2, 1))
+
+
+@pytest.mark.parametrize("assign", [False, True])
+def test_best_takes_a_state_dict_of_its_first_size_and_then_its_own_again(assign, tmp_path):
+    old, layer = first_best(), tm.LearnedMONTE.pretrained("best")
+    own, before = copy.deepcopy(layer.state_dict()), pin.results(layer)
+    pipeline = torch.nn.Sequential(layer)
+    pipeline.load_state_dict(torch.nn.Sequential(old).state_dict(), assign=assign)
+    assert_close(layer.state_dict(), old.state_dict(), rtol=0, atol=0)
+    assert torch.equal(pin.results(layer), pin.results(old))
+    tm.save(layer, tmp_path / "again")
+    assert torch.equal(pin.results(tm.load(tmp_path / "again")), pin.results(old))
+    layer.load_state_dict(own)
+    assert torch.equal(pin.results(layer), before)
+
+
+def test_an_optimiser_built_before_loading_goes_on_training_the_first_best():
+    def train(layer, optimizer):
+        optimizer.zero_grad()
+        loss = layer(pin.image(), 0.1).square().sum()
+        loss.backward()
+        optimizer.step()
+        return loss
+
+    old, layer = first_best(), tm.LearnedMONTE.pretrained("best")
+    theirs, ours = torch.optim.Adam(old.parameters()), torch.optim.Adam(layer.parameters())
+    losses = train(old, theirs), train(layer, ours)  # a loss keeps its graph alive
+    layer.load_state_dict(old.state_dict())
+    ours.load_state_dict(copy.deepcopy(theirs.state_dict()))
+    assert train(layer, ours) == train(old, theirs) != losses[0]
+    assert_close(layer.state_dict(), old.state_dict())
+
+
+def test_a_checkpoint_of_the_first_best_resumes(tmp_path):
+    old, layer, path = first_best(), tm.LearnedMONTE.pretrained("best"), tmp_path / "checkpoint"
+    options = {"sigma": 0.1, "iterations": 1, "progress": False, "checkpoint": path}
+    history = tm.fit(old, clean=pin.image(), **options)
+    record, tensors, _ = archive.read(path, "checkpoint")
+    del record["settings"]["layer"]  # as version 1 wrote it
+    archive.write(path, "checkpoint", record, tensors)
+    assert tm.fit(layer, clean=pin.image(), **options) == history
+    assert torch.equal(pin.results(layer), pin.results(old))
+
+
+def test_other_sizes_are_still_refused():
+    other = tm.LearnedMONTE((48, 32, 48), (2, 2, 2), (1, 2, 4, 1, 2, 1))
+    for layer, source in (tm.LearnedMONTE.pretrained("best"), other), (other, first_best()):
+        with pytest.raises(RuntimeError, match="size mismatch"):
+            layer.load_state_dict(source.state_dict())
 
 
 def with_auto(released, current):

@@ -1,5 +1,6 @@
 """Saving a run in progress, and taking it up again."""
 
+import copy
 import json
 from collections.abc import Sequence
 from pathlib import Path
@@ -25,6 +26,14 @@ def _differences(stored: dict[str, Any], current: dict[str, Any]) -> list[str]:
     return found
 
 
+def _can_take(model: nn.Module, weights: dict[str, Any]) -> bool:
+    try:
+        copy.deepcopy(model).load_state_dict(weights)
+    except (RuntimeError, TypeError):
+        return False
+    return True
+
+
 class Checkpoint:
     """A model, its optimisers and a JSON `progress`, tied to the settings of their run."""
 
@@ -48,11 +57,6 @@ class Checkpoint:
         if not self.path.exists():
             return None
         record, tensors, _ = archive.read(self.path, "checkpoint")
-        if differences := _differences(record["settings"], self.settings):
-            raise ValueError(
-                f"{self.path} belongs to a run with other {', other '.join(differences)}; repeat "
-                "that run's settings, or remove the file to start afresh"
-            )
         weights: dict[str, Any] = {}
         states: list[dict[int, dict]] = [{} for _ in self.optimizers]
         for key, tensor in tensors.items():
@@ -62,6 +66,13 @@ class Checkpoint:
             else:
                 index, _, name = name.partition("/")
                 states[int(owner)].setdefault(int(index), {})[name] = tensor
+        if _can_take(self.model, weights):  # it may have had another size in an earlier release
+            record["settings"].pop("parameters", None)
+        if differences := _differences(record["settings"], self.settings):
+            raise ValueError(
+                f"{self.path} belongs to a run with other {', other '.join(differences)}; repeat "
+                "that run's settings, or remove the file to start afresh"
+            )
         self.model.load_state_dict(weights)
         for optimizer, state in zip(self.optimizers, states, strict=True):
             optimizer.load_state_dict(optimizer.state_dict() | {"state": state})

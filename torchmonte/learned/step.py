@@ -10,7 +10,7 @@ from ..core.state import State
 from ..kernels import registry
 from ..steps.base import Progress, Request, Step
 from ..storage.registry import register
-from . import walls
+from . import generations, walls
 from .mean import IN_PLANE, Guidance, fastest_mean, padded_to_even
 from .network import Guide, cropped
 
@@ -63,6 +63,10 @@ class LearnedMean(Step):
         if self.chroma_dilations:
             known["chroma_dilations"] = self.chroma_dilations
         return known
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any, **named: Any) -> None:
+        generations.follow(self, state_dict, prefix)
+        super()._load_from_state_dict(state_dict, prefix, *args, **named)
 
     def _groups(self, channels: int) -> list[tuple[slice, tuple[int, ...]]]:
         """The channels that share their weights, and their dilations."""
