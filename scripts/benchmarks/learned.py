@@ -48,7 +48,7 @@ def run() -> None:
     calls = {"FFDNet": partial(_ffdnet(), x), "best": partial(tm.denoise, x, SIGMA, "best")}
     if torch.cuda.is_available():
         calls |= {f"{name}, GPU": partial(tm.denoise, x.cuda(), SIGMA, name) for name in MODELS}
-    t = show(race(calls, rounds=3))
+    t = show(race(calls, rounds=11))
     report(
         "best at 512², time against FFDNet's architecture", t["best"] / t["FFDNet"], "×", most=0.5
     )
