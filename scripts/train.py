@@ -21,6 +21,7 @@ from training.recordings import load_recordings
 from training.sources import load_sources
 
 import torchmonte as tm
+from torchmonte.learned import generations
 from torchmonte.noise.words import model_named
 
 ARCHITECTURES = {
@@ -32,7 +33,7 @@ ARCHITECTURES = {
         "chroma_dilations": (1, 4, 2),
     },
     "fast": {"widths": (32, 48, 48), "depths": (1, 1, 2), "dilations": (1, 2, 4, 2, 1)},
-    "best": {"widths": (64, 96, 96), "depths": (2, 2, 2), "dilations": (1, 2, 4, 8, 2, 1)},
+    "best": generations.BEST[-1],
 }
 #: The peak learning rate, and the iterations for grey and for colour.
 RECIPES = {

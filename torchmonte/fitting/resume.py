@@ -66,9 +66,10 @@ class Checkpoint:
             else:
                 index, _, name = name.partition("/")
                 states[int(owner)].setdefault(int(index), {})[name] = tensor
-        if _can_take(self.model, weights):  # it may have had another size in an earlier release
-            record["settings"].pop("parameters", None)
-        if differences := _differences(record["settings"], self.settings):
+        stored, shapes = record["settings"], self.settings["parameters"]
+        if stored.get("parameters") != shapes and _can_take(self.model, weights):
+            stored["parameters"] = shapes  # the model had another size in an earlier release
+        if differences := _differences(stored, self.settings):
             raise ValueError(
                 f"{self.path} belongs to a run with other {', other '.join(differences)}; repeat "
                 "that run's settings, or remove the file to start afresh"
