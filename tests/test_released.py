@@ -17,52 +17,89 @@ from torch.testing import assert_close
 import torchmonte as tm
 from torchmonte.storage import archive
 
-FOLDER = Path(__file__).parent / "released" / "version-1"
+FIRST, SECOND = RELEASES = [Path(pin.__file__).with_name(f"version-{n}") for n in (1, 2)]
 current_signatures = cache(pin.signatures)
-INTERFACE = json.loads((FOLDER / "interface.json").read_text())
-every_layer = pytest.mark.parametrize("name", pin.BUILDERS)
+every_release = pytest.mark.parametrize("release", RELEASES, ids=lambda release: release.name)
 
 
 @cache
-def stored(kind):
-    return torch.load(FOLDER / f"{kind}.pt", weights_only=kind != "pickles")
+def interface(release):
+    return json.loads((release / "interface.json").read_text())
 
 
-def from_state_dict(name):
+@cache
+def stored(release, kind):
+    return torch.load(release / f"{kind}.pt", weights_only=kind != "pickles")
+
+
+def each(argument, names_in):
+    """A test for each release, and for each of the names that it recorded."""
+    cases = [pytest.param(r, n, id=f"{r.name}-{n}") for r in RELEASES for n in names_in(r)]
+    return pytest.mark.parametrize(("release", argument), cases)
+
+
+def from_state_dict(release, name):
     layer = pin.BUILDERS[name]()
-    layer.load_state_dict(stored("state-dicts")[name])
+    layer.load_state_dict(stored(release, "state-dicts")[name])
     return layer
 
 
 OPENERS = {
-    "model file": lambda name: tm.load(FOLDER / f"{name}.safetensors"),
-    "pickle": lambda name: stored("pickles")[name],
+    "model file": lambda release, name: tm.load(release / f"{name}.safetensors"),
+    "pickle": lambda release, name: stored(release, "pickles")[name],
     "state_dict": from_state_dict,
 }
 
 
-@every_layer
+@each("name", lambda release: stored(release, "state-dicts"))
 @pytest.mark.parametrize("form", OPENERS)
-def test_stored_layers_open_give_what_they_gave_and_save_again(name, form, tmp_path):
-    layer, expected = OPENERS[form](name), stored("outputs")[name]
+def test_stored_layers_open_give_what_they_gave_and_save_again(release, name, form, tmp_path):
+    layer, expected = OPENERS[form](release, name), stored(release, "outputs")[name]
     assert type(layer) is type(pin.BUILDERS[name]()) and repr(layer)
     assert_close(pin.results(layer), expected)
-    assert_close(layer.state_dict(), stored("state-dicts")[name], rtol=0, atol=0)
+    assert_close(layer.state_dict(), stored(release, "state-dicts")[name], rtol=0, atol=0)
     assert all(parameter.requires_grad for parameter in layer.parameters())
     tm.save(layer, tmp_path / "again")
     assert_close(pin.results(tm.load(tmp_path / "again")), expected)
 
 
-def test_other_pickles_open():
-    pickles = stored("pickles")
-    assert_close(pickles["transform"](pin.image()), stored("outputs")["transform"])
+@every_release
+def test_pickled_transforms_states_and_histories_open(release):
+    pickles = stored(release, "pickles")
+    assert_close(pickles["transform"](pin.image()), stored(release, "outputs")["transform"])
     assert_close(tm.MONTE().step(pickles["state"]).u, pickles["evolution"].image)
     assert len(pickles["history"].loss) == 3
 
 
-def test_a_checkpoint_resumes(tmp_path):
-    checkpoint = shutil.copy(FOLDER / "fit.checkpoint", tmp_path)
-    assert pin.fit_a_little(checkpoint) == stored("pickles")["history"]
+@pytest.mark.parametrize("name", pin.NOISE_MODELS)
+def test_a_pickled_transform_keeps_its_noise_model_and_options(name):
+    assert_close(stored(SECOND, "pickles")[name](pin.image()), stored(SECOND, "outputs")[name])
+
+
+def test_pickled_results_of_a_run_open():
+    result, summary = (stored(SECOND, "pickles")[name] for name in ("result", "summary"))
+    assert_close(result.image, tm.denoise(pin.image()[0], 0.1, "monte"))
+    assert str(summary).startswith("1 denoised, 0 skipped, 0 failed")
+
+
+@every_release
+def test_the_checkpoint_of_a_finished_fit_gives_its_history(release, tmp_path):
+    checkpoint = shutil.copy(release / "fit.checkpoint", tmp_path)
+    assert pin.fit_a_little(checkpoint) == stored(release, "pickles")["history"]
+
+
+def test_an_unfinished_fit_resumes_and_ends_as_if_never_stopped(tmp_path):
+    fitted, calls = pin.fit_to_interrupt(shutil.copy(SECOND / "unfinished.checkpoint", tmp_path))
+    assert calls == 4
+    assert_close(fitted, stored(SECOND, "outputs")["uninterrupted fit"], rtol=1e-4, atol=1e-5)
+
+
+@pytest.mark.parametrize("name", interface(SECOND)["shipped"])
+def test_a_shipped_model_takes_the_state_dict_of_its_released_size(name):
+    state = {key: torch.rand(shape) for key, shape in interface(SECOND)["shipped"][name].items()}
+    layer = tm.LearnedMONTE.pretrained(name)
+    layer.load_state_dict(state)
+    assert_close(layer.state_dict(), state, rtol=0, atol=0)
 
 
 def first_best():
@@ -125,9 +162,9 @@ def with_auto(released, current):
     return [new if new in current else old for old, new in zip(released, renamed, strict=True)]
 
 
-@pytest.mark.parametrize("name", INTERFACE["signatures"])
-def test_calls_that_worked_still_bind(name):
-    released, current = INTERFACE["signatures"][name], current_signatures()[name]
+@each("name", lambda release: interface(release)["signatures"])
+def test_calls_that_worked_still_bind(release, name):
+    released, current = interface(release)["signatures"][name], current_signatures()[name]
 
     def positional(parameters):
         return [name for name, kind, _ in parameters if kind == "POSITIONAL_OR_KEYWORD"]
@@ -139,9 +176,9 @@ def test_calls_that_worked_still_bind(name):
     assert all(default is not None or kind.startswith("VAR") for _, kind, default in added)
 
 
-@pytest.mark.parametrize("command", INTERFACE["flags"])
-def test_commands_keep_their_flags_and_defaults(command):
-    released, current = INTERFACE["flags"][command], pin.flags()[command]
+@each("command", lambda release: interface(release)["flags"])
+def test_commands_keep_their_flags_and_defaults(release, command):
+    released, current = interface(release)["flags"][command], pin.flags()[command]
     assert [flag for flag in with_auto(released, current) if flag not in current] == []
     assert sum(required for _, required, _ in current) == sum(r for _, r, _ in released)
 
@@ -156,9 +193,10 @@ def test_presets_take_the_layers_keywords(preset):
     assert {parameter.shape for parameter in layer.parameters()} == {(2,)}
 
 
-def test_pickles_open_before_torchmonte_is_imported():
+@every_release
+def test_pickles_open_before_torchmonte_is_imported(release):
     code = "import sys, torch; print(len(torch.load(sys.argv[1], weights_only=False)))"
-    assert int(python("-c", code, FOLDER / "pickles.pt")) == len(stored("pickles"))
+    assert int(python("-c", code, release / "pickles.pt")) == len(stored(release, "pickles"))
 
 
 def test_a_stored_spacing_keeps_its_meaning(tmp_path):
@@ -167,9 +205,9 @@ def test_a_stored_spacing_keeps_its_meaning(tmp_path):
     literal = tm.Denoiser(layer.step, 3, spacing=layer.spacing)(pin.image())
     assert not torch.allclose(literal, tm.END(spacing=layer.spacing)(pin.image()))
     assert torch.equal(pickle.loads(pickle.dumps(layer))(pin.image()), literal)
-    record, tensors, _ = archive.read(FOLDER / "end.safetensors", "model")
+    record, tensors, _ = archive.read(FIRST / "end.safetensors", "model")
     record["settings"]["spacing"] = layer.spacing
     with mock.patch.object(archive, "FORMAT_VERSION", 1):
         archive.write(tmp_path / "spaced", "model", record, tensors)
     assert not tm.load(tmp_path / "spaced").relative_spacing
-    assert tm.load(FOLDER / "end.safetensors").relative_spacing
+    assert tm.load(FIRST / "end.safetensors").relative_spacing
