@@ -1,99 +1,100 @@
-"""Launches and peak memory of the GPU path, counted on the meta device. They are not timings."""
+"""Launches, waits and memory of the GPU's code path, on a simulated GPU. They are not timings."""
 
-import weakref
-from collections import Counter
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+import logging
+import tempfile
+from collections.abc import Callable
 from functools import partial
-from typing import Any
-from unittest import mock
+from pathlib import Path
 
 import torch
+from PIL import Image
+from skimage import data
 from torch import Tensor
-from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
 
 import torchmonte as tm
-from torchmonte.core import memory
-from torchmonte.kernels import registry, self_check
 
 from .measure import report
+from .simulated_gpu import GPU, Tally, simulated_gpu
 
-_ALLOCATIONS = ("empty", "empty_like", "new_empty", "empty_strided", "_unsafe_view")
-
-
-class Tally(TorchDispatchMode):
-    """Counts the operations that would launch something, and the bytes that are alive."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.launches: Counter[str] = Counter()
-        self.alive: dict[int, int] = {}
-        self.peak = 0
-
-    def __torch_dispatch__(self, func: Any, _: Any, args: tuple = (), kwargs: Any = None) -> Any:
-        result, name = func(*args, **kwargs or {}), func.overloadpacket.__name__
-        if func.is_view:
-            return result
-        tensors = [x for x in tree_leaves(result) if isinstance(x, Tensor) and x.is_meta]
-        self.launches[name] += bool(tensors) and name not in _ALLOCATIONS
-        for storage in (tensor.untyped_storage() for tensor in tensors):
-            if id(storage) not in self.alive:
-                self.alive[id(storage)] = storage.nbytes()
-                weakref.finalize(storage, self.alive.pop, id(storage))
-        self.peak = max(self.peak, sum(self.alive.values()))
-        return result
+FREE = 16e9
 
 
-@contextmanager
-def as_on_a_gpu() -> Iterator[Tally]:
-    """Meta tensors take the eager CUDA path, whose Triton launches are counted and not run."""
-    from triton import JITFunction
-
-    tally = Tally()
-
-    def count(kernel: JITFunction, *_: Any, **__: Any) -> None:
-        tally.launches[kernel.__name__] += 1
-
-    with ExitStack() as stack:
-        stack.enter_context(tally)
-        for owner, name, stand_in in (
-            (JITFunction, "run", count),
-            (registry, "_device_kind", lambda _: "cuda"),
-            (self_check, "passes", lambda *_: True),
-            (torch._C, "_len_torch_dispatch_stack", lambda: 0),  # the tally is no tracer
-        ):
-            stack.enter_context(mock.patch.object(owner, name, stand_in))
-        yield tally
+def _photograph() -> Tensor:
+    clean = torch.from_numpy(data.astronaut()).movedim(-1, 0)[None].contiguous() / 255
+    return tm.noise.Gaussian(0.1)(clean, torch.Generator().manual_seed(0))
 
 
-def tally_of(layer: tm.Denoiser, *shape: int) -> Tally:
+def _whole_calls() -> None:
+    """Each is counted the second time, when the weights are on the device."""
+    colour = _photograph()
+    small = colour[0].unfold(1, 128, 128).unfold(2, 128, 128).flatten(1, 2).transpose(0, 1)
+    photons = tm.noise.PoissonGaussian(0.05)(colour, torch.Generator().manual_seed(0))
+    for name, images, arguments, most in (
+        ("512² colour", colour, (), 1200),
+        ("512² colour, with photon noise", photons, (), 1200),
+        ("16 colour images of 128²", small, (), 1200),
+        ("512² colour, sigma given", colour, (0.1,), 250),
+        ("end, sigma given", colour[:, :1], (0.1, "end"), 120),
+        ("end, sigma not given", colour[:, :1], (None, "end"), 120),
+    ):
+        with simulated_gpu(FREE) as tally:
+            x = images.contiguous().to(GPU)
+            for _ in range(2):
+                tally.reset()
+                tm.denoise(x, *arguments)
+        report(f"denoise, {name}: launches", tally.launches.total(), "", most=most)
+        report("  waits", tally.waits.total(), "", most=6)
+
+
+def _folder() -> None:
+    """The simulation has one lane. Real CUDA has two, each with half of the memory."""
+    picture = Image.fromarray((255 * _photograph()[0]).clamp(0, 255).byte().movedim(0, -1).numpy())
+    logging.getLogger("torchmonte").setLevel(logging.ERROR)  # the results are not real
+    with tempfile.TemporaryDirectory() as folder:
+        for k in range(64):
+            picture.save(Path(folder) / f"{k}.png", compress_level=0)
+        for name, free in (("16 GB free", FREE), ("a lane's half of it", FREE / 2)):
+            with simulated_gpu(free) as tally:
+                assert tm.denoise_all(folder, device=GPU).finish().denoised == 64
+            batches = sum(upload.shape[1:] == (3, 512, 512) for upload in tally.uploads)
+            report(f"A folder of 64 colour images of 512², {name}: batches", batches, "", most=2)
+            report("  bytes at the peak", tally.peak / 1e9, " GB", most=free / 1e9)
+
+
+def _tally_of(layer: tm.Denoiser, shape: tuple[int, ...], free: float | None = FREE) -> Tally:
     """One call, with its backward pass if the layer learns. The input counts as memory too."""
-    layer = layer.to("meta")
-    with as_on_a_gpu() as tally:
-        result = layer(torch.empty(shape, device="meta"), 0.1)
+    with simulated_gpu(free, computes=False) as tally:
+        layer = layer.to(GPU)
+        result = layer(torch.empty(shape, device=GPU), 0.1)
         if result.requires_grad:
             result.sum().backward()
     return tally
 
 
-def run() -> None:
-    fast = partial(tm.LearnedMONTE.pretrained, "fast", learnable=False)
-    groups = 64 * 512**2 // memory.MOST_PIXELS
-    work: list[tuple[str, Callable[[], tm.Denoiser], tuple[int, ...], int, int, float]] = [
-        (
-            "MONTE training",
-            partial(tm.MONTE, steps=8, learnable=True),
-            (16, 3, 256, 256),
-            1,
-            150,
-            0.3,
-        ),
-        (f"fast, in each of {groups} groups", fast, (64, 3, 512, 512), groups, 80, 2),
-        ("END", tm.END, (1, 1, 4000, 6000), 1, 60, 2.5),
+def _bare_layers() -> None:
+    shipped = partial(tm.LearnedMONTE.pretrained, learnable=False)
+    training = partial(tm.MONTE, steps=8, learnable=True)
+    work: list[tuple[str, Callable[[], tm.Denoiser], tuple[int, ...], int | None, float]] = [
+        ("MONTE training", training, (16, 3, 256, 256), 150, 0.3),
+        ("END", tm.END, (1, 1, 4000, 6000), 60, 2.5),
+        ("fast", partial(shipped, "fast"), (64, 3, 512, 512), None, FREE / 1e9),
+        ("best", partial(shipped, "best"), (1, 3, 4000, 6000), None, FREE / 1e9),
+        ("volume", partial(shipped, "volume"), (1, 1, 256, 256, 256), None, FREE / 1e9),
     ]
-    for name, build, shape, parts, launches, gigabytes in work:
-        tally = tally_of(build(), *shape)
+    for name, build, shape, launches, gigabytes in work:
+        tally = _tally_of(build(), shape)
         title = f"{name}, {'×'.join(map(str, shape))}"
-        report(f"{title}, count of launches", tally.launches.total() / parts, "", most=launches)
-        report("  count of bytes at the peak", tally.peak / 1e9, " GB", most=gigabytes)
+        report(f"{title}: launches", tally.launches.total(), "", most=launches)
+        report("  bytes at the peak", tally.peak / 1e9, " GB", most=gigabytes)
+        if pieces := tally.launches["walls_kernel"]:
+            report("  pieces", pieces, "")
+    tally = _tally_of(shipped("fast"), (64, 3, 512, 512), free=None)
+    each = tally.launches.total() / tally.launches["walls_kernel"]
+    report("fast, where the free memory is unknown: launches for each group", each, "", most=80)
+    report("  bytes at the peak", tally.peak / 1e9, " GB", most=2)
+
+
+def run() -> None:
+    _whole_calls()
+    _folder()
+    _bare_layers()

@@ -35,7 +35,7 @@ class Lesson(NamedTuple):
     places: Tensor  #: (N, 3, PROBES)
     sigma: Tensor  #: (N, PROBES)
     floor: Tensor  #: (N, 1)
-    verdicts: Tensor  #: (N, len(Verdicts._fields)), each 0 or 1
+    noise_types: Tensor  #: (N, len(NoiseTypeLogits._fields)), each 0 or 1
 
 
 def _shape(rng: np.random.Generator) -> tuple[int, int, int]:
@@ -74,8 +74,8 @@ def make_lesson(sources: Sources, seed: int) -> Lesson:
     features, *others, independent = blocks.measure(noisy, None, "auto")
     measured = blocks.Blocks(features.half(), *(tensor.float() for tensor in others), independent)
     truth = zip(*(_probes(rng, shot) for shot in shots), strict=True)
-    verdicts = [[getattr(shot, name) for name in network.Verdicts._fields] for shot in shots]
-    arrays = *truth, [[shot.floor] for shot in shots], verdicts
+    types = [[getattr(shot, name) for name in network.NoiseTypeLogits._fields] for shot in shots]
+    arrays = *truth, [[shot.floor] for shot in shots], types
     return Lesson(measured, *(torch.from_numpy(np.array(a, np.float32)) for a in arrays))
 
 
@@ -89,7 +89,7 @@ def _thinned(rng: np.random.Generator, whole: blocks.Blocks) -> blocks.Blocks:
 
 
 def loss_of(parameters: network.Parameters, lesson: Lesson, rng: np.random.Generator) -> Tensor:
-    """The error of log σ after each round, and that of the verdicts."""
+    """The error of log σ after each round, and that of the noise types."""
     seen = _thinned(rng, lesson.blocks)
     seen = seen._replace(features=seen.features.float())
     scale = law.find_scale(seen.mean, seen.level, seen.usable)
@@ -101,7 +101,7 @@ def loss_of(parameters: network.Parameters, lesson: Lesson, rng: np.random.Gener
     def above_floor(log_sigma: Tensor) -> Tensor:
         return torch.logaddexp(2 * log_sigma, 2 * floor) / 2
 
-    shortfall = torch.where(lesson.verdicts[:, :1] > 0, *SHORTFALL_COSTS)
+    shortfall = torch.where(lesson.noise_types[:, :1] > 0, *SHORTFALL_COSTS)
     truth, losses = above_floor(lesson.sigma.log()), []
     for coefficients, *_ in fits:
         curve, polynomial = coefficients[:, : law.KNOTS], coefficients[:, None, law.KNOTS :]
@@ -112,10 +112,10 @@ def loss_of(parameters: network.Parameters, lesson: Lesson, rng: np.random.Gener
     weight = min(1.0, math.sqrt(seen.level.shape[1] * seen.independent / 100))
     # A law that hardly changes σ over this picture counts as even.
     uneven = F.pad(truth.std(1, keepdim=True).expand(-1, 3) > 0.04, (0, 3), value=True)
-    verdicts = F.binary_cross_entropy_with_logits(fits[-1].verdicts, lesson.verdicts * uneven)
+    type_loss = F.binary_cross_entropy_with_logits(fits[-1].logits, lesson.noise_types * uneven)
     care = 1 + (lesson.sigma.amax(1) < lesson.floor[:, 0])  # a clean picture must not be harmed
     errors = (losses[-1] + 0.1 * sum(losses[:-1])) * (seen.usable.sum(1) > 0) * care
-    return weight * (errors.mean() + 0.1 * verdicts)
+    return weight * (errors.mean() + 0.1 * type_loss)
 
 
 def new_network() -> nn.Module:

@@ -5,22 +5,21 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 
 from torchmonte import files
 from torchmonte.batch.lanes import Lanes
+from torchmonte.core import memory
+from torchmonte.core.pieces import Piece, in_pieces
+from torchmonte.data.check import ImageReport
 from torchmonte.data.choices import Choices
-from torchmonte.data.problem import Account, Denoised
+from torchmonte.data.stages import Denoised
 from torchmonte.data.units import dtype_name
 from torchmonte.files import Picture, Stack, Volume
 
-#: `denoise_batch`, given all but the images and the choices.
-BatchDenoiser = Callable[..., Denoised]
-
-# What a batch may need for each of its values. The learned methods need the most.
-_WORKING_BYTES = 512
 _LIKELY_LABELS = (
     "this looks like a label map or a flat drawing, and denoising may blend its values into new "
     "ones; if they are labels, keep the original"
@@ -28,7 +27,7 @@ _LIKELY_LABELS = (
 
 
 @dataclass
-class _Piece:
+class _Image:
     """A page or a volume of `source`, on its way to the same place in `target`."""
 
     source: np.ndarray
@@ -38,7 +37,7 @@ class _Piece:
     shape: tuple[int, ...]
     spacing: tuple[float, ...] | None
     rgb: bool | None
-    account: Account = field(default_factory=Account)
+    report: ImageReport = field(default_factory=ImageReport)
     error: Exception | None = None
 
     def take(self, planes: np.ndarray) -> np.ndarray:
@@ -68,64 +67,84 @@ class Task:
         wanted = [
             (s, c) for s, c in zip(picture.stacks, self._colours, strict=True) if c is not None
         ]
-        self.pieces = [piece for pair in wanted for piece in _pieces(*pair, volume, choices)]
+        self.images = [image for pair in wanted for image in _images(*pair, volume, choices)]
         self._has_labels = choices.sigma != 0 and any(files.looks_like_labels(s) for s, _ in wanted)
 
     def denoised(self) -> Picture:
         """The picture once `denoise_tasks` has run, or the error that it met."""
-        for piece in self.pieces:
-            if piece.error:
-                raise piece.error
+        for image in self.images:
+            if image.error:
+                raise image.error
         pairs = zip(self._picture.stacks, self._colours, strict=True)
         stacks = tuple(s if colour is None else s.with_colour(colour) for s, colour in pairs)
         picture = replace(self._picture, stacks=stacks)
         return picture if self._dtype is None else files.as_dtype(picture, self._dtype)
 
     def notes(self) -> tuple[str, ...]:
-        found = (note for piece in self.pieces for note in piece.account.notes)
+        found = (note for image in self.images for note in image.report.notes)
         return (*dict.fromkeys(found), *[_LIKELY_LABELS] * self._has_labels)
 
 
-def denoise_tasks(
-    tasks: list[Task], denoise: BatchDenoiser, choices: Choices, memory: int, lanes: Lanes
-) -> None:
-    alike = defaultdict(list)
+class Work(NamedTuple):
+    """What is to be done to every picture, and with what."""
+
+    denoise: Callable[..., Denoised]  #: `denoise_batch`, given all but the images and the choices
+    choices: Choices
+    device: torch.device
+    memory: int  #: of the host, in bytes
+    recipe: str  #: the method and the choices, in words
+    lanes: Lanes
+    finds_volumes: bool  #: whether a file that says it is a volume is taken as one unasked
+
+
+def denoise_tasks(tasks: list[Task], work: Work) -> None:
+    groups = defaultdict(list)
     for task in tasks:
-        for piece in task.pieces:
+        for image in task.images:
             # Holes change which code runs, so that an image without any must not share their batch.
-            whole = piece.valid is None
-            alike[piece.shape, piece.spacing, piece.rgb, piece.source.dtype, whole].append(piece)
-    batches = []
-    for (shape, spacing, rgb, *_), pieces in alike.items():
-        size = max(1, memory // lanes.count // (_WORKING_BYTES * math.prod(shape)))
-        size = min(size, math.ceil(len(pieces) / lanes.count))
-        own = replace(choices, spacing=spacing, rgb=rgb, dtype=None)
-        groups = (pieces[start : start + size] for start in range(0, len(pieces), size))
-        batches += [partial(_denoise_pieces, group, denoise, own) for group in groups]
-    largest = max((_WORKING_BYTES * math.prod(key[0]) for key in alike), default=0)
-    (lanes if largest * lanes.count <= memory else Lanes()).run(batches)
+            whole = image.valid is None
+            groups[image.shape, image.spacing, image.rgb, image.source.dtype, whole].append(image)
+    batches: list[Callable[[], None]] = []
+
+    def add_batch(images: list[_Image], piece: Piece) -> tuple[()]:
+        choices = replace(work.choices, spacing=images[0].spacing, rgb=images[0].rgb, dtype=None)
+        batches.append(partial(_denoise_together, [images[k] for k in piece.images], work, choices))
+        return ()
+
+    lanes, fit_side_by_side = work.lanes.count, True
+    for ((channels, *sizes), *_), images in groups.items():
+        pixels = math.ceil(channels / 3) * math.prod(sizes)
+        if work.device.type == "cpu":
+            count = work.memory // (memory.BYTES_A_PIXEL * channels * math.prod(sizes)) // lanes
+        else:
+            count = memory.pixels_at_once(work.device) // pixels // lanes
+        fit_side_by_side &= count > 0
+        budget = pixels * min(count, math.ceil(len(images) / lanes))
+        in_pieces(partial(add_batch, images), (len(images), channels, *sizes), budget)
+    work.lanes.run(batches, fit_side_by_side)
 
 
 def _batch_of(arrays: list[np.ndarray]) -> np.ndarray:
     return np.stack(arrays) if arrays[1:] else arrays[0][None]
 
 
-def _denoise_pieces(pieces: list[_Piece], denoise: BatchDenoiser, choices: Choices) -> None:
+def _denoise_together(images: list[_Image], work: Work, choices: Choices) -> None:
     try:
-        images = _batch_of([piece.take(piece.source) for piece in pieces])
-        masks = [piece.take(piece.valid) for piece in pieces if piece.valid is not None]
-        result = denoise(images, choices=replace(choices, mask=_batch_of(masks) if masks else None))
+        batch = _batch_of([image.take(image.source) for image in images])
+        masks = [image.take(image.valid) for image in images if image.valid is not None]
+        mask = _batch_of(masks) if masks else None
+        result = work.denoise(batch, choices=replace(choices, mask=mask))
     except Exception as error:
-        if len(pieces) == 1:
-            pieces[0].error = error.with_traceback(None)  # its frames hold on to the batch
+        if len(images) == 1:
+            images[0].error = error.with_traceback(None)  # its frames hold on to the batch
             return
     else:
-        for piece, image, account in zip(pieces, *result, strict=True):
-            piece.put(image)
-            piece.account = account
+        for image, pixels, report in zip(images, *result, strict=True):
+            image.put(pixels)
+            image.report = report
         return
-    for piece in pieces:  # one bad image, or too little memory for all, must not fail the others
-        _denoise_pieces([piece], denoise, choices)
+    for image in images:  # one bad image, or too little memory for all, must not fail the others
+        _denoise_together([image], work, choices)
 
 
 def _valid(stack: Stack, mask: np.ndarray | None) -> np.ndarray | None:
@@ -150,9 +169,9 @@ def _is_a_volume(stack: Stack, spacing: tuple[float, ...] | None) -> bool:
     return is_uniform and stack.declares_volumes and any(own.spacing for own in stack.volumes)
 
 
-def _pieces(
+def _images(
     stack: Stack, target: np.ndarray, volume: bool | None, choices: Choices
-) -> Iterator[_Piece]:
+) -> Iterator[_Image]:
     count, channels, *plane = stack.colour.shape
     rgb = stack.space == "rgb" if choices.rgb is None and stack.declares_space else choices.rgb
     arrays = stack.colour, target, _valid(stack, choices.mask)
@@ -165,8 +184,8 @@ def _pieces(
     for pages, spacing in groups:
         if len(pages) == 1:
             in_plane = given[1:] if volume and given and len(given) == 3 else given
-            yield _Piece(*arrays, pages[0], (channels, *plane), in_plane, rgb)
+            yield _Image(*arrays, pages[0], (channels, *plane), in_plane, rgb)
         else:
             span = range(pages[0], pages[-1] + 1)
             index = slice(span.start, span.stop) if pages == tuple(span) else list(pages)  # no copy
-            yield _Piece(*arrays, index, (channels, len(pages), *plane), given or spacing, rgb)
+            yield _Image(*arrays, index, (channels, len(pages), *plane), given or spacing, rgb)

@@ -13,7 +13,7 @@ import torch
 from PIL import Image
 from torch.utils.data import Dataset, IterableDataset
 
-from torchmonte.batch.jobs import Job, Options, Plan, save
+from torchmonte.batch.jobs import Job, JobList, Options, save
 from torchmonte.batch.results import Result
 from torchmonte.data.layouts import image_in, read_axes
 from torchmonte.files import Picture, Stack, npy, pillow
@@ -23,7 +23,7 @@ Restore = Callable[[Picture], Any]
 Fetch = Callable[[], Any]
 
 
-def plan_dataset(dataset: Dataset, options: Options) -> Plan:
+def list_dataset(dataset: Dataset, options: Options) -> JobList:
     number, size = options.rank
     indices = range(number, len(dataset), size) if isinstance(dataset, Sized) else None
     fetchers: Iterator[tuple[int, Fetch]]
@@ -34,7 +34,7 @@ def plan_dataset(dataset: Dataset, options: Options) -> Plan:
         fetchers = ((index, partial(getitem, dataset, index)) for index in indices)
     else:
         raise TypeError("the dataset has no length; give it __len__, or make it an IterableDataset")
-    return Plan(_jobs(fetchers, options), None if indices is None else len(indices))
+    return JobList(_jobs(fetchers, options), None if indices is None else len(indices))
 
 
 def _jobs(fetchers: Iterator[tuple[int, Fetch]], options: Options) -> Iterator[Job | Result]:

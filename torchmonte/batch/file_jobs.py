@@ -10,13 +10,13 @@ from pathlib import Path
 from typing import Any
 
 from torchmonte import files
-from torchmonte.batch.jobs import Job, Options, Plan, save
+from torchmonte.batch.jobs import Job, JobList, Options, save
 from torchmonte.batch.results import Result
 from torchmonte.files import Picture, npy
 from torchmonte.storage.atomic import find_leftovers, remove_leftovers
 
 
-def plan_file(source: Path, options: Options, into_folder: bool) -> Plan:
+def list_file(source: Path, options: Options, into_folder: bool) -> JobList:
     target = options.output
     if target is not None:
         if into_folder or target.is_dir() or not (target.suffix or target.exists()):
@@ -24,10 +24,14 @@ def plan_file(source: Path, options: Options, into_folder: bool) -> Plan:
         else:
             options = replace(options, suffix=_suffix_for(source, target, options))
     _check_not_input(source, target, options)
-    return Plan([], 0) if options.rank.number > 0 else Plan(_file_job(source, target, options), 1)
+    return (
+        JobList([], 0)
+        if options.rank.number > 0
+        else JobList(_file_job(source, target, options), 1)
+    )
 
 
-def plan_folder(source: Path, options: Options) -> Plan:
+def list_folder(source: Path, options: Options) -> JobList:
     output, rank = options.output, options.rank
     if output is not None:
         _check_folders(source, output, options)
@@ -41,12 +45,12 @@ def plan_folder(source: Path, options: Options) -> Plan:
     own = pairs[rank.number :: rank.size]
     jobs = _folder_jobs(source, own, listing.images, options)
     if rank.number > 0:
-        return Plan(jobs, len(own))
+        return JobList(jobs, len(own))
     failures = [Result.failure(Path(e.filename), None, e) for e in listing.unreadable]
-    return Plan(chain(failures, jobs), len(failures) + len(own), listing.others)
+    return JobList(chain(failures, jobs), len(failures) + len(own), listing.others)
 
 
-def plan_several(sources: list[Path], options: Options, into_folder: bool) -> Plan:
+def list_several(sources: list[Path], options: Options, into_folder: bool) -> JobList:
     """Files and folders, each of which keeps its name within the output folder."""
     output, rank = options.output, options.rank
     if output is not None and not output.is_dir():
@@ -64,7 +68,7 @@ def plan_several(sources: list[Path], options: Options, into_folder: bool) -> Pl
     )
     names = [name if s.is_dir() else next(renamed) for name, s in zip(names, sources, strict=True)]
     claims: dict[str, Path] = {}
-    plans = []
+    listed = []
     for k, (source, name) in enumerate(zip(sources, names, strict=True)):
         target = output and output / name
         if target and (other := claims.setdefault(name.casefold(), source)) is not source:
@@ -73,13 +77,13 @@ def plan_several(sources: list[Path], options: Options, into_folder: bool) -> Pl
                 "the inputs, or denoise them one at a time"
             )
         if source.is_dir():
-            plans.append(plan_folder(source, replace(options, output=target)))
+            listed.append(list_folder(source, replace(options, output=target)))
         elif k % rank.size == rank.number:
             _check_not_input(source, target, options)
-            plans.append(Plan(_file_job(source, target, options), 1))
-    jobs = chain.from_iterable(plan.jobs for plan in plans)
-    ignored = [name for plan in plans for name in plan.ignored]
-    return Plan(jobs, sum(plan.total or 0 for plan in plans), ignored)
+            listed.append(JobList(_file_job(source, target, options), 1))
+    jobs = chain.from_iterable(own.jobs for own in listed)
+    ignored = [name for own in listed for name in own.ignored]
+    return JobList(jobs, sum(own.total or 0 for own in listed), ignored)
 
 
 def _check_not_input(source: Path, target: Path | None, options: Options) -> None:

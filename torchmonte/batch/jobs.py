@@ -51,7 +51,7 @@ class Job:
 
 
 @dataclass(frozen=True)
-class Plan:
+class JobList:
     """A rank's jobs, made on demand. A `Result` stands for a job that is already settled."""
 
     jobs: Iterable[Job | Result]

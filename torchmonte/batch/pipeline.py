@@ -4,33 +4,20 @@ import errno
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import replace
-from typing import NamedTuple
 
 import torch
 
-from torchmonte.batch.compute import BatchDenoiser, Task, denoise_tasks
+from torchmonte.batch.compute import Task, Work, denoise_tasks
 from torchmonte.batch.jobs import Job
-from torchmonte.batch.lanes import Lanes
 from torchmonte.batch.results import Result
-from torchmonte.data.choices import Choices
 
-_WINDOW_JOBS = 32
+# A window holds at most this many jobs. A GPU needs many small images to fill its batches.
+_CPU_WINDOW, _GPU_WINDOW = 32, 512
 # Three windows are under way at once, each with its input, its output and a codec's buffers.
 _WINDOW_COPIES = 8
 _DISK_FULL = (errno.ENOSPC, errno.EDQUOT)
 
 _Loaded = tuple[Job, Task] | Result
-
-
-class Work(NamedTuple):
-    """What is to be done to every picture."""
-
-    denoise: BatchDenoiser
-    choices: Choices
-    memory: int
-    recipe: str  #: the method and the choices, in words
-    lanes: Lanes
-    finds_volumes: bool  #: whether a file that says it is a volume is taken as one unasked
 
 
 class Pipeline:
@@ -45,8 +32,9 @@ class Pipeline:
 
     def run(self, jobs: Iterable[Job | Result]) -> Generator[Result, None, None]:
         capacity = self._work.memory // _WINDOW_COPIES
+        most_jobs = _CPU_WINDOW if self._work.device.type == "cpu" else _GPU_WINDOW
         try:
-            for window, nbytes in _windows(jobs, capacity):
+            for window, nbytes in _windows(jobs, capacity, most_jobs):
                 if nbytes > capacity:  # a picture beyond the budget has the memory to itself
                     yield from self._drain()
                 yield from self._advance(window)
@@ -55,6 +43,7 @@ class Pipeline:
             yield from self._drain()
         finally:
             self._pool.shutdown(cancel_futures=True)
+            self._work.lanes.close()
 
     def _drain(self) -> Iterator[Result]:
         yield from self._advance([])
@@ -71,8 +60,7 @@ class Pipeline:
     def _compute(self, loading: list[Future[_Loaded]]) -> list[Future[Result]]:
         window = [future.result() for future in loading]
         tasks = [loaded[1] for loaded in window if not isinstance(loaded, Result)]
-        denoise, choices, memory, _, lanes, _ = self._work
-        denoise_tasks(tasks, denoise, choices, memory, lanes)
+        denoise_tasks(tasks, self._work)
         return [self._pool.submit(self._finish, loaded) for loaded in window]
 
     def _finish(self, loaded: _Loaded) -> Result:
@@ -82,14 +70,14 @@ class Pipeline:
 
 
 def _windows(
-    jobs: Iterable[Job | Result], capacity: int
+    jobs: Iterable[Job | Result], capacity: int, most_jobs: int
 ) -> Iterator[tuple[list[Job | Result], int]]:
     """Runs of jobs that together decode to at most `capacity` bytes, or are one job alone."""
     window: list[Job | Result] = []
     nbytes = 0
     for job in jobs:
         size = job.nbytes if isinstance(job, Job) else 0
-        if window and (nbytes + size > capacity or len(window) == _WINDOW_JOBS):
+        if window and (nbytes + size > capacity or len(window) == most_jobs):
             yield window, nbytes
             window, nbytes = [], 0
         window.append(job)
@@ -118,7 +106,7 @@ def _deliver(job: Job, task: Task) -> Result:
             ) from error
         return Result.failure(job.source, job.target, error)
     sigma, steps, noise = (
-        tuple(getattr(piece.account, name) for piece in task.pieces)
+        tuple(getattr(image.report, name) for image in task.images)
         for name in ("sigma", "steps", "noise")
     )
     fields["notes"] = (*task.notes(), *fields.get("notes", ()))

@@ -16,18 +16,20 @@ from torch.utils.data import Dataset
 
 from torchmonte import files
 from torchmonte.batch import report as reports
-from torchmonte.batch.dataset_jobs import plan_dataset
-from torchmonte.batch.file_jobs import plan_file, plan_folder, plan_several
-from torchmonte.batch.jobs import Options, Plan
+from torchmonte.batch.compute import Work
+from torchmonte.batch.dataset_jobs import list_dataset
+from torchmonte.batch.file_jobs import list_file, list_folder, list_several
+from torchmonte.batch.jobs import JobList, Options
 from torchmonte.batch.lanes import Lanes
-from torchmonte.batch.pipeline import Pipeline, Work
+from torchmonte.batch.pipeline import Pipeline
 from torchmonte.batch.results import Result, Summary
+from torchmonte.core.part import is_stock
 from torchmonte.core.ranks import Rank, choose_device
 from torchmonte.data.choices import Choices
 from torchmonte.data.layouts import read_axes
 from torchmonte.data.methods import Method, resolve
-from torchmonte.data.problem import denoise_batch
-from torchmonte.layer.operators import is_stock
+from torchmonte.data.stages import denoise_batch
+from torchmonte.layer.weights import on_device
 from torchmonte.learned import VolumeMONTE
 from torchmonte.learned.automatic import AutoMONTE
 from torchmonte.noise.words import NoiseChoice
@@ -97,8 +99,9 @@ def denoise_all(
     if format is not None:
         files.format_named(format)
     choices = Choices(sigma, noise, strength, rgb, _as_pages(mask), despike, spacing, dtype)
-    layer, chosen_device = resolve(method), choose_device(device)
-    denoise = partial(denoise_batch, layer=layer, device=chosen_device, account=True)
+    chosen_device = choose_device(device)
+    layer = on_device(resolve(method, chosen_device), chosen_device)
+    denoise = partial(denoise_batch, layer=layer, device=chosen_device, report=True)
     options = Options(
         output=None if output is None else Path(output),
         suffix=format and "." + format.lower().lstrip("."),
@@ -107,12 +110,14 @@ def denoise_all(
         max_pixels=max_pixels,
         rank=Rank.current() if share else Rank(),
     )
-    plan = _plan(source, options, into_folder=str(output).endswith(("/", os.sep)))
+    job_list = _list_jobs(source, options, into_folder=str(output).endswith(("/", os.sep)))
     recipe = f"{method} {sigma} {noise} {strength} {rgb} {despike} {spacing} {volume}"
     # A user's own module may not bear being called from two threads.
     lanes = Lanes.on(chosen_device) if is_stock(layer) else Lanes()
-    work = Work(denoise, choices, memory, recipe, lanes, isinstance(layer, AutoMONTE))
-    return Run(plan, work, None if report is None else Path(report))
+    work = Work(
+        denoise, choices, chosen_device, memory, recipe, lanes, isinstance(layer, AutoMONTE)
+    )
+    return Run(job_list, work, None if report is None else Path(report))
 
 
 def _as_pages(mask: Any) -> np.ndarray | None:
@@ -124,13 +129,13 @@ def _as_pages(mask: Any) -> np.ndarray | None:
     return np.asarray(read_axes(mask, "pages").to_batch(mask != 0))
 
 
-def _plan(
+def _list_jobs(
     source: PathName | Sequence[PathName] | Dataset, options: Options, into_folder: bool
-) -> Plan:
+) -> JobList:
     if isinstance(source, Dataset):
-        return plan_dataset(source, options)
+        return list_dataset(source, options)
     if isinstance(source, list | tuple) and all(isinstance(s, str | os.PathLike) for s in source):
-        return plan_several([Path(name) for name in source], options, into_folder)
+        return list_several([Path(name) for name in source], options, into_folder)
     if not isinstance(source, str | os.PathLike):
         raise TypeError(
             "source must be a path, a list of paths or a torch Dataset, not "
@@ -141,7 +146,7 @@ def _plan(
         raise FileNotFoundError(f"{path} does not exist; name an image or a folder of images")
     if not path.is_dir() and not path.is_file():
         raise ValueError(f"{path} is a pipe or a device; save the image as a file first")
-    return plan_folder(path, options) if path.is_dir() else plan_file(path, options, into_folder)
+    return list_folder(path, options) if path.is_dir() else list_file(path, options, into_folder)
 
 
 class Run(Iterator[Result]):
@@ -154,13 +159,13 @@ class Run(Iterator[Result]):
 
     _is_started = True  # so that a run whose arguments were refused does not warn as well
 
-    def __init__(self, plan: Plan, work: Work, report: Path | None) -> None:
+    def __init__(self, job_list: JobList, work: Work, report: Path | None) -> None:
         if report is not None:
             reports.prepare(report)
-        self.total = plan.total
-        self.summary = Summary(ignored=plan.ignored)
+        self.total = job_list.total
+        self.summary = Summary(ignored=job_list.ignored)
         record = partial(_record, summary=self.summary, report=report, lock=threading.Lock())
-        self._results = Pipeline(work, record).run(plan.jobs)
+        self._results = Pipeline(work, record).run(job_list.jobs)
         self._is_started = False
 
     def __next__(self) -> Result:

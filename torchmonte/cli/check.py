@@ -14,7 +14,7 @@ def check(
 ) -> None:
     """Compare every kernel with plain torch on this machine, and print the times of both.
 
-    The exit status is 1 if any kernel disagrees. The first run also compiles them all.
+    The exit status is 1 if any kernel disagrees or cannot run. The first run also compiles them.
     """
     import torch
 
@@ -35,5 +35,15 @@ def check(
         raise ValueError(f"no case has {only!r} in its name; leave --only out to see them all")
     if failed := [f.name for f in findings if not f.agrees] + self_check.failures():
         typer.echo(f"These disagree with torch: {'; '.join(failed)}. Use backend='torch' for them.")
+    if missing := sorted({kernel for finding in findings for kernel in finding.missing}):
+        needs = "Triton, and free memory" if chosen.type == "cuda" else "Numba's compiler"
+        typer.echo(
+            f"These kernels did not run, so they were not checked: {', '.join(missing)}. "
+            f"Plain torch stands in for them. They need {needs}."
+        )
+    if failed or missing:
         raise typer.Exit(1)
-    typer.echo("Every kernel that ran agrees with torch.")
+    if any(finding.kernels for finding in findings):
+        typer.echo("Every kernel that ran agrees with torch.")
+    else:
+        typer.echo(f"No kernel ran: there is none for this work on {chosen.type}.")

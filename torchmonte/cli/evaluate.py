@@ -46,7 +46,7 @@ def evaluate(
     from torchmonte.core.ranks import choose_device
     from torchmonte.data.choices import Choices
     from torchmonte.data.methods import resolve
-    from torchmonte.data.problem import denoise_batch
+    from torchmonte.data.stages import denoise_batch
     from torchmonte.files import MAX_PIXELS
     from torchmonte.noise import NoiseModel
 
@@ -64,7 +64,7 @@ def evaluate(
     with logging_redirect_tqdm():
         result = evaluation.evaluate(
             clean,
-            {name: partial(apply, resolve(name)) for name in names},
+            {name: partial(apply, resolve(name, chosen_device)) for name in names},
             evaluation.Noise(sigma, noisy, blind, seed, Choices(sigma, noise).complete_model()),
             max_pixels=max_pixels or MAX_PIXELS,
             progress=partial(tqdm, unit="file", disable=None, leave=False),

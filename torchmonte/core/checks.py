@@ -14,8 +14,10 @@ from torch import Tensor
 
 from ..kernels.tracing import is_readable
 from .stencil import Spacing, broadcasts
+from .transfer import to_host
 
 Sigma = float | Sequence[float] | Tensor
+_NEGATIVE_SIGMA = "sigma is a standard deviation: give 0 or more, not a negative value"
 
 
 def require_kind(slot: str, part: object, kind: type) -> None:
@@ -92,8 +94,19 @@ def broadcast_sigma(sigma: Sigma, x: Tensor) -> Tensor:
             "number, one value for each image, or a map that broadcasts against them"
         )
     if is_readable(tensor) and (tensor < 0).any():
-        raise ValueError("sigma is a standard deviation: give 0 or more, not a negative value")
+        raise ValueError(_NEGATIVE_SIGMA)
     return tensor
+
+
+def usable_sigma(sigma: Tensor, mask: Tensor | None) -> Tensor:
+    """A user's σ tensor, with 0 for NaN in the holes. Checking it waits for a GPU once."""
+    is_finite = sigma.isfinite() if mask is None else sigma.isfinite() | ~mask
+    all_finite, any_negative = to_host((is_finite.all(), (sigma < 0).any()), sigma.device)
+    if not all_finite:
+        raise ValueError("sigma holds NaN or infinity at valid pixels; mask them, or mend it")
+    if any_negative:
+        raise ValueError(_NEGATIVE_SIGMA)
+    return sigma if mask is None else sigma.nan_to_num(0, 0, 0)
 
 
 def warn(message: str) -> None:

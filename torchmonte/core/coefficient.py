@@ -81,6 +81,10 @@ class Coefficient(nn.Module):
         self.register_parameter("raw", None)
         self.assign(value)
 
+    @property
+    def reads_sigma(self) -> bool:
+        return self.sigma_power != 0
+
     def assign(self, value: float) -> None:
         if isinstance(value, Tensor) and value.numel() == 1 and not value.requires_grad:
             value = value.item()
@@ -167,17 +171,15 @@ class Coefficient(nn.Module):
         return f"[{text}]" if values.ndim else text
 
 
-def scaled(coefficient: nn.Module, state: State, steps: int) -> Scaled:
+def scaled(coefficient: Coefficient, state: State, steps: int) -> Scaled:
     """A coefficient as a kernel takes it, for the coming steps."""
-    if type(coefficient) is not Coefficient:
-        raise NoKernel(f"{type(coefficient).__name__} in place of a coefficient")
     factor = coefficient.fixed if coefficient.raw is None else coefficient.over(state, steps)
     if not coefficient.sigma_power:
         return Scaled(factor)
     return Scaled(factor, stencil.as_rows(state.sigma**coefficient.sigma_power, state.u))
 
 
-def number(coefficient: nn.Module, state: State, steps: int) -> Number:
+def number(coefficient: Coefficient, state: State, steps: int) -> Number:
     """As `scaled`, for a kernel in which the coefficient cannot follow σ."""
     factor, values = scaled(coefficient, state, steps)
     if values is not None:

@@ -7,8 +7,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..kernels.tracing import is_readable
+from ..kernels.tracing import is_eager, is_readable
 from . import stencil
+from .transfer import to_device, to_host
 
 # Software marks missing values with numbers near the largest float, as `nan_to_num` does for Inf.
 _FILL_SHARE = 0.01
@@ -26,17 +27,45 @@ def check_mask(mask: Any, x: Tensor) -> Tensor | None:
             f"mask of shape {shape} does not fit images of shape {tuple(x.shape)}; give one of "
             "their spatial shape, or one that broadcasts against them, True where they are valid"
         )
-    valid = given.to(x.device).bool().expand(*given.shape[:2], *x.shape[2:])
+    given = to_device(given, x.device) if is_eager(given, x) else given.to(x.device)
+    valid = given.bool().expand(*given.shape[:2], *x.shape[2:])
     return None if is_readable(valid) and valid.all() else valid
 
 
-def with_unusable(mask: Tensor | None, x: Tensor) -> Tensor | None:
-    """`mask`, with the NaN, infinite and fill values of `x` as further holes."""
+def with_unusable(mask: Tensor | None, x: Tensor, wait: bool = False) -> Tensor | None:
+    """`mask`, with the NaN, infinite and fill values of `x` as further holes.
+
+    Off the CPU it cannot tell that there are none, and give None, unless it may `wait` once.
+    """
     largest = _FILL_SHARE * torch.finfo(x.dtype).max
-    if x.numel() == 0 or (is_readable(x) and max(-x.detach().amin(), x.detach().amax()) < largest):
+    if x.numel() == 0:
         return mask
+    if wait or is_readable(x):
+        is_full = mask is None or mask.all()
+        low, high, is_full = to_host((x.detach().amin(), x.detach().amax(), is_full), x.device)
+        if max(-low, high) < largest:
+            return None if is_full else mask
     usable = x.abs() < largest
     return usable if mask is None else usable & mask
+
+
+def put_back(result: Any, images: Any, valid: Tensor | None) -> Any:
+    """`result`, an array or a tensor, with the holes exactly as they are in `images`."""
+    if valid is None:
+        return result
+    if isinstance(result, Tensor):
+        original = images.as_subclass(Tensor)
+        may_lose = original.is_floating_point() and not result.is_floating_point()
+        lost = may_lose and not original.isfinite().all()
+        kept = torch.where(to_device(valid, result.device), result, original.to(result.dtype))
+    else:
+        lost = result.dtype.kind != "f" and not np.isfinite(images).all()
+        with np.errstate(invalid="ignore", over="ignore"):
+            np.copyto(result, images, "unsafe", where=~valid.cpu().numpy())
+        kept = result
+    if lost:
+        raise ValueError(f"{result.dtype} cannot hold this image's NaN holes; choose a float dtype")
+    return kept
 
 
 def extremes(x: Tensor, mask: Tensor | None, axes: tuple[int, ...]) -> tuple[Tensor, Tensor]:

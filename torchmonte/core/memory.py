@@ -1,49 +1,43 @@
 """How much to work on at once, so that memory stays bounded on any device."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
 
-#: This many pixels keep a GPU busy. More would only take memory.
+#: The most pixels at once on a CPU, with gradients, and on a device whose memory is unknown.
 MOST_PIXELS = 2**22
-# What the hungriest layer needs for a colour pixel in float32, rounded up.
-_BYTES_A_PIXEL = 512
+#: What the hungriest layer needs for a colour pixel in float32, rounded up.
+BYTES_A_PIXEL = 512
+# The rest of the free memory is left for fragmentation and for cuDNN's workspace.
+_USABLE_SHARE = 0.8
+# More would give a network's features more elements than 32-bit indices can address.
+_INDEXABLE_PIXELS = 2**25
 
 
-def pixels_at_once(device: torch.device) -> int:
+def free_bytes(device: torch.device) -> int | None:
+    """What torch can still allocate on a GPU, or None if that is unknown."""
+    if device.type == "mps":
+        return torch.mps.recommended_max_memory() - torch.mps.current_allocated_memory()
     if device.type != "cuda":
-        return MOST_PIXELS
+        return None
     cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
-    free = torch.cuda.mem_get_info(device)[0] + cached
-    return min(MOST_PIXELS, free // (2 * _BYTES_A_PIXEL))
+    return torch.cuda.mem_get_info(device)[0] + cached
 
 
-def empty_like(x: Tensor) -> Tensor:
-    """Contiguous room for a result in single or double precision."""
-    if not x.is_cpu:
-        return x.new_empty(x.shape)
+def pixels_at_once(device: torch.device, differentiable: bool = False) -> int:
+    """The pixels of up to three channels that one piece may have."""
+    if (free := free_bytes(device)) is None:
+        return MOST_PIXELS
+    if differentiable:  # a backward pass that runs out of memory cannot be tried again
+        return min(MOST_PIXELS, free // (2 * BYTES_A_PIXEL))
+    return min(_INDEXABLE_PIXELS, int(_USABLE_SHARE * free) // BYTES_A_PIXEL)
+
+
+def empty(shape: Sequence[int], like: Tensor) -> Tensor:
+    """Contiguous room for a result."""
+    if not like.is_cpu or like.dtype not in (torch.float32, torch.float64):
+        return like.new_empty(shape)
     # NumPy asks for huge pages where torch does not, which halves the cost of filling them.
-    return torch.from_numpy(np.empty(tuple(x.shape), f"f{x.element_size()}"))
-
-
-def _is_out_of_memory(error: Exception) -> bool:
-    # On the CPU and on Apple's GPUs, torch raises a plain RuntimeError.
-    is_worded_so = any(words in str(error) for words in ("out of memory", "can't allocate memory"))
-    return is_worded_so or isinstance(error, torch.OutOfMemoryError | MemoryError)
-
-
-def in_groups(work: Callable[[slice], None], count: int, size: int) -> None:
-    """Call `work` on slices that cover `count` items. If memory runs out, halve their size."""
-    first = 0
-    while first < count:
-        size = max(1, min(size, count - first))
-        try:
-            work(slice(first, first + size))
-        except (RuntimeError, MemoryError) as error:
-            if size == 1 or not _is_out_of_memory(error):
-                raise
-            size //= 2
-        else:
-            first += size
+    return torch.from_numpy(np.empty(tuple(shape), f"f{like.element_size()}"))

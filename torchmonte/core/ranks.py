@@ -45,11 +45,12 @@ def choose_device(name: str | torch.device | None) -> torch.device:
         if device.type == "cuda" and device.index is None and "LOCAL_RANK" in os.environ:
             gpus = max(1, torch.cuda.device_count())
             device = torch.device("cuda", int(os.environ["LOCAL_RANK"]) % gpus)
-        torch.zeros(1, device=device).cpu()
+        probe = torch.zeros(1, device=device)
+        probe.cpu()
     except (RuntimeError, AssertionError, ImportError) as error:
         reason = str(error).splitlines()[0].partition(". ")[0]
         raise ValueError(f"cannot use the device {name!r} ({reason}); try cpu") from error
-    return device
+    return probe.device if device.index is None else device  # other threads have another default
 
 
 @cache

@@ -1,6 +1,6 @@
 """What one step hands to the next."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -35,6 +35,8 @@ class State:
         R: the last constraint.
         carry: whatever else the step keeps for itself.
         mask: True at valid pixels, or None if all are. It broadcasts against `u`.
+        args: further tensors by name, or None. They reach every part untouched, and those that
+            broadcast against `u` are cut up with it.
 
     >>> import torch, torchmonte as tm
     >>> step = tm.steps.NonflatExplicit(tm.equation.Equation(tm.equation.Heat()))
@@ -52,6 +54,7 @@ class State:
     R: Tensor | float = 0.0
     carry: Any = None
     mask: Tensor | None = None
+    args: Mapping[str, Tensor] | None = None
 
     @staticmethod
     def start(x: Tensor, sigma: Sigma = 1.0, spacing: Sequence[float] | None = None) -> "State":
@@ -93,12 +96,16 @@ class State:
             change: a function of one tensor.
             **changes: other fields to replace.
         """
+
+        def changed(value: Any) -> Any:
+            is_image_like = isinstance(value, Tensor) and value.ndim == self.u.ndim
+            return change(value) if is_image_like else value
+
         fields = {**self._fields(), "sigma": self.sigma}
         for name, value in fields.items():
-            if name == "u0" and self.u0 is self.u:
-                fields[name] = fields["u"]
-            elif isinstance(value, Tensor) and value.ndim == self.u.ndim:
-                fields[name] = change(value)
+            fields[name] = fields["u"] if name == "u0" and self.u0 is self.u else changed(value)
+        if self.args is not None:
+            fields["args"] = {name: changed(value) for name, value in self.args.items()}
         return State(**{**fields, **changes})
 
     def noise_present(self) -> Tensor | None:

@@ -6,14 +6,15 @@ from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
-from torch import Tensor, nn
+from torch import Tensor
 
-from ..core import holes
+from ..core import checks, holes
+from ..learned.automatic import CPU
 from ..noise.words import NoiseChoice
 from .choices import Choices
 from .layouts import Axes, read_axes
 from .methods import Method, resolve
-from .problem import denoise_batch, warn_of
+from .stages import denoise_batch
 from .units import to_float
 
 Image = TypeVar("Image", NDArray, Tensor)
@@ -62,20 +63,23 @@ def denoise(
     """
     choices = Choices(sigma, noise, strength, rgb, mask, despike, spacing, dtype)
     data: Any = image if isinstance(image, Tensor | np.ma.MaskedArray) else np.asarray(image)
-    result: Image = denoise_as(
-        read_axes(data, "depth", channel_axis), data, resolve(method), choices
-    )
+    result: Image = denoise_as(read_axes(data, "depth", channel_axis), data, method, choices)
     return result
 
 
-def denoise_as(axes: Axes, image: Any, layer: nn.Module, choices: Choices) -> Any:
+def denoise_as(axes: Axes, image: Any, method: Method, choices: Choices) -> Any:
     """`denoise`, for an array or a tensor whose layout is known."""
     choices = replace(choices, sigma=axes.align(choices.sigma), mask=axes.align(choices.mask))
-    if not isinstance(image, np.ma.MaskedArray):
-        return axes.from_batch(warn_of(denoise_batch(axes.to_batch(image), layer, choices)))
-    hidden, batch = np.ma.getmaskarray(image), axes.to_batch(np.asarray(image))
-    valid = ~axes.to_batch(hidden)
-    if (given := holes.check_mask(choices.mask, to_float(batch))) is not None:
-        valid = valid & given.numpy()
-    result = axes.from_batch(warn_of(denoise_batch(batch, layer, replace(choices, mask=valid))))
+    device = image.device if isinstance(image, Tensor) else CPU
+    hidden = np.ma.getmaskarray(image) if isinstance(image, np.ma.MaskedArray) else None
+    batch = axes.to_batch(image if hidden is None else np.asarray(image))
+    if hidden is not None:
+        valid, given = ~axes.to_batch(hidden), holes.check_mask(choices.mask, to_float(batch))
+        choices = replace(choices, mask=valid if given is None else valid & given.numpy())
+    denoised, reports = denoise_batch(batch, resolve(method, device), choices)
+    for note in dict.fromkeys(note for report in reports for note in report.notes):
+        checks.warn(note)
+    result = axes.from_batch(denoised)
+    if hidden is None:
+        return result
     return np.ma.MaskedArray(result, hidden.copy(), fill_value=image.fill_value)

@@ -1,17 +1,19 @@
 """From a method's name, or a saved file, to a layer."""
 
+import inspect
 import os
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
 
+import torch
 from torch import nn
 
 from .. import presets
 from ..layer import saving
 from ..layer.denoiser import Denoiser
-from ..learned import PRETRAINED, LearnedMONTE
-from ..learned.automatic import automatic
+from ..learned import PRETRAINED
+from ..learned.automatic import CPU, shared_model
 from ..storage.archive import FilePath
 
 Method = str | os.PathLike[str] | nn.Module
@@ -26,6 +28,7 @@ PRESETS: dict[str, Callable[..., Denoiser]] = {
     "hyperbolic": presets.Hyperbolic,
 }
 NAMES = ("auto", *PRETRAINED, *PRESETS)
+_KEYWORDS = {"mask", "spacing", "observer", "advise", "rgb"}
 
 
 def load(path: FilePath) -> Denoiser:
@@ -38,20 +41,36 @@ def load(path: FilePath) -> Denoiser:
 
 
 @cache
-def _named(name: str) -> Denoiser:
-    if name == "auto":
-        return automatic()
-    return LearnedMONTE.pretrained(name, learnable=False) if name in PRETRAINED else PRESETS[name]()
+def _preset(name: str) -> Denoiser:
+    return PRESETS[name]()  # its coefficients are plain numbers, so it suits any device
 
 
-def resolve(method: Method) -> nn.Module:
+def resolve(method: Method, device: torch.device = CPU) -> nn.Module:
     """The layer for a method. Named ones are shared between callers: do not modify them."""
     if isinstance(method, nn.Module):
         return method
-    if isinstance(method, str) and method.lower() in NAMES:
-        return _named(method.lower())
+    if isinstance(method, str) and (name := method.lower()) in NAMES:
+        return _preset(name) if name in PRESETS else shared_model(name, device)
     if isinstance(method, str | os.PathLike) and Path(method).is_file():
         return load(method)
     raise ValueError(
         f"unknown method {method!r}; give one of {', '.join(NAMES)}, a model's file or a layer"
     )
+
+
+def takes_maps(layer: nn.Module) -> bool:
+    """Whether a module can be trusted with a σ map. Others get one number for each image."""
+    return any(isinstance(module, Denoiser) for module in layer.modules())
+
+
+def has_stock_forward(layer: nn.Module) -> bool:
+    return getattr(layer.forward, "__func__", None) is Denoiser.forward
+
+
+def keywords_of(layer: nn.Module) -> set[str]:
+    """Which of `Denoiser.forward`'s keywords a layer takes. Other modules take none."""
+    if has_stock_forward(layer) or not isinstance(layer, Denoiser):
+        return _KEYWORDS if isinstance(layer, Denoiser) else set()
+    parameters = inspect.signature(layer.forward).parameters
+    takes_any = any(p.kind is p.VAR_KEYWORD for p in parameters.values())
+    return _KEYWORDS if takes_any else _KEYWORDS & set(parameters)

@@ -8,14 +8,11 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from ..core import holes
-from ..core.checks import broadcast_sigma
+from ..core.transfer import to_device
 
 _SAMPLE_SIZE = 4096
 # An image's span is that of its middle 98% if the rest lies this many such spans away.
 _OUTLYING = 64
-# The unit is at most this many σ, because a layer takes a σ of 1e-9 for none.
-_MOST_CONTRAST = 1e7
 
 
 def integer_range(dtype: Any) -> tuple[int, int] | None:
@@ -28,15 +25,25 @@ def integer_range(dtype: Any) -> tuple[int, int] | None:
     return info and (int(info.min), int(info.max))
 
 
-def to_float(images: NDArray | Tensor) -> Tensor:
-    """The narrowest of float32 and float64 that holds the values."""
+def to_float(images: NDArray | Tensor, device: torch.device | None = None) -> Tensor:
+    """The narrowest of float32 and float64 that holds the values, on `device` if one is given.
+
+    A GPU is sent the data in its own type, which is mostly smaller.
+    """
     if images.is_complex() if isinstance(images, Tensor) else images.dtype.kind not in "biuf":
         raise TypeError(f"images must hold real numbers, not {images.dtype}")
-    bits = 8 * images.dtype.itemsize
-    wide = bits > (32 if integer_range(images.dtype) is None else 16)
+    is_wide = 8 * images.dtype.itemsize > (32 if integer_range(images.dtype) is None else 16)
+    dtype, kind = torch.float64 if is_wide else torch.float32, device and device.type
+    if kind == "mps" and is_wide:  # Apple's GPUs have no float64, and float32 would lose digits
+        device, kind = torch.device("cpu"), "cpu"
+    stays_as_it_is = kind not in (None, "cpu", "mps") and images.dtype.itemsize <= 8
     if isinstance(images, Tensor):
-        return images.as_subclass(Tensor).to(torch.float64 if wide else torch.float32)
-    return torch.from_numpy(np.array(images, np.float64 if wide else np.float32, order="C"))
+        x = images.as_subclass(Tensor)
+    elif stays_as_it_is:
+        x = torch.from_numpy(np.require(images, images.dtype.newbyteorder("="), ["C", "W", "E"]))
+    else:
+        x = torch.from_numpy(np.array(images, np.float64 if is_wide else np.float32, order="C"))
+    return to_device(x if stays_as_it_is else x.to(dtype), device or x.device).to(dtype)
 
 
 def dtype_name(dtype: Any) -> str:
@@ -61,11 +68,14 @@ def from_float(values: Tensor, like: NDArray | Tensor, dtype: Any) -> Any:
     """`values`, which this may overwrite, as the kind of `like`."""
     if (limits := integer_range(dtype)) is not None:
         low, high = limits
-        values = values.cpu().double() if high >= 2**24 else values
+        if high >= 2**24:
+            values = (values.cpu() if values.is_mps else values).double()
         # The float nearest to a 64-bit maximum lies beyond it.
         values = values.round_().clamp_(low, high if high < 2**53 else math.nextafter(high, 0))
     if isinstance(like, Tensor):
         return values.to(like.device, dtype)
+    if limits is not None and not (values.is_cpu or values.is_mps):
+        values = values.to(getattr(torch, dtype.name))  # fewer bytes to bring back
     with np.errstate(invalid="ignore"):  # holes, which the caller puts back
         return values.cpu().numpy().astype(dtype, copy=False)
 
@@ -88,61 +98,24 @@ def _unit_of(low: float, high: float, dtype: Any) -> float:
     return 255.0 if low >= 0 and high <= 255 and span >= 255 / 16 else span
 
 
-def sample_of(image: Tensor, mask: Tensor | None = None) -> Tensor:
-    """A few thousand evenly spread valid values of one image."""
-    stride = max(1, image.numel() // _SAMPLE_SIZE) | 1
-    values = image.detach().flatten()[::stride]
-    return values if mask is None else values[mask.expand_as(image).flatten()[::stride]]
+def sample_of(batch: Tensor, mask: Tensor | None = None) -> Tensor:
+    """A row of a few thousand evenly spread values for each image, with NaN for the holes."""
+    stride = max(1, batch[0].numel() // _SAMPLE_SIZE) | 1
+    values = batch.detach().flatten(1)[:, ::stride]
+    if mask is None:
+        return values
+    return torch.where(mask.expand_as(batch).flatten(1)[:, ::stride], values, torch.nan)
 
 
-def find_unit(image: Tensor, mask: Tensor | None, dtype: Any) -> tuple[float, float, float]:
-    """The value that a layer should see as 1 in one image, and its least and greatest value."""
-    axes = tuple(range(image.ndim))
-    low, high = (float(value) for value in holes.extremes(image.detach(), mask, axes))
-    values = sample_of(image, mask)
-    if tail := len(values) // 100:
-        bottom, top = (float(values.kthvalue(k).values) for k in (tail, len(values) + 1 - tail))
+def find_unit(sample: Tensor, low: float, high: float, dtype: Any) -> float:
+    """The value that a layer should see as 1, from one image's `sample_of` and its extremes."""
+    holes = int(sample.isnan().sum())  # NaN ranks above every number
+    if tail := (len(sample) - holes) // 100:
+        bottom = float(sample.topk(tail, largest=False).values[-1])
+        top = float(sample.topk(holes + tail).values[-1])
         if 0 < _OUTLYING * (top - bottom) < high - low:  # stars or hot pixels
-            return _unit_of(bottom, top, dtype), low, high
-    return _unit_of(low, high, dtype), low, high
-
-
-class Rescaling:
-    """A batch in a layer's units, and the way back.
-
-    If the result will be rounded to integers, `x` is `spare`, and may be overwritten.
-    """
-
-    def __init__(
-        self, x: Tensor, mask: Tensor | None, sigma: Tensor, dtype: Any, spare: bool
-    ) -> None:
-        units, self.ranges = [], []
-        for k, image in enumerate(x):
-            unit, low, high = find_unit(image, None if mask is None else mask[k % len(mask)], dtype)
-            typical = float(sample_of(sigma[k % len(sigma)]).median())
-            units.append(min(unit, _MOST_CONTRAST * typical) if typical > 0 else unit)
-            self.ranges.append((low, high))
-        self._original, self.unit = x, broadcast_sigma(units, x)
-        # Integers were copied on the way in, and rounding will undo any error of the scaling.
-        self._in_place = spare and integer_range(dtype) is not None and dtype.itemsize <= 4
-        if mask is not None:
-            self._original = x = torch.where(mask, x, 0)
-        self.image = x
-        if set(units) != {1}:
-            self.image = x.div_(self.unit) if self._in_place else x / self.unit
-
-    def undo(self, result: Tensor) -> Tensor:
-        if self._in_place:
-            return result.mul_(self.unit)
-        if self.image is self._original:
-            return result
-        # Through the change alone, so that what the layer left stays exact.
-        return (result - self.image).mul_(self.unit).add_(self._original)
-
-
-def sigma_unit(highest_sigma: float, dtype: Any, unit: float) -> float:
-    """What to divide a training σ by. Below one level of integer data, it is a fraction."""
-    return 1.0 if integer_range(dtype) is not None and highest_sigma < 1 else unit
+            return _unit_of(bottom, top, dtype)
+    return _unit_of(low, high, dtype)
 
 
 def in_units_of(image: Tensor, white: float, twin: Tensor, twin_white: float) -> Tensor:
@@ -154,14 +127,6 @@ def in_units_of(image: Tensor, white: float, twin: Tensor, twin_white: float) ->
     own, other = ([1.0, 255.0, 65535.0] if level == 1 else [level] for level in (white, twin_white))
     usual = white / twin_white
     factors = [usual, 1.0, *(a / b for a in own for b in other)]
-    a, b = (sample_of(x).cpu().double() for x in (image, twin))
+    a, b = (sample_of(x[None])[0].cpu().double() for x in (image, twin))
     misfits = {k: float((a - k * b).abs().nanmean()) * (1 if k == usual else 2) for k in factors}
     return twin * min(misfits, key=misfits.__getitem__)
-
-
-def black_and_white(pixels: NDArray, peak: float) -> tuple[float, float]:
-    """The range to score by: up to `peak`, or that of the values where they are measurements."""
-    low, high = float(pixels.min()), float(pixels.max())
-    kind = pixels.dtype.kind
-    is_nominal = kind == "u" or (kind == "f" and low >= -0.5 and high <= 1.5)
-    return (0.0, peak) if is_nominal or low == high else (low, high)

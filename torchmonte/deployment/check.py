@@ -12,8 +12,10 @@ from torch import Tensor
 
 from .. import presets
 from ..core.tridiagonal import solve_tridiagonal
+from ..data.arrays import denoise
 from ..kernels import registry
 from ..learned import LearnedMONTE
+from ..learned.automatic import CPU
 from ..noise import estimate_noise
 
 #: The largest root mean square difference that is rounding, as a share of that of the result.
@@ -27,6 +29,7 @@ Case = Callable[[Tensor, str], Callable[[], Tensor]]
 class Finding(NamedTuple):
     name: str
     kernels: tuple[str, ...]  #: those that ran; none if plain torch stood in
+    missing: tuple[str, ...]  #: those that exist for the device, and could not run
     difference: float
     milliseconds: float
     plain_milliseconds: float
@@ -54,11 +57,17 @@ def _estimator(x: Tensor, backend: str) -> Callable[[], Tensor]:
     return partial(estimate_noise, x.square(), backend=backend)
 
 
+def _whole_call(x: Tensor, backend: str) -> Callable[[], Tensor]:
+    layer = LearnedMONTE.pretrained("fast", learnable=False, backend=backend).to(x.device)
+    return partial(denoise, x.square(), method=layer)
+
+
 def _cases() -> Iterator[tuple[str, int, Case]]:
     """A name, the number of spatial axes, and the case."""
     monte, learned = partial(presets.MONTE, steps=8), LearnedMONTE.pretrained
     yield "the solver", 2, _solver
     yield "the noise estimator", 2, _estimator
+    yield "denoise, with no options", 2, _whole_call
     for name, axes, build in (
         ("monte", 2, monte),
         ("monte in a volume", 3, monte),
@@ -96,8 +105,16 @@ def check_kernels(device: torch.device, side: int = 512, only: str = "") -> Iter
     for name, axes, case in _cases():
         if only.lower() in name.lower():
             fused, plain = (case(_noisy(axes, side, device), own) for own in ("auto", "torch"))
-            with registry.watched() as kernels:
-                result = fused()
-            expected = plain()
+            with registry.watched() as asked_for:
+                result = fused().cpu()
+            # Off the CPU the estimator has no kernel, so only the CPU gives a second opinion.
+            runs_estimator = case in (_estimator, _whole_call)
+            reference = case(_noisy(axes, side, CPU), "torch") if runs_estimator else plain
+            expected = reference().cpu()
             difference = float((result - expected).norm() / expected.norm())
-            yield Finding(name, tuple(sorted(kernels)), difference, _timed(fused), _timed(plain))
+            ran, missing = (
+                sorted(k for k in asked_for if asked_for[k] is f) for f in (True, False)
+            )
+            yield Finding(
+                name, tuple(ran), tuple(missing), difference, _timed(fused), _timed(plain)
+            )

@@ -9,7 +9,14 @@ from ..core import stencil
 from ..core.coefficient import NON_NEGATIVE, Coefficient, number, scaled
 from ..core.part import Part, no_kernel
 from ..core.state import State
-from ..kernels.schemes import ConstantPull, EdgePull, GradientPull, NoKernel, Pull, ResidualPull
+from ..kernels.schemes import (
+    ConstantSpec,
+    ConstraintSpec,
+    EdgeSpec,
+    GradientSpec,
+    NoKernel,
+    ResidualSpec,
+)
 from ..storage.registry import register
 
 # A `max G` this small beside rms(E) is 0 but for rounding, and must not be scaled up to 1.
@@ -22,7 +29,7 @@ class Constraint(Part):
     def forward(self, state: State, Su: Tensor) -> Tensor | float:
         raise NotImplementedError
 
-    def describe(self, state: State, steps: int) -> Pull:
+    def describe(self, state: State, steps: int) -> ConstraintSpec:
         no_kernel(self)
 
 
@@ -42,8 +49,8 @@ class Constant(Constraint):
     def forward(self, state: State, Su: Tensor) -> Tensor | float:
         return self.lam(state)
 
-    def describe(self, state: State, steps: int) -> ConstantPull:
-        return ConstantPull(scaled(self.lam, state, steps))
+    def describe(self, state: State, steps: int) -> ConstantSpec:
+        return ConstantSpec(scaled(self.lam, state, steps))
 
     def configuration(self) -> dict[str, Any]:
         return {"lam": self.lam.fixed}
@@ -65,8 +72,8 @@ class GradientNorm(Constraint):
         squares = stencil.gradient_squared(state.u, state.spacing, state.mask)
         return self.lam(state) * stencil.root(squares)
 
-    def describe(self, state: State, steps: int) -> GradientPull:
-        return GradientPull(number(self.lam, state, steps))
+    def describe(self, state: State, steps: int) -> GradientSpec:
+        return GradientSpec(number(self.lam, state, steps))
 
 
 @register
@@ -92,6 +99,8 @@ class Misfit(Constraint):
 class LocalMisfit(Constraint):
     """`R = local mean of |u0 − u|/σ²`: Kim, *Image denoising via diffusion modulation*, (2.10)."""
 
+    reads_sigma = True
+
     def forward(self, state: State, Su: Tensor) -> Tensor:
         return stencil.box_mean((state.u0 - state.u).abs(), state.mask) / state.sigma.square()
 
@@ -110,6 +119,8 @@ class Residual(Constraint):
         windowed: average the factors of the pull over 3×3 pixels.
     """
 
+    reads_sigma = True
+
     def __init__(self, eta1: float = 0.4, constant: float = 0.0, windowed: bool = False) -> None:
         super().__init__()
         self.eta1 = Coefficient("eta1", eta1, NON_NEGATIVE)
@@ -122,11 +133,11 @@ class Residual(Constraint):
             misfit, diffusion = (stencil.box_mean(u, state.mask) for u in (misfit, diffusion))
         return self.eta1(state) / state.sigma.square() * misfit * diffusion + self.constant(state)
 
-    def describe(self, state: State, steps: int) -> ResidualPull:
+    def describe(self, state: State, steps: int) -> ResidualSpec:
         if self.windowed:
             raise NoKernel("windowed=True")
         eta1, constant = number(self.eta1, state, steps), number(self.constant, state, steps)
-        return ResidualPull(eta1, constant, stencil.as_rows(state.sigma.pow(-2), state.u))
+        return ResidualSpec(eta1, constant, stencil.as_rows(state.sigma.pow(-2), state.u))
 
     def configuration(self) -> dict[str, Any]:
         return {"windowed": self.windowed}
@@ -168,6 +179,6 @@ class EdgeAdaptive(Constraint):
         # Only bounds that differ from step to step can take the sum below 0.
         return torch.relu(state.R + self.growth(state) * edges)
 
-    def describe(self, state: State, steps: int) -> EdgePull:
+    def describe(self, state: State, steps: int) -> EdgeSpec:
         R0, R1 = number(self.R0, state, steps), number(self.R1, state, steps)
-        return EdgePull(R0, (R1 - R0) * 0.5**state.n, ROUNDING)
+        return EdgeSpec(R0, (R1 - R0) * 0.5**state.n, ROUNDING)

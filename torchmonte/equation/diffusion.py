@@ -106,8 +106,6 @@ class ITV(CCAD):
     def __init__(self, eps: float = 0.01, coupled: bool = False) -> None:
         super().__init__(1.0, eps, coupled)
 
-    describe = CCAD.describe
-
 
 @register
 class Heat(Diffusion):

@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from torchmonte import files
-from torchmonte.data.units import black_and_white, in_units_of, to_float
+from torchmonte.data.units import in_units_of, to_float
 from torchmonte.evaluation.metrics import psnr, ssim
 from torchmonte.noise import NoiseModel
 
@@ -139,7 +139,7 @@ def _score(image: Tensor, clean: Tensor, seconds: float) -> Score:
 
 def _read_case(path: Path, root: Path, noise: Noise, max_pixels: int) -> Case:
     picture = files.read(path, max_pixels=max_pixels)
-    pixels, (black, white) = _finite(picture), black_and_white(picture.colour, picture.peak)
+    pixels, (black, white) = _finite(picture), _black_and_white(picture.colour, picture.peak)
     clean = ((pixels - black) / (white - black)).float()
     sigma = noise.sigma and noise.sigma / (white - black)
     name = Path(path.name) if path == root else path.relative_to(root)
@@ -172,3 +172,11 @@ def _finite(picture: files.Picture) -> Tensor:
     if not pixels.isfinite().all():
         raise ValueError("the image holds NaN or infinity; replace those values")
     return pixels
+
+
+def _black_and_white(pixels: np.ndarray, peak: float) -> tuple[float, float]:
+    """The range to score by: up to `peak`, or that of the values where they are measurements."""
+    low, high = float(pixels.min()), float(pixels.max())
+    kind = pixels.dtype.kind
+    is_nominal = kind == "u" or (kind == "f" and low >= -0.5 and high <= 1.5)
+    return (0.0, peak) if is_nominal or low == high else (low, high)

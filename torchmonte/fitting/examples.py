@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from ..data.layouts import image_in, read_axes
-from ..data.units import find_unit, full_scale, in_units_of, sigma_unit, to_float
+from ..data.units import find_unit, full_scale, in_units_of, integer_range, sample_of, to_float
 from ..noise import NoiseModel
-from ..noise.estimator import survey
+from ..noise.estimator import fit_noise
 
 Source = Any  # a (N, C, ...) tensor or array, a sequence, a Dataset, a folder or a file
 
@@ -34,7 +34,8 @@ class Example(NamedTuple):
 
     def scaled(self, sigma: tuple[float, float]) -> tuple[float, float]:
         """A range of sigma in the layer's units."""
-        unit = sigma_unit(sigma[1], self.dtype, self.unit)
+        # Below one level of integer data, a σ is a fraction of the full scale.
+        unit = 1.0 if integer_range(self.dtype) is not None and sigma[1] < 1 else self.unit
         return sigma[0] / unit, sigma[1] / unit
 
 
@@ -146,7 +147,8 @@ class Examples:
             raise ValueError(
                 f"it holds {count} NaN or infinite values; crop them away or fill them"
             )
-        unit, *_ = find_unit(images[0], None, raws[0].dtype)
+        low, high = map(float, images[0].detach().aminmax())
+        unit = find_unit(sample_of(images[0][None])[0], low, high, raws[0].dtype)
         image, *others = map(self._grey, images)
         target = None
         if others:
@@ -161,7 +163,9 @@ class Examples:
         if self.estimate:
             x = image[None]
             sigma = (
-                survey(x, None, "auto").sigma() if self.model is None else self.model.sigma_for(x)
+                fit_noise(x, None, "auto").law().sigma(x, None, "auto")
+                if self.model is None
+                else self.model.sigma_for(x)
             )
             sigma = sigma[0] / unit
         return Example(image / unit, target, unit, raws[0].dtype, sigma)

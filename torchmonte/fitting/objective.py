@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..data.problem import takes_maps
+from ..data.methods import takes_maps
 from ..noise import NoiseModel
 from .examples import Example
 

@@ -1,16 +1,16 @@
 """The one place that chooses between a kernel and plain torch."""
 
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache, partial
 from importlib import import_module
-from importlib.util import find_spec
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from . import self_check
+from . import self_check, shapes
 from .rules import Rule
 from .tracing import is_eager
 
@@ -26,9 +26,9 @@ _MODULES = {
     ("splitting", "cuda"): ".gpu.splitting",
     ("solve", "cpu"): ".cpu.thomas",
     ("solve", "cuda"): ".gpu.thomas",
-    ("weighted mean", "cpu"): ".cpu.weighted_mean",
-    ("weighted mean", "cuda"): ".gpu.weighted_mean",
-    ("weighted means", "cpu"): ".cpu.weighted_means",
+    ("learned step", "cpu"): ".cpu.learned_step",
+    ("learned step", "cuda"): ".gpu.learned_step",
+    ("learned run", "cpu"): ".cpu.learned_run",
     ("convolution", "cpu"): ".cpu.convolution",
     ("walls", "cpu"): ".cpu.walls",
     ("walls", "cuda"): ".gpu.walls",
@@ -37,7 +37,7 @@ _MODULES = {
     ("noise law", "cpu"): ".cpu.noise_law",
     ("sigma map", "cpu"): ".cpu.sigma_map",
 }
-_watchers: list[set[str]] = []
+_watchers: list[dict[str, bool]] = []
 
 
 class Kernel(NamedTuple):
@@ -82,21 +82,21 @@ def find(
     kernel = _load(operation, device)
     if differentiable is None:
         differentiable = torch.is_grad_enabled() and any(t.requires_grad for t in tensors)
-    if kernel is None or (differentiable and not _can_differentiate(kernel.rule)):
+    if kernel is not None and differentiable and not _can_differentiate(kernel.rule):
         return None
-    if device != "cpu":
+    if kernel is not None and device != "cpu":
         assert trial is not None
         if not self_check.passes(operation, tensors[0], partial(trial, kernel)):
-            return None
-    for found in _watchers:
-        found.add(operation)
+            kernel = None
+    for seen in _watchers if (operation, device) in _MODULES else ():
+        seen[operation] = kernel is not None
     return kernel
 
 
 @contextmanager
-def watched() -> Iterator[set[str]]:
-    """The operations for which a kernel is found within the block."""
-    _watchers.append(set())
+def watched() -> Iterator[dict[str, bool]]:
+    """The kernels that are asked for within the block, and whether each could run."""
+    _watchers.append({})
     try:
         yield _watchers[-1]
     finally:
@@ -117,13 +117,29 @@ def _device_kind(tensor: Tensor) -> str:
 def _load(operation: str, device: str) -> Kernel | None:
     if (operation, device) not in _MODULES or not _has_compiler(device):
         return None
-    kernel: Kernel = import_module(_MODULES[operation, device], __package__).KERNEL
-    return kernel
+    run, rule = import_module(_MODULES[operation, device], __package__).KERNEL
+    checked = partial(_with_shapes_checked, shapes.CHECKS[operation])
+    rule = rule and rule._replace(forward=partial(checked, rule.forward))
+    return Kernel(partial(checked, run), rule)
 
 
+def _with_shapes_checked(check: Callable[..., None], run: Callable[..., Any], *args: Any) -> Any:
+    check(*args)
+    return run(*args)
+
+
+@cache
 def _has_compiler(device: str) -> bool:
-    if device == "cuda":
-        return find_spec("triton") is not None
-    from numba.core import config
-
-    return not getattr(config, "DISABLE_JIT", False)
+    if device != "cuda":
+        return not getattr(import_module("numba.core.config"), "DISABLE_JIT", False)
+    try:
+        import_module("triton")
+    except ImportError as error:
+        warnings.warn(
+            f"Triton cannot be imported ({error}), so the GPU runs plain torch, which gives the "
+            "same results with many more operations; install triton, or pass backend='torch'",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+        return False
+    return True

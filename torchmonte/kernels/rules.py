@@ -26,7 +26,7 @@ class Rule(NamedTuple):
         outputs: Tensors = _Apply.apply(self, reference, settings, *inputs)
         return outputs
 
-    def beside(
+    def compare_with_reference(
         self, reference: Callable[..., Tensor], inputs: Tensors, *settings: Any
     ) -> tuple[Tensor, Tensor]:
         """The result and the gradients in one vector: by this rule, and by its twin."""

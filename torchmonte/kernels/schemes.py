@@ -63,19 +63,19 @@ class Equalization(NamedTuple):
     speckle_floor: float | None
 
 
-class ConstantPull(NamedTuple):
+class ConstantSpec(NamedTuple):
     """`R = lam`."""
 
     lam: Scaled
 
 
-class GradientPull(NamedTuple):
+class GradientSpec(NamedTuple):
     """`R = lam·|∇u|`."""
 
     lam: Number
 
 
-class ResidualPull(NamedTuple):
+class ResidualSpec(NamedTuple):
     """`R = eta1·gain·|u0 − u|·|S u| + constant`, where the gain is `1/σ²`."""
 
     eta1: Number
@@ -84,7 +84,7 @@ class ResidualPull(NamedTuple):
     gain: Tensor
 
 
-class EdgePull(NamedTuple):
+class EdgeSpec(NamedTuple):
     """`R = R0` in the first step; after that, the last step's R plus `growth·G/max G`."""
 
     R0: Number
@@ -92,13 +92,13 @@ class EdgePull(NamedTuple):
     rounding: float  #: a max G below this share of rms(E) counts as 0
 
 
-Pull = ConstantPull | GradientPull | ResidualPull | EdgePull
+ConstraintSpec = ConstantSpec | GradientSpec | ResidualSpec | EdgeSpec
 
 
 class EquationNumbers(NamedTuple):
     operator: Operator | FaceOperator
     modulation: Equalization | None
-    pull: Pull | None
+    constraint: ConstraintSpec | None
 
 
 class Monte(NamedTuple):
@@ -145,12 +145,12 @@ class Alternating(NamedTuple):
 class Splitting(NamedTuple):
     operator: Operator
     modulation: Equalization | None
-    pull: Pull | None
+    constraint: ConstraintSpec | None
     time: Additive | Alternating
 
     def numbers(self, first: bool) -> dict[str, Number]:
         """All the numbers of the `first` step or of a later one, by the names of their terms."""
-        operator, modulation, pull, time = self
+        operator, modulation, constraint, time = self
         numbers: dict[str, Number] = {"q": operator.q, "eps": operator.eps, "dt": time.dt}
         if operator.power is not None:
             numbers["power"] = operator.power
@@ -158,14 +158,14 @@ class Splitting(NamedTuple):
             numbers |= {"theta": time.theta, "time_chi": time.chi}
         if modulation is not None:
             numbers |= {"chi": modulation.chi, "speckle_floor": modulation.speckle_floor or 0.0}
-        match pull:
-            case ConstantPull(lam):
+        match constraint:
+            case ConstantSpec(lam):
                 numbers["constant"] = lam.factor
-            case GradientPull(lam):
+            case GradientSpec(lam):
                 numbers["lam"] = lam
-            case ResidualPull(eta1, constant, _):
+            case ResidualSpec(eta1, constant, _):
                 numbers |= {"eta1": eta1, "constant": constant}
-            case EdgePull(R0, growth, rounding):
+            case EdgeSpec(R0, growth, rounding):
                 numbers |= {"constant": R0} if first else {"growth": growth, "rounding": rounding}
         return numbers
 

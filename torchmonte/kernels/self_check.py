@@ -6,13 +6,19 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-_verdicts: dict[tuple, bool] = {}
+_passed: dict[tuple, bool] = {}
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    # On the CPU and on Apple's GPUs, and from Triton, it is a plain RuntimeError.
+    is_worded_so = any(words in str(error) for words in ("out of memory", "can't allocate memory"))
+    return is_worded_so or isinstance(error, torch.OutOfMemoryError | MemoryError)
 
 
 def passes(name: str, like: Tensor, trial: Callable[[Tensor], tuple[Tensor, Tensor]]) -> bool:
     """Run the trial once for each device, dtype and number of axes; warn if it fails."""
     key = name, like.device, like.dtype, like.ndim
-    if key not in _verdicts:
+    if key not in _passed:
         shape = (2, 1, 3, 5, 7) if like.ndim == 5 else (2, 1, 5, 7)
         try:
             # A trial takes gradients, whatever its caller does.
@@ -20,7 +26,9 @@ def passes(name: str, like: Tensor, trial: Callable[[Tensor], tuple[Tensor, Tens
                 sample = torch.rand(shape, generator=torch.Generator().manual_seed(0), device="cpu")
                 torch.testing.assert_close(*trial(sample.to(like)), rtol=1e-4, atol=1e-4)
         except Exception as error:  # a compiler or a driver can raise anything
-            _verdicts[key] = False
+            if is_out_of_memory(error):
+                return False  # no fault of the kernel, so the next call tries again
+            _passed[key] = False
             warnings.warn(
                 f"the {name} kernel failed its self-check on {like.device}, so plain torch "
                 f"is used instead: {error}",
@@ -28,10 +36,10 @@ def passes(name: str, like: Tensor, trial: Callable[[Tensor], tuple[Tensor, Tens
                 stacklevel=2,
             )
         else:
-            _verdicts[key] = True
-    return _verdicts[key]
+            _passed[key] = True
+    return _passed[key]
 
 
 def failures() -> list[str]:
     """The kernels that have failed so far."""
-    return sorted({key[0] for key, passed in _verdicts.items() if not passed})
+    return sorted({key[0] for key, passed in _passed.items() if not passed})

@@ -11,21 +11,22 @@ from typing import Any, TypedDict
 import torch
 from torch import Tensor, nn
 
-from ..core import checks, holes
+from ..core import checks, holes, memory
 from ..core.checks import Sigma, require_kind
 from ..core.coefficient import Coefficient
+from ..core.part import is_stock
 from ..core.state import State, floored
-from ..core.stencil import Mask, Spacing
+from ..core.stencil import Spacing
 from ..kernels.registry import allows_kernels, check_backend
 from ..kernels.tracing import is_compiling_for_speed, is_eager, is_exporting, is_readable
-from ..noise.estimator import survey
+from ..noise.estimator import fit_noise
 from ..steps.base import Step
 from ..storage.registry import is_registered, register
 from . import driver, operators
 from .deferred import BlindState, DeferredSigma
 from .driver import Schedule
-from .evolution import Evolution, Runner, map_images
-from .grouping import group_by_group
+from .evolution import Evolution, Runner, map_images, piece_by_piece
+from .slicing import per_channel
 
 # Below this spacing, a time step is over four times as long as it is for pixels of size 1.
 _FINEST_SAFE_SPACING = 0.5
@@ -183,6 +184,7 @@ class Denoiser(nn.Module):
         spacing: Sequence[float] | None = None,
         observer: Callable[[Evolution], None] | None = None,
         advise: bool = True,
+        rgb: bool | None = None,
     ) -> Tensor:
         """The denoised `x`.
 
@@ -194,22 +196,30 @@ class Denoiser(nn.Module):
             spacing: the size of a pixel along each spatial axis, in place of the layer's.
             observer: a function that is handed the whole run, as an `Evolution`.
             advise: whether to warn of a layout or a sigma that looks mistaken.
+            rgb: whether three channels are colour. False takes them one by one. By default, a
+                learned model takes them as colour if their noise is alike.
         """
         if advise:
             _advise(x, sigma)
         if observer is None and is_compiling_for_speed() and self._suits_an_operator():
-            return self._as_operator(x, sigma, mask, spacing)
-        run = self._evolve(x, sigma, mask, spacing, statistics=observer is not None)
+            return self._as_operator(x, sigma, mask, spacing, rgb)
+        run = self._evolve(x, sigma, mask, spacing, rgb, statistics=observer is not None)
+        image = _like(run.image, x)
         if observer is not None:
-            observer(run := _with_image_like(run, x))
-        return _like(run.image, x)
+            observer(replace(run, image=image))
+        return image
 
     def _suits_an_operator(self) -> bool:
         is_replica = "_is_replica" in vars(self)  # its handle is that of the original
-        return self.backend != "torch" and not is_replica and operators.is_stock(self)
+        return self.backend != "torch" and not is_replica and is_stock(self, own_hooks=True)
 
     def _as_operator(
-        self, x: Tensor, sigma: Sigma | None, mask: Tensor | None, spacing: Sequence[float] | None
+        self,
+        x: Tensor,
+        sigma: Sigma | None,
+        mask: Tensor | None,
+        spacing: Sequence[float] | None,
+        rgb: bool | None,
     ) -> Tensor:
         checks.check_images(x)
         grid = checks.check_spacing(self.spacing if spacing is None else spacing, x.ndim - 2)
@@ -218,7 +228,7 @@ class Denoiser(nn.Module):
         tensors, valid = [given, level, *self.parameters()], holes.check_mask(mask, given)
         wanted = [torch.is_grad_enabled() and tensor.requires_grad for tensor in tensors]
         result, _ = operators.denoise(
-            self._handle, tensors, wanted, valid, sigma is None, list(grid)
+            self._handle, tensors, wanted, valid, sigma is None, list(grid), rgb
         )
         return _like(result, x)
 
@@ -245,11 +255,12 @@ class Denoiser(nn.Module):
         """
         _advise(x, sigma)
         run = self._evolve(x, sigma, mask, spacing, time_surface=time_surface, iterates=iterates)
-        return _with_image_like(run, x)
+        return replace(run, image=_like(run.image, x))
 
-    def _runner(self, state: State, schedule: Schedule) -> Runner:
+    def _runner(self, state: State, schedule: Schedule, rgb: bool | None) -> Runner:
         """The driver on this layer's step. A subclass may run it piece by piece."""
-        return partial(driver.run, self.step, schedule)
+        run = partial(driver.run, self.step, schedule)
+        return partial(per_channel, run) if rgb is False and state.u.shape[1] == 3 else run
 
     def _evolve(
         self,
@@ -257,6 +268,7 @@ class Denoiser(nn.Module):
         sigma: Sigma | None,
         mask: Tensor | None,
         spacing: Sequence[float] | None,
+        rgb: bool | None = None,
         **wanted: bool,
     ) -> Evolution:
         checks.check_images(x)
@@ -264,39 +276,43 @@ class Denoiser(nn.Module):
             raise ValueError("a tolerance cannot be exported; give the layer a fixed steps=")
         with checks.full_precision(x) as given:
             valid = holes.check_mask(mask, given)
-            level = None if sigma is None else checks.broadcast_sigma(sigma, given)
-            run = partial(self._evolve_at_once, self._grid(spacing, x.ndim - 2), wanted)
+            level: Any = None if sigma is None else checks.broadcast_sigma(sigma, given)
+            grid = self._grid(spacing, x.ndim - 2)
+            batch = State(given, given, level, grid, self.backend, mask=valid)
+            run = partial(self._evolve_at_once, rgb, wanted)
             if self._goes_in_groups(given) and not wanted.get("iterates"):
-                return group_by_group(run, given, level, valid)
-            return run(given, level, valid)
+                budget = memory.pixels_at_once(x.device, self._is_differentiable(batch))
+                return piece_by_piece(run, batch, budget)
+            return run(batch)
 
     def _goes_in_groups(self, x: Tensor) -> bool:
         """A user's own part or hook may count on seeing the whole batch, so it does."""
-        return is_eager(x) and len(x) > 1 and operators.is_stock(self)
+        return is_eager(x) and len(x) > 1 and is_stock(self, own_hooks=True)
 
-    def _evolve_at_once(
-        self, grid: Spacing, wanted: dict[str, bool], x: Tensor, sigma: Tensor | None, mask: Mask
-    ) -> Evolution:
-        mask = holes.with_unusable(mask, x) if is_readable(x) else mask
+    def _evolve_at_once(self, rgb: bool | None, wanted: dict[str, bool], batch: State) -> Evolution:
+        """`batch` is as the caller gave it: its holes hold anything, and its σ may be None."""
+        x = batch.u
+        mask = holes.with_unusable(batch.mask, x) if is_readable(x) else batch.mask
         u0 = x if mask is None else torch.where(mask, x, 0)
-        schedule = self._schedule(u0, sigma, **wanted)
-        state = self._start(u0, sigma, mask, grid, schedule)
-        return _keep_untouched(self._runner(state, schedule)(state), state, x)
+        batch = batch.replaced(u=u0, u0=u0, mask=mask)
+        schedule = self._schedule(batch, **wanted)
+        state = _with_sigma(batch, schedule)
+        return _keep_untouched(self._runner(state, schedule, rgb)(state), state, x)
 
-    def _schedule(self, u0: Tensor, sigma: Tensor | None, **wanted: bool) -> Schedule:
-        inputs = (u0,) if sigma is None else (u0, sigma)
-        differentiable = torch.is_grad_enabled() and any(
-            tensor.requires_grad for tensor in (*inputs, *_weights(self))
+    def _is_differentiable(self, batch: State) -> bool:
+        return torch.is_grad_enabled() and any(
+            tensor.requires_grad for tensor in (*_inputs(batch), *_weights(self))
         )
+
+    def _schedule(self, batch: State, **wanted: bool) -> Schedule:
+        differentiable, sigma = self._is_differentiable(batch), batch.sigma
         limit = self.max_steps if self.steps is None else self.steps
         skippable = sigma is not None and not differentiable and not wanted.get("iterates")
-        if skippable and sigma is not None and is_readable(sigma) and not sigma.any():
+        if skippable and is_readable(sigma) and not sigma.any():
             limit = 0
-        kernels = allows_kernels(self.backend, *inputs) and not wanted.get("time_surface")
-        stop_early = self.steps is None
-        return Schedule(
-            limit, self.tol, stop_early, differentiable, self.checkpoint, kernels, **wanted
-        )
+        kernels = allows_kernels(self.backend, *_inputs(batch)) and not wanted.get("time_surface")
+        stopping = limit, self.tol, self.steps is None
+        return Schedule(*stopping, differentiable, self.checkpoint, kernels, **wanted)
 
     def _grid(self, spacing: Sequence[float] | None, dimensions: int) -> Spacing:
         grid = checks.check_spacing(self.spacing if spacing is None else spacing, dimensions)
@@ -310,21 +326,24 @@ class Denoiser(nn.Module):
             )
         return grid
 
-    def _start(
-        self, u0: Tensor, sigma: Tensor | None, mask: Mask, grid: Spacing, schedule: Schedule
-    ) -> State:
-        fields: dict[str, Any] = {"u": u0, "u0": u0, "spacing": grid, "backend": self.backend}
-        if sigma is not None:
-            if mask is not None and math.prod(sigma.shape[2:]) > 1:
-                sigma = holes.fill(
-                    sigma.expand(torch.broadcast_shapes(sigma.shape, mask.shape)), mask
-                )
-            return State(sigma=floored(sigma), mask=mask, **fields)
-        estimate = DeferredSigma(lambda: survey(u0, mask, self.backend).sigma())
-        if schedule.checkpoint and schedule.differentiable:
-            # A step that is recomputed must do the same work both times, and leave no trace.
-            estimate.read() if torch.compiler.is_compiling() else estimate.prepare()
-        return BlindState(sigma=estimate, mask=mask, **fields)
+
+def _inputs(batch: State) -> list[Tensor]:
+    return [tensor for tensor in (batch.u, batch.sigma) if tensor is not None]
+
+
+def _with_sigma(batch: State, schedule: Schedule) -> State:
+    """The state before the first step, whose σ is positive, or is estimated when it is read."""
+    sigma, mask = batch.sigma, batch.mask
+    if sigma is not None:
+        if mask is not None and math.prod(sigma.shape[2:]) > 1:
+            sigma = holes.fill(sigma.expand(torch.broadcast_shapes(sigma.shape, mask.shape)), mask)
+        return batch.replaced(sigma=floored(sigma))
+    arguments = batch.u, mask, batch.backend
+    estimate = DeferredSigma(lambda: fit_noise(*arguments).law().sigma(*arguments))
+    if schedule.checkpoint and schedule.differentiable:
+        # A step that is recomputed must do the same work both times, and leave no trace.
+        estimate.read() if torch.compiler.is_compiling() else estimate.prepare()
+    return BlindState(**{**batch._fields(), "sigma": estimate})
 
 
 def _weights(layer: nn.Module) -> Iterator[Tensor]:
@@ -363,7 +382,3 @@ def _like(image: Tensor, x: Tensor) -> Tensor:
     if x.shape[1] > 1 and x.stride(1) == 1 and image.stride(1) != 1:
         return image.movedim(1, -1).contiguous().movedim(-1, 1)
     return image
-
-
-def _with_image_like(run: Evolution, x: Tensor) -> Evolution:
-    return replace(run, image=_like(run.image, x))

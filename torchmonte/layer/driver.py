@@ -1,6 +1,5 @@
 """The driver: the one loop over steps, with per-image stopping."""
 
-from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -8,11 +7,12 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from ..core.checks import warn
+from ..core.part import is_stock
 from ..core.state import State
 from ..kernels.schemes import NoKernel
 from ..kernels.tracing import read_any
 from ..steps.base import Progress, Request, Step
-from .evolution import Evolution, Runner
+from .evolution import Evolution
 from .weights import pinned
 
 
@@ -33,6 +33,8 @@ class Schedule(NamedTuple):
 def _advance(step: Step, state: State, request: Request, schedule: Schedule) -> Progress:
     if schedule.kernels:
         try:
+            if not is_stock(step):
+                raise NoKernel("it has a part, a subclass or a hook of your own")
             if (progress := step.fused(state, request)) is not None:
                 return progress
         except NoKernel as reason:
@@ -78,12 +80,6 @@ def run(step: Step, schedule: Schedule, state: State) -> Evolution:
     image = state.u.clone() if state.n == 0 else state.u
     kept = torch.stack(iterates) if schedule.iterates else None
     return Evolution(image, steps, converged, time, kept)
-
-
-def for_tiles(step: Step, schedule: Schedule) -> Runner:
-    """`run` on a step, which the backward pass may call again."""
-    drive = partial(run, step, schedule)
-    return pinned(step, drive) if schedule.differentiable else drive
 
 
 def _largest_change(new: Tensor, old: Tensor) -> Tensor:

@@ -1,12 +1,15 @@
-"""What a run produces."""
+"""What a run produces, and how the runs on pieces make that on the whole."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
+from torch.utils.checkpoint import checkpoint
 
-from ..core import memory
+from ..core.pieces import Piece, Tiling, in_pieces
 from ..core.state import State
 
 
@@ -39,12 +42,22 @@ def map_images(run: Evolution, change: Callable[[Tensor], Tensor]) -> Evolution:
     return replace(run, image=change(run.image), iterates=iterates)
 
 
-def blank_like(piece: Evolution, u: Tensor) -> Evolution:
-    """Room for a run on all of `u`, with the fields that the run on a piece of it has."""
-    return Evolution(
-        memory.empty_like(u),
-        piece.steps.new_empty(len(u)),
-        u.new_ones(len(u), dtype=torch.bool),
-        None if piece.time_surface is None else u.new_empty(u.shape),
-        None if piece.iterates is None else u.new_empty(len(piece.iterates), *u.shape),
-    )
+def piece_by_piece(
+    run: Runner,
+    state: State,
+    budget: int,
+    tilings: Sequence[Tiling] | None = None,
+    recompute: bool = False,
+) -> Evolution:
+    """Hand `run` groups of images, and tiles if there are `tilings`, with the unsplit result.
+
+    With `recompute`, the backward pass runs each piece again rather than keep its temporaries.
+    """
+    again = partial(checkpoint, run, use_reentrant=False, preserve_rng_state=False)
+
+    def work(piece: Piece) -> tuple[Tensor | None, ...]:
+        own = (again if recompute and not piece.is_whole() else run)(state.mapped(piece.crop))
+        return own.image, own.steps, own.converged, own.time_surface, own.iterates
+
+    stitched: Any = in_pieces(work, state.u.shape, budget, tilings)
+    return Evolution(*stitched)

@@ -25,26 +25,10 @@ def handle_for(layer: nn.Module) -> Tensor:
         return torch.tensor(id(layer), device="cpu")
 
 
-def is_stock(layer: nn.Module) -> bool:
-    """Whether all parts are torchmonte's own and have no hooks. A compiler should see others."""
-    for module in layer.modules():
-        is_container = module is not layer and type(module) in (
-            nn.ModuleList,
-            nn.Sequential,
-            nn.Linear,
-        )
-        if not (is_container or type(module).__module__.startswith("torchmonte.")):
-            return False
-        hooks = module._forward_hooks, module._forward_pre_hooks, module._backward_hooks
-        if module is not layer and any(len(kind) for kind in hooks):
-            return False
-    return True
-
-
 def _run(layer: Any, tensors: Sequence[Tensor], mask: Tensor | None, options: tuple) -> Tensor:
-    (x, sigma, *parameters), (is_blind, spacing) = tensors, options
+    (x, sigma, *parameters), (is_blind, spacing, rgb) = tensors, options
     own = with_parameters(layer, parameters)
-    run = own._evolve(x, None if is_blind else sigma, mask, spacing, statistics=False)
+    run = own._evolve(x, None if is_blind else sigma, mask, spacing, rgb, statistics=False)
     image: Tensor = run.image
     return image
 
@@ -94,12 +78,14 @@ def denoise(
     mask: Tensor | None,
     is_blind: bool,
     spacing: list[float],
+    rgb: bool | None,
 ) -> tuple[Tensor, Tensor]:
     """The result, and a ticket for its gradient.
 
     The tensors are the images, σ and the parameters; `wanted` says which of them take a gradient.
     """
-    layer, ticket, options = _LAYERS[int(handle)], tensors[0].new_zeros(1), (is_blind, spacing)
+    layer, ticket = _LAYERS[int(handle)], tensors[0].new_zeros(1)
+    options = is_blind, spacing, rgb
     if not any(wanted):
         with torch.no_grad():
             return _run(layer, tensors, mask, options).contiguous(), ticket
@@ -118,11 +104,12 @@ def denoise_backward(
     mask: Tensor | None,
     is_blind: bool,
     spacing: list[float],
+    rgb: bool | None,
 ) -> list[Tensor]:
     """The gradients that are wanted."""
     record = _RECORDS.get(ticket.data_ptr())
     if record is None:  # the ticket was copied, as offloading does
-        record = _record(_LAYERS[int(handle)], tensors, wanted, mask, (is_blind, spacing))
+        record = _record(_LAYERS[int(handle)], tensors, wanted, mask, (is_blind, spacing, rgb))
     with _recording():
         grads = _gradients(
             record.result, [x for x in record.leaves if x.requires_grad], grad, False
@@ -157,7 +144,7 @@ def _backward(ctx: Any, grad: Tensor, _: Tensor) -> tuple:
     else:
         grads = denoise_backward(grad, ticket, handle, tensors, ctx.wanted, mask, *ctx.options)
     found = iter(grads)
-    return None, [next(found) if w else None for w in ctx.wanted], None, None, None, None
+    return None, [next(found) if w else None for w in ctx.wanted], *[None] * 5
 
 
 denoise.register_autograd(_backward, setup_context=_keep)

@@ -8,15 +8,23 @@ from torch import Tensor
 from ..core.state import State
 from .evolution import Evolution, Runner, map_images
 
+#: Hands a runner the channels in another form, and turns what it gives back.
+ChannelTransform = Callable[[Runner, State], Evolution]
 
-def channel_by_channel(run: Runner, state: State) -> Evolution:
+
+def all_channels(run: Runner, state: State) -> Evolution:
+    """Hand `run` the channels as they are."""
+    return run(state)
+
+
+def per_channel(run: Runner, state: State) -> Evolution:
     """Hand `run` one-channel images."""
-    return _apart(run, state, axis=1)
+    return run(state) if state.u.shape[1] == 1 else _folded_into_batch(run, state, axis=1)
 
 
 def slice_by_slice(run: Runner, state: State) -> Evolution:
     """Hand `run` the slices across the first spatial axis, which have one dimension less."""
-    return _apart(run, state.replaced(spacing=state.spacing[1:]), axis=2)
+    return _folded_into_batch(run, state.replaced(spacing=state.spacing[1:]), axis=2)
 
 
 def as_one_slice(run: Runner, state: State) -> Evolution:
@@ -38,7 +46,7 @@ def _restored(run: Evolution, change: Callable[[Tensor], Tensor]) -> Evolution:
     return replace(map_images(run, change), time_surface=time)
 
 
-def _apart(run: Runner, state: State, axis: int) -> Evolution:
+def _folded_into_batch(run: Runner, state: State, axis: int) -> Evolution:
     batch, count = state.u.shape[0], state.u.shape[axis]
 
     def into_batch(x: Tensor) -> Tensor:

@@ -8,6 +8,9 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor, nn
 
+from ..core.part import is_stock
+from ..core.transfer import to_device
+
 Result = TypeVar("Result")
 
 
@@ -25,6 +28,14 @@ def with_parameters(layer: nn.Module, values: Sequence[Tensor]) -> Any:
             if isinstance(value, MethodType) and id(value.__self__) in twins:
                 fields[name] = MethodType(value.__func__, twins[id(value.__self__)])
     return twins[id(layer)]
+
+
+def on_device(layer: nn.Module, device: torch.device) -> Any:
+    """`layer`, or a twin whose weights are on `device`. A user's own module is left to its user."""
+    first = next(layer.parameters(), None)
+    if first is None or first.device == device or not is_stock(layer, own_hooks=True):
+        return layer
+    return with_parameters(layer, [to_device(weight, device) for weight in layer.parameters()])
 
 
 def pinned(module: nn.Module, run: Callable[..., Result]) -> Callable[..., Result]:

@@ -2,16 +2,16 @@
 
 from functools import cache
 
+import torch
+
 from ..core.state import State
+from ..kernels.tracing import is_eager
 from ..layer.driver import Schedule
 from ..layer.evolution import Runner
 from ..storage.registry import register
 from .layer import LearnedMONTE
 
-
-@cache
-def _for_volumes() -> LearnedMONTE:
-    return LearnedMONTE.pretrained("volume", learnable=False)
+CPU = torch.device("cpu")
 
 
 @register
@@ -21,14 +21,18 @@ class AutoMONTE(LearnedMONTE):
     Its parameters are those of `fast` alone, so a `state_dict` of either loads into the other.
     """
 
-    def _runner(self, state: State, schedule: Schedule) -> Runner:
+    def _runner(self, state: State, schedule: Schedule, rgb: bool | None) -> Runner:
         if state.u.ndim == 5 and state.u.shape[2] > 1:
-            return _for_volumes()._runner(state, schedule)
-        return super()._runner(state, schedule)
+            device = state.u.device if is_eager(state.u) else CPU
+            return shared_model("volume", device)._runner(state, schedule, rgb)
+        return super()._runner(state, schedule, rgb)
 
 
-def automatic() -> AutoMONTE:
-    layer = LearnedMONTE.pretrained("fast", learnable=False)
-    layer.__class__ = AutoMONTE
-    assert isinstance(layer, AutoMONTE)
-    return layer
+@cache
+def shared_model(name: str, device: torch.device) -> LearnedMONTE:
+    """A shipped model or "auto", frozen, which moves to each device once. Do not modify it."""
+    layer = LearnedMONTE.pretrained("fast" if name == "auto" else name, learnable=False)
+    if name == "auto":
+        layer.__class__ = AutoMONTE
+    with torch.inference_mode(False):
+        return layer.to(device)

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import replace
-from functools import partial
 
 import torch
 from torch import Tensor
@@ -31,11 +30,15 @@ def from_opponent(opponent: Tensor) -> Tensor:
     return torch.stack([magenta + rb, torch.add(y, gm, alpha=2), magenta - rb], 1)
 
 
-def has_even_noise(sigma: Tensor) -> Tensor:
-    """For each image, whether its channels' noise is alike enough to treat them as colour."""
-    pixels = 1 if torch.compiler.is_compiling() else math.prod(sigma.shape[-2:])  # any size
+def thumbnail(x: Tensor) -> Tensor:
+    """Evenly spread pixels of each slice, enough to tell the mean of a σ map."""
+    pixels = 1 if torch.compiler.is_compiling() else math.prod(x.shape[-2:])  # any size
     step = max(1, math.isqrt(pixels) // _SAMPLED_SIDE)
-    levels = sigma.detach()[..., ::step, ::step].flatten(2).mean(2)
+    return x.detach()[..., ::step, ::step]
+
+
+def has_even_noise(levels: Tensor) -> Tensor:
+    """Whether the (B, 3) mean σ of the channels are alike enough to treat them as colour."""
     return levels.amax(1) <= _UNEVEN * levels.amin(1)
 
 
@@ -52,38 +55,29 @@ def in_opponent_colours(run: Runner, state: State) -> Evolution:
     return map_images(result, lambda u: rgb + from_opponent(u - u0))
 
 
-def within_each_channels_range(run: Runner, state: State) -> Evolution:
+def within_range(run: Runner, state: State) -> Evolution:
     """Means of opponent colours can leave the range of red, green or blue; this holds them in."""
     low, high = holes.extremes(state.u0, state.mask, stencil.axes(state.u0))
 
-    def held(u: Tensor) -> Tensor:
-        spare = is_readable(u) and not (u.requires_grad or low.requires_grad)
-        return u.clamp_(low, high) if spare else torch.minimum(torch.maximum(u, low), high)
+    def clamped(u: Tensor) -> Tensor:
+        in_place = is_readable(u) and not (u.requires_grad or low.requires_grad)
+        return u.clamp_(low, high) if in_place else torch.minimum(torch.maximum(u, low), high)
 
-    return map_images(run(state), held)
+    return map_images(run(state), clamped)
 
 
-def by_evenness(together: Runner, apart: Runner, state: State) -> Evolution:
-    """Run each image as colour if its noise is even, and otherwise channel by channel."""
+def by_evenness(together: Runner, separate: Runner, state: State) -> Evolution:
+    """For a layer that was not told: as colour if the noise is even, else channel by channel."""
     if state.sigma.shape[1] == 1:
         return together(state)
-    even = has_even_noise(state.sigma)
+    even = has_even_noise(thumbnail(state.sigma).flatten(2).mean(2))
     if is_readable(even) and (even.all() or not even.any()):
-        return (together if even.all() else apart)(state)
+        return (together if even.all() else separate)(state)
     # Asking would stall a GPU or break a compiled graph, so both are computed.
-    first, second, flags = (
-        together(state),
-        apart(state),
-        even.reshape(-1, *[1] * (state.u.ndim - 1)),
-    )
-    iterates = None
+    first, second = together(state), separate(state)
+    flags, iterates = even.reshape(-1, *[1] * (state.u.ndim - 1)), None
     if first.iterates is not None and second.iterates is not None:
         iterates = torch.where(flags, first.iterates, second.iterates)
     converged = torch.where(even, first.converged, second.converged)
     image = torch.where(flags, first.image, second.image)
     return replace(first, image=image, converged=converged, iterates=iterates)
-
-
-def as_colour(together: Runner, apart: Runner) -> Runner:
-    """Three channels go to `together`, which works in opponent colours, if their noise is even."""
-    return partial(by_evenness, partial(within_each_channels_range, together), apart)

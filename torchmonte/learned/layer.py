@@ -7,22 +7,26 @@ from typing import Any
 
 from torch import Tensor
 
+from ..core import memory
 from ..core.checks import require_choice
+from ..core.pieces import Tiling
 from ..core.state import State
 from ..kernels.registry import check_backend
 from ..kernels.tracing import is_eager
 from ..layer import driver
 from ..layer.denoiser import Denoiser
 from ..layer.driver import Schedule
-from ..layer.evolution import Runner
+from ..layer.evolution import Evolution, Runner, piece_by_piece
 from ..layer.saving import load
-from ..layer.slicing import channel_by_channel, slice_by_slice
-from ..layer.tiling import Tiling, in_tiles
+from ..layer.slicing import per_channel, slice_by_slice
+from ..layer.weights import pinned
 from ..storage.registry import register
 from . import colour
 from .step import LearnedMean
 
 PRETRAINED = ("instant", "fast", "best", "volume")
+#: Memory bounds a tile, yet one shorter than this would be nearly all overlap.
+LEAST_SIDE = 64
 
 
 def check_tile(tile: int | None) -> int | None:
@@ -50,7 +54,8 @@ class LearnedMONTE(Denoiser):
         colour_widths: the widths of the network for colour, if they are not `widths`.
         chroma_dilations: the dilations for the two colour differences, if they are not `dilations`.
         tile: larger images are done in overlapping tiles of about this side, with the same result.
-            None turns that off.
+            Without gradients, a GPU takes the largest tiles that fit, unless you lower this. None
+            turns tiles off.
         learnable: whether the network's parameters take gradients.
         backend: "auto" uses kernels where there are any, and "torch" never does.
 
@@ -62,6 +67,7 @@ class LearnedMONTE(Denoiser):
     step: LearnedMean
     tile: int | None = None
     relative_spacing = True
+    _default_tile = 640
 
     def __init__(
         self,
@@ -71,7 +77,7 @@ class LearnedMONTE(Denoiser):
         *,
         colour_widths: Sequence[int] | None = None,
         chroma_dilations: Sequence[int] | None = None,
-        tile: int | None = 640,
+        tile: int | None = _default_tile,
         learnable: bool = True,
         backend: str = "auto",
     ) -> None:
@@ -99,7 +105,7 @@ class LearnedMONTE(Denoiser):
 
     def extra_repr(self) -> str:
         count = sum(parameter.numel() for parameter in self.parameters())
-        return f"dilations={self.step.dilations}, {count:,} parameters for grey and colour"
+        return f"dilations={self.step.dilations}, {count:,} parameters"
 
     def settings(self) -> dict[str, Any]:
         return {**super().settings(), "tile": self.tile}
@@ -108,17 +114,40 @@ class LearnedMONTE(Denoiser):
         """The tiling makes the groups, from slices and channels as well as images."""
         return False
 
-    def _runner(self, state: State, schedule: Schedule) -> Runner:
-        def piecewise(run: Runner) -> Runner:
-            if self.tile is not None and is_eager(state.u):
-                step = self.step
-                period = 2 * step.grey.period  # the kernel takes each level in blocks of 2×2
-                tilings = 2 * [Tiling(self.tile, step.reach, period)]
-                run = partial(in_tiles, run, tilings, schedule.differentiable)
-            return partial(slice_by_slice, run) if state.u.ndim == 5 else run
+    def _runner(self, state: State, schedule: Schedule, rgb: bool | None) -> Runner:
+        drive: Runner = partial(driver.run, self.step, schedule)
+        drive = pinned(self.step, drive) if schedule.differentiable else drive  # tiles run again
+        separate = partial(per_channel, self._tiled(drive, schedule, state))
+        if state.u.shape[1] != 3 or rgb is False:
+            return separate
+        together = partial(colour.within_range, self._in_opponent_colours(drive, schedule, state))
+        return together if rgb else partial(colour.by_evenness, together, separate)
 
-        drive, channels = driver.for_tiles(self.step, schedule), state.u.shape[1]
-        apart = piecewise(drive) if channels == 1 else partial(channel_by_channel, piecewise(drive))
-        if channels != 3:
-            return apart
-        return colour.as_colour(piecewise(partial(colour.in_opponent_colours, drive)), apart)
+    def _in_opponent_colours(self, drive: Runner, schedule: Schedule, state: State) -> Runner:
+        """Each tile is transformed by itself, while it is in the cache."""
+        return self._tiled(partial(colour.in_opponent_colours, drive), schedule, state)
+
+    def _tiled(self, run: Runner, schedule: Schedule, state: State) -> Runner:
+        run = partial(self._in_tiles, run, schedule)
+        return partial(slice_by_slice, run) if state.u.ndim == 5 else run
+
+    def _in_tiles(self, run: Runner, schedule: Schedule, state: State) -> Evolution:
+        u, differentiable = state.u, schedule.differentiable
+        if self.tile is None or not is_eager(u) or not u.numel():
+            return run(state)
+        # A GPU is fastest on the largest tiles that fit, unless the user asked for small ones.
+        grows = not (u.is_cpu or differentiable) and self.tile >= self._default_tile
+        side = max(u.shape[2:]) if grows else self.tile
+        budget = memory.pixels_at_once(u.device, differentiable)
+        budget, tilings = self._tilings(side, budget, schedule, state)
+        return piece_by_piece(run, state, budget, tilings, recompute=differentiable)
+
+    def _tilings(
+        self, side: int, budget: int, schedule: Schedule, state: State
+    ) -> tuple[int, list[Tiling]]:
+        """The most pixels in a piece, and how each axis is cut."""
+        least = side if state.u.is_cpu else min(side, LEAST_SIDE)
+        if state.u.is_cpu and not schedule.differentiable:
+            budget = side**2  # a CPU is fastest on as many images as fill a tile
+        period = 2 * self.step.grey.period  # the kernel takes each level in blocks of 2×2
+        return budget, 2 * [Tiling(side, least, self.step.reach, period)]

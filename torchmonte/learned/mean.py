@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable
+from contextlib import suppress
 from typing import NamedTuple
 
 import torch
@@ -9,7 +10,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..kernels import registry
-from ..kernels.schemes import Stencil
+from ..kernels.schemes import NoKernel, Stencil
 from ..kernels.tracing import is_eager
 
 #: A pixel and its eight neighbours.
@@ -76,16 +77,17 @@ def _trial(kernel: registry.Kernel, x: Tensor) -> tuple[Tensor, Tensor]:
     matrix = x.flatten().repeat(2)[: 3 * logits].reshape(logits, 3)
     inputs = padded, u0, u0, x[:, 0, :1, :2, :3], matrix, matrix[:, 0] - matrix[:, 1]
     assert kernel.rule is not None
-    return kernel.rule.beside(weighted_mean, inputs, IN_VOLUME)
+    return kernel.rule.compare_with_reference(weighted_mean, inputs, IN_VOLUME)
 
 
-def fastest_mean(inputs: tuple[Tensor, ...], stencil: Stencil, backend: str) -> Tensor:
-    """`weighted_mean`, in a kernel if there is one."""
-    kernel = registry.find("weighted mean", backend, *inputs, trial=_trial)
-    if kernel is None or kernel.rule is None:
-        reference: Callable[..., Tensor] = weighted_mean
-        return reference(*inputs, stencil)
-    if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs):
-        return kernel.rule.apply(weighted_mean, inputs, stencil)[0]
-    result: Tensor = kernel.run(inputs, stencil)
-    return result
+def learned_step(inputs: tuple[Tensor, ...], stencil: Stencil, backend: str) -> Tensor:
+    """`weighted_mean`, in a kernel if there is one that takes these shapes."""
+    kernel = registry.find("learned step", backend, *inputs, trial=_trial)
+    if kernel is not None and kernel.rule is not None:
+        with suppress(NoKernel):
+            if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs):
+                return kernel.rule.apply(weighted_mean, inputs, stencil)[0]
+            result: Tensor = kernel.run(inputs, stencil)
+            return result
+    reference: Callable[..., Tensor] = weighted_mean
+    return reference(*inputs, stencil)

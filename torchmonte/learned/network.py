@@ -1,15 +1,17 @@
 """The network that chooses the learned step's weights."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from ..core.part import is_stock
 from ..kernels import registry
 from ..kernels.registry import Kernel
-from ..kernels.schemes import Convolution
+from ..kernels.schemes import Convolution, NoKernel
 from ..kernels.tracing import is_eager, is_readable
 
 _HAS_ONEDNN = torch.backends.mkldnn.is_available()
@@ -108,9 +110,6 @@ class Guide(nn.Module):
     scaling the image and σ together, therefore changes nothing.
     """
 
-    #: The kinds of module that the kernels stand in for.
-    stock: tuple[type, ...] = (_Conv, _Level, nn.ModuleList, nn.Sequential)
-
     def __init__(
         self,
         channels: int,
@@ -136,11 +135,14 @@ class Guide(nn.Module):
         """Features of shape (N, ⌈H/2⌉, ⌈W/2⌉, width), from the differences across, then down."""
         (height, width), dtype = x.shape[2:], x.dtype
         x = self.in_whole_periods(x)
+        features = None
         if kernel := self.kernel_for(x, backend):
-            x = self.levels.fused(kernel, convolve(kernel, Convolution.STEM, self.stem, x))
-        else:
-            x = self.levels(self.stem(unshuffled(x)).abs()).permute(0, 2, 3, 1)
-        return cropped(x, 1, (height + 1) // 2, (width + 1) // 2).to(dtype).contiguous()
+            with suppress(NoKernel):  # a weight of another shape
+                stem = convolve(kernel, Convolution.STEM, self.stem, x)
+                features = self.levels.fused(kernel, stem)
+        if features is None:
+            features = self.levels(self.stem(unshuffled(x)).abs()).permute(0, 2, 3, 1)
+        return cropped(features, 1, (height + 1) // 2, (width + 1) // 2).to(dtype).contiguous()
 
     def in_whole_periods(self, x: Tensor) -> Tensor:
         """`x` with zeros after its rows and columns, so that every level can halve them."""
@@ -154,13 +156,12 @@ class Guide(nn.Module):
 
     def kernel_for(self, x: Tensor, backend: str) -> Kernel | None:
         """None also if a user has put in modules of their own, or hooks, as pruning does."""
-        if not registry.allows_kernels(backend, x):
+        if not (registry.allows_kernels(backend, x) and is_stock(self, own_hooks=True)):
             return None
-        modules = [self.stem, *self.levels.modules()]
-        for module in modules:
-            if type(module) not in self.stock or module._forward_hooks or module._forward_pre_hooks:
-                return None
-        weights: Any = (t for m in modules if isinstance(m, nn.Conv2d) for t in (m.weight, m.bias))
+        convolutions = [module for module in self.modules() if isinstance(module, nn.Conv2d)]
+        weights: list[Any] = [t for conv in convolutions for t in (conv.weight, conv.bias)]
+        if any(tensor is None for tensor in weights):
+            return None
         return registry.find("convolution", backend, x, *weights)
 
     def head(self, output: int, like: Tensor) -> tuple[Tensor, Tensor]:

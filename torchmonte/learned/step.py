@@ -11,7 +11,7 @@ from ..kernels import registry
 from ..steps.base import Progress, Request, Step
 from ..storage.registry import register
 from . import generations, walls
-from .mean import IN_PLANE, Guidance, fastest_mean, padded_to_even
+from .mean import IN_PLANE, Guidance, learned_step, padded_to_even
 from .network import Guide, cropped
 
 
@@ -32,6 +32,7 @@ class LearnedMean(Step):
     """
 
     chroma_dilations: tuple[int, ...] | None = None
+    reads_sigma = True
 
     def __init__(
         self,
@@ -76,7 +77,7 @@ class LearnedMean(Step):
     def _takes(self, state: State) -> bool:
         return state.u.ndim == 4 and state.u.shape[1] in (1, 3) and state.n < len(self.dilations)
 
-    def _look(self, state: State) -> tuple[Tensor, Tensor, Tensor]:
+    def _features(self, state: State) -> tuple[Tensor, Tensor, Tensor]:
         """`u0` with its holes walled in, each pixel's limit, and the network's features."""
         guide = self.grey if state.u.shape[1] == 1 else self.colour
         sigma = state.sigma if state.sigma.shape[1] == 1 else state.sigma.mean(1, keepdim=True)
@@ -87,12 +88,10 @@ class LearnedMean(Step):
     def fused(self, state: State, request: Request) -> Progress | None:
         """A whole run without gradients. Otherwise `forward` finds the kernel for its means."""
         u, steps = state.u, len(self.dilations)
-        if type(self) is not LearnedMean or self._forward_hooks or self._forward_pre_hooks:
-            return None
         if not self._takes(state) or state.n > 0 or request.steps != steps or u is not state.u0:
             return None
         kernel = registry.find(
-            "weighted means", state.backend, u, differentiable=request.differentiable
+            "learned run", state.backend, u, differentiable=request.differentiable
         )
         if kernel is None:
             return None
@@ -101,7 +100,7 @@ class LearnedMean(Step):
             (group, dilations, [guide.head(k * steps + n, u) for n in range(steps)])
             for k, (group, dilations) in enumerate(self._groups(u.shape[1]))
         ]
-        new, change = kernel.run(self._look(state), groups)
+        new, change = kernel.run(self._features(state), groups)
         new = new if state.mask is None else torch.where(state.mask, new, u)
         return Progress(state.advanced(new, steps, dt=1.0), change)
 
@@ -121,7 +120,7 @@ class LearnedMean(Step):
             return state.advanced(u.clone())
         guide = self.grey if u.shape[1] == 1 else self.colour
         if n == 0:
-            _, limits, features = self._look(state)
+            _, limits, features = self._features(state)
             guidance = Guidance(features, padded_to_even(u0), padded_to_even(limits).contiguous())
         else:
             guidance = state.carry
@@ -136,7 +135,7 @@ class LearnedMean(Step):
             images = padded, guidance.u0[:, group], guidance.limits[:, group]
             head = guide.head(n + k * len(self.dilations), u)
             inputs = *(image[:, :, None] for image in images), guidance.features, *head
-            means.append(fastest_mean(inputs, IN_PLANE, state.backend).squeeze(2))
+            means.append(learned_step(inputs, IN_PLANE, state.backend).squeeze(2))
         new = cropped(torch.cat(means, 1) if means[1:] else means[0], 2, *u.shape[2:])
         new = new if state.mask is None else torch.where(state.mask, new, u)
         return state.advanced(new, dt=1.0, carry=guidance)

@@ -123,7 +123,7 @@ class _Stream:
 
     def step(self, n: int, gap: int, before: _Stage, features: _Stage, walled: _Stage) -> _Stage:
         state, (height, width) = self.state, self.state.u.shape[3:]
-        kernel = registry.find("weighted mean", state.backend, state.u, differentiable=False)
+        kernel = registry.find("learned step", state.backend, state.u, differentiable=False)
         assert kernel is not None
         window, read_features, limits = (
             before.windows(-gap, 0, gap),

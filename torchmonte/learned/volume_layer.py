@@ -1,31 +1,26 @@
 """The learned layer for volumes."""
 
-import math
 from collections.abc import Sequence
 from functools import partial
 
 import torch
 
-from ..core import memory
+from ..core.part import is_stock
+from ..core.pieces import Tiling
 from ..core.state import State
-from ..kernels.tracing import is_eager
-from ..layer import driver
 from ..layer.denoiser import Denoiser
 from ..layer.driver import Schedule
-from ..layer.evolution import Evolution, Runner
-from ..layer.slicing import as_one_slice, channel_by_channel, slice_by_slice, with_axis_first
-from ..layer.tiling import Tiling, in_tiles
+from ..layer.evolution import Runner
+from ..layer.slicing import as_one_slice, per_channel, slice_by_slice, with_axis_first
 from ..storage.registry import register
 from . import colour
-from .layer import LearnedMONTE, check_tile
+from .layer import LEAST_SIDE, LearnedMONTE, check_tile
 from .volume_step import LearnedVolumeMean, slices_apart
 
 #: Slices more than this many pixels apart are denoised each on its own.
 FARTHEST_SLICES = 20
 # An axis whose spacing is this much coarser than the first one's is where the slices lie.
 _COARSER = 1.2
-# Memory bounds a tile, yet one shorter than this would be nearly all overlap.
-_LEAST_SIDE = 64
 
 
 @register
@@ -42,12 +37,14 @@ class VolumeMONTE(LearnedMONTE):
         widths, depths: the features and convolutions of each level of the network.
         dilations: how far apart the neighbours are, in each step.
         tile: larger slices are done in overlapping tiles of about this side, with the same result.
-            Tiles are smaller where memory asks for it. None turns that off.
+            Tiles are smaller where memory asks for it. Without gradients, a GPU takes the largest
+            that fit, unless you lower this. None turns tiles off.
         learnable: whether the network's parameters take gradients.
         backend: "auto" uses kernels where there are any, and "torch" never does.
     """
 
     step: LearnedVolumeMean  # type: ignore[assignment]
+    _default_tile = 416
 
     def __init__(
         self,
@@ -55,7 +52,7 @@ class VolumeMONTE(LearnedMONTE):
         depths: Sequence[int] = (1, 1, 2),
         dilations: Sequence[int] = (1, 2, 4, 2, 1),
         *,
-        tile: int | None = 416,
+        tile: int | None = _default_tile,
         learnable: bool = True,
         backend: str = "auto",
     ) -> None:
@@ -64,41 +61,25 @@ class VolumeMONTE(LearnedMONTE):
         self.tile = check_tile(tile)
         self.requires_grad_(learnable)
 
-    def extra_repr(self) -> str:
-        count = sum(parameter.numel() for parameter in self.parameters())
-        return f"dilations={self.step.dilations}, {count:,} parameters"
+    def _in_opponent_colours(self, drive: Runner, schedule: Schedule, state: State) -> Runner:
+        separate = partial(per_channel, self._tiled(drive, schedule, state))
+        return partial(colour.in_opponent_colours, separate)
 
-    def _tile_sides(self, tile: int, schedule: Schedule, state: State) -> list[int]:
-        (depth, *sizes), reach = state.u.shape[2:], self.step.reach
+    def _tiled(self, run: Runner, schedule: Schedule, state: State) -> Runner:
+        return _oriented(partial(self._in_tiles, run, schedule), state.spacing)
+
+    def _tilings(
+        self, side: int, budget: int, schedule: Schedule, state: State
+    ) -> tuple[int, list[Tiling]]:
         in_one_run = self.steps == len(self.step.dilations) and not schedule.iterates
-        if schedule.kernels and in_one_run and not schedule.differentiable:
-            with torch.no_grad():
-                if self.step.can_stream(state):
-                    return [depth, tile, tile]
-        voxels = memory.pixels_at_once(state.u.device)
-        side = math.isqrt(voxels // min(depth, _LEAST_SIDE + 2 * reach[0])) - 2 * reach[1]
-        side = min(tile, max(side, _LEAST_SIDE))
-        pixels = math.prod(min(size, side + 2 * reach[1]) for size in sizes)
-        return [min(tile, max(voxels // pixels - 2 * reach[0], _LEAST_SIDE)), side, side]
-
-    def _runner(self, state: State, schedule: Schedule) -> Runner:
-        drive = driver.for_tiles(self.step, schedule)
-
-        def tiled(volumes: State) -> Evolution:
-            if self.tile is None or not is_eager(volumes.u) or not volumes.u.numel():
-                return drive(volumes)
-            periods = 1, *2 * [2 * self.step.guide.period]
-            sides = self._tile_sides(self.tile, schedule, volumes)
-            tilings = list(map(Tiling, sides, self.step.reach, periods))
-            return in_tiles(drive, tilings, schedule.differentiable, volumes)
-
-        run = _oriented(tiled, state.spacing)
-        if state.u.shape[1] == 1:
-            return run
-        apart = partial(channel_by_channel, run)
-        if state.u.shape[1] != 3:
-            return apart
-        return colour.as_colour(partial(colour.in_opponent_colours, apart), apart)
+        with torch.no_grad():
+            is_fused = schedule.kernels and in_one_run and not schedule.differentiable
+            streams = is_fused and is_stock(self.step) and self.step.can_stream(state)
+        (across, within, _), least = self.step.reach, side if streams else min(side, LEAST_SIDE)
+        depth = state.u.shape[2]
+        through = Tiling(depth, depth) if streams else Tiling(side, least, across)
+        in_plane = Tiling(side, least, within, 2 * self.step.guide.period)
+        return budget, [through, in_plane, in_plane]
 
 
 def _oriented(run: Runner, spacing: Sequence[float]) -> Runner:

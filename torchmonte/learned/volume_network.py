@@ -61,7 +61,6 @@ class VolumeGuide(Guide):
     """A `Guide` for the slices of a volume, which is also told how far apart they are."""
 
     levels: VolumeLevel
-    stock = (*Guide.stock, Across, VolumeLevel)
 
     def __init__(
         self, widths: Sequence[int], depths: Sequence[int], outputs: int, candidates: int

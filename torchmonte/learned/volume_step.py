@@ -12,7 +12,7 @@ from ..core.state import State
 from ..steps.base import Progress, Request, Step
 from ..storage.registry import register
 from . import streaming, walls
-from .mean import IN_VOLUME, Guidance, fastest_mean, padded_to_even
+from .mean import IN_VOLUME, Guidance, learned_step, padded_to_even
 from .network import cropped
 from .volume_network import SLICES_SEEN, VolumeGuide, rises
 
@@ -46,6 +46,8 @@ class LearnedVolumeMean(Step):
         widths, depths: the features and convolutions of each level of the network.
         dilations: how far apart the neighbours are, in each step.
     """
+
+    reads_sigma = True
 
     def __init__(
         self, widths: Sequence[int], depths: Sequence[int], dilations: Sequence[int]
@@ -111,6 +113,6 @@ class LearnedVolumeMean(Step):
         guidance, gap = self._guidance(state) if n == 0 else state.carry, self.dilations[n]
         padded = _between_holes(_padded(walls.walled_in(u, state.mask), gap), gap)
         inputs = padded, guidance.u0, guidance.limits, guidance.features, *self.guide.head(n, u)
-        new = cropped(fastest_mean(inputs, IN_VOLUME, state.backend), 3, *u.shape[3:])
+        new = cropped(learned_step(inputs, IN_VOLUME, state.backend), 3, *u.shape[3:])
         new = new if state.mask is None else torch.where(state.mask, new, u)
         return state.advanced(new, dt=1.0, carry=guidance)

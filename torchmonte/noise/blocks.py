@@ -12,7 +12,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..core import stencil
+from ..core import holes, stencil
 from ..kernels import registry
 from ..kernels.tracing import is_exporting
 
@@ -139,6 +139,14 @@ def _folded(x: Tensor) -> Tensor:
     return x[..., : width // band * band].unflatten(3, (-1, band)).mT.flatten(2, 3)
 
 
+def _without_gaps(planes: Tensor, stride: int) -> tuple[Tensor, int]:
+    """Planes less the pixels between the blocks' surroundings, and the blocks' stride in them."""
+    if stride <= 2 * SIDE:
+        return planes, stride
+    windows = planes.unfold(2, 2 * SIDE, stride).unfold(3, 2 * SIDE, stride)
+    return windows.transpose(3, 4).flatten(4, 5).flatten(2, 3), 2 * SIDE
+
+
 def _layout(
     sizes: tuple[int, ...], centres: tuple[range, ...], dtype: torch.dtype, device: torch.device
 ) -> tuple[Tensor, Tensor]:
@@ -155,23 +163,21 @@ _kept_layout = lru_cache(8)(_layout)
 
 
 def measure(x: Tensor, valid: Tensor | None, backend: str) -> Blocks:
-    """The blocks of (N, D, H, W) data, whose holes are filled."""
+    """The blocks of (N, D, H, W) data. It reads only them, or with holes only their slices."""
     is_open = any(isinstance(size, torch.SymInt) for size in x.shape[2:])
     if is_open and is_exporting() and valid is None:
         return _measure_at_any_size(x)
-    x, valid = _folded(x), None if valid is None else _folded(valid)
-    depth, height, width = x.shape[1:]
-    skip = math.ceil(depth / MOST_SLICES)
-
-    def sampled(data: Tensor) -> Tensor:
-        return _mirrored(_mirrored(data[:, skip // 2 :: skip], 2), 3)
-
-    planes = sampled(x)
-    slices, rows, columns = planes.shape[1], planes.shape[2] // 2 * 2, planes.shape[3] // 2 * 2
+    depth, skip = x.shape[1], math.ceil(x.shape[1] / MOST_SLICES)
+    valid = None if valid is None else valid[:, skip // 2 :: skip]
+    planes = _folded(holes.fill(x[:, skip // 2 :: skip], valid))
+    slices, height, width = planes.shape[1:]
+    planes = _mirrored(_mirrored(planes, 2), 3)
+    rows, columns = planes.shape[2] // 2 * 2, planes.shape[3] // 2 * 2
     stride = 2 * max(2, math.ceil(math.sqrt(slices * rows * columns / MOST_BLOCKS) / 2 - 0.1))
     stride += 2 * (stride % SIDE == 0)  # blocks on JPEG's own grid would see none of its seams
-    inner = ..., slice(SIDE // 2, rows - SIDE // 2), slice(SIDE // 2, columns - SIDE // 2)
-    binned = planes[..., 0:rows:2, :columns] + planes[..., 1:rows:2, :columns]
+    planes, step = _without_gaps(planes[..., :rows, :columns], stride)
+    inner = ..., slice(SIDE // 2, -SIDE // 2), slice(SIDE // 2, -SIDE // 2)
+    binned = planes[..., ::2, :] + planes[..., 1::2, :]
     binned = (binned[..., ::2] + binned[..., 1::2]) / 4
 
     kernel, finish = (registry.find(name, backend, x) for name in ("blocks", "block features"))
@@ -179,8 +185,8 @@ def measure(x: Tensor, valid: Tensor | None, backend: str) -> Blocks:
         (kernel.run, _cpu_matrices(x.dtype)) if kernel else (describe, _matrices(x))
     )
     fine, coarse = (
-        run(planes[inner], stride, basis, bands[0]),
-        run(binned, stride // 2, basis, bands[1]),
+        run(planes[inner], step, basis, bands[0]),
+        run(binned, step // 2, basis, bands[1]),
     )
     # In double precision, rounding that depends on the batch or the threads does not show.
     # ONNX runtimes lack some functions in it.
@@ -196,7 +202,10 @@ def measure(x: Tensor, valid: Tensor | None, backend: str) -> Blocks:
     mean, span, wider_span = (t.to(precise) for t in (fine[:, 0], fine[:, 1], coarse[:, 1]))
     level, usable = _level_and_use(features, span, wider_span)
     if valid is not None:  # a filled pixel adds next to no noise
-        share = F.avg_pool2d(sampled(valid)[inner].to(level), SIDE, stride).flatten(1)
+        valid = _mirrored(_mirrored(_folded(valid), 2), 3)[..., :rows, :columns]
+        share = F.avg_pool2d(_without_gaps(valid, stride)[0][inner].to(level), SIDE, step).flatten(
+            1
+        )
         usable = usable * (share > _VALID_SHARE * share.amax(1, keepdim=True))
         level = level - share.clamp_min(0.1).log() / 2
     return Blocks(features, level, mean, usable, places, min(1.0, (stride / SIDE) ** 2))

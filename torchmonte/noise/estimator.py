@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..core import checks, holes, stencil
 from ..kernels import registry
-from ..kernels.tracing import is_eager, is_readable
+from ..kernels.tracing import is_eager
 from . import blocks, law, maps, network
 
 # A part of the law is left out below the first of these logits, and is whole above the second.
@@ -64,22 +64,22 @@ def _fit(
     return network.rounds(parameters, inputs, seen.independent)[-1], start
 
 
-class Survey(NamedTuple):
-    """The noise of the N = B·C channels of a batch."""
+class NoiseFit(NamedTuple):
+    """The law that was fitted to each of the N = B·C channels of a batch, and the evidence."""
 
-    x: Tensor  #: with its holes filled
-    backend: str
+    shape: tuple[int, ...]  #: of the batch
+    dtype: torch.dtype
     blocks: blocks.Blocks
     scale: law.Scale
     coefficients: Tensor  #: (N, terms): the law, without the parts for which there is no evidence
-    verdicts: network.Verdicts
+    logits: network.NoiseTypeLogits
     present: Tensor  #: (N, 1): 1, or 0 for a channel without noise
     readings: Tensor  #: (N, n): σ at each block by the whole law, doubtful parts included
     trust: Tensor  #: (N, n): the weight of each block, in all 1
 
     def by_channel(self, values: Tensor) -> Tensor:
         """One value for each channel, shaped to broadcast against the batch."""
-        return values.to(self.x.dtype).reshape(*self.x.shape[:2], *(1,) * (self.x.ndim - 2))
+        return values.to(self.dtype).reshape(*self.shape[:2], *(1,) * (len(self.shape) - 2))
 
     def at_blocks(self) -> Tensor:
         """(N, n): σ at each block."""
@@ -93,58 +93,49 @@ class Survey(NamedTuple):
         total = (self.at_blocks().square() * weights).sum(1)
         return self.by_channel(stencil.root(stencil.ratio(total, weights.sum(1))))
 
-    def sigma(self) -> Tensor:
-        """σ, to broadcast against the batch: a map, unless it is known to be even."""
-        x, first = self.x, self.coefficients[:, :1]
-        rise = self.coefficients[:, : law.KNOTS] - first
-        shape = torch.cat([rise, self.coefficients[:, law.KNOTS :]], 1)
-        even = self.by_channel(first.exp() * self.present)
-        if x.shape[0] == 0 or (is_readable(shape) and not shape.any()):
-            return even
-        factor = maps.render(_as_planes(x), self.scale, shape, self.backend).reshape(x.shape)
-        return factor.mul_(even) if is_eager(x) and not factor.requires_grad else factor * even
+    def law(self) -> maps.NoiseLaw:
+        curve, field = self.coefficients[:, : law.KNOTS], self.coefficients[:, law.KNOTS :]
+        parameters = torch.cat([curve - curve[:, :1], field, *self.scale], 1)
+        level = self.by_channel(curve[:, :1].exp() * self.present)
+        by_channel = parameters.reshape(*self.shape[:2], parameters.shape[1])
+        return maps.NoiseLaw(level, maps.fitted_profile, by_channel)
 
 
-def _as_planes(x: Tensor) -> Tensor:
-    return x.flatten(0, 1) if x.ndim == 5 else x.flatten(0, 1)[:, None]
-
-
-def survey(x: Tensor, mask: Tensor | None, backend: str) -> Survey:
-    """Fit a law to each channel of a float (B, C, ...) batch."""
-    x, valid = holes.fill(x, mask), None if mask is None else _as_planes(mask.expand_as(x))
-    seen = blocks.measure(_as_planes(x), valid, backend)
+def fit_noise(x: Tensor, mask: Tensor | None, backend: str) -> NoiseFit:
+    """Fit a law to a bounded sample of each channel of a float (B, C, ...) batch."""
+    valid = None if mask is None else maps.as_planes(mask.expand_as(x))
+    seen = blocks.measure(maps.as_planes(x), valid, backend)
     scale = law.find_scale(seen.mean, seen.level, seen.usable)
     fit, start = _fit(x, seen, scale, backend)
 
-    verdicts, logits = (
-        network.Verdicts(*fit.verdicts.unbind(1)),
-        fit.verdicts[:, : len(law.SECTIONS)],
-    )
-    gates = ((logits - _DOUBTFUL) / (_CERTAIN - _DOUBTFUL)).clamp(0, 1)
+    logits = network.NoiseTypeLogits(*fit.logits.unbind(1))
+    gates = ((fit.logits[:, : len(law.SECTIONS)] - _DOUBTFUL) / (_CERTAIN - _DOUBTFUL)).clamp(0, 1)
     curve, plane, depth = fit.coefficients.split(law.SECTIONS, 1)
     on_curve, on_plane, on_depth = gates.split(1, 1)
-    # What is left out leaves its mean behind.
-    rest = start + ((1 - gates) * fit.means).sum(1, keepdim=True)
-    coefficients = torch.cat([on_curve * curve + rest, on_plane * plane, on_depth * depth], 1)
+    # Add each gated-off term's mean to the intercept.
+    intercept = start + ((1 - gates) * fit.means).sum(1, keepdim=True)
+    coefficients = torch.cat([on_curve * curve + intercept, on_plane * plane, on_depth * depth], 1)
 
     share = seen.usable.mean(1, keepdim=True)
     graded = (seen.usable * (seen.between() > 0.75)).mean(1, keepdim=True)
     plateaus = graded <= _GRADED_SHARE * share
-    drawing = (verdicts.noiseless[:, None] > _NO_DRAWING) & (share <= 1 - _BLANK_SHARE) & plateaus
+    drawing = (logits.noiseless[:, None] > _NO_DRAWING) & (share <= 1 - _BLANK_SHARE) & plateaus
     present = ((share > 0) & ~drawing).to(share.dtype)
     readings = (start + fit.fitted).exp()
-    return Survey(x, backend, seen, scale, coefficients, verdicts, present, readings, fit.trust)
+    evidence = logits, present, readings, fit.trust
+    return NoiseFit(tuple(x.shape), x.dtype, seen, scale, coefficients, *evidence)
 
 
 @contextmanager
-def _surveyed(x: Tensor, mask: Tensor | None, backend: str) -> Iterator[Survey]:
+def _checked(x: Tensor, mask: Tensor | None) -> Iterator[tuple[Tensor, Tensor | None]]:
+    """The batch in full precision, and its mask with all its holes."""
     if not isinstance(x, Tensor):
         x = torch.from_numpy(np.ma.filled(np.ma.array(x, dtype=np.float64, copy=True), np.nan))
     x = x if x.is_floating_point() else x.float()
     checks.check_images(x)
     checks.warn_if_channels_last(x.shape)
     with checks.full_precision(x) as precise:
-        yield survey(precise, holes.with_unusable(holes.check_mask(mask, x), precise), backend)
+        yield precise, holes.with_unusable(holes.check_mask(mask, x), precise)
 
 
 def estimate_noise(x: Tensor, mask: Tensor | None = None, *, backend: str = "auto") -> Tensor:
@@ -165,8 +156,8 @@ def estimate_noise(x: Tensor, mask: Tensor | None = None, *, backend: str = "aut
     >>> bool(4 < estimate_noise(counts)[..., 0].mean() < 7 < 18 < estimate_noise(counts).max())
     True
     """
-    with _surveyed(x, mask, backend) as found:
-        return found.sigma().expand_as(found.x).contiguous()
+    with _checked(x, mask) as (x, mask):
+        return fit_noise(x, mask, backend).law().sigma(x, mask, backend).expand_as(x).contiguous()
 
 
 def estimate_sigma(x: Tensor, mask: Tensor | None = None, *, backend: str = "auto") -> Tensor:
@@ -183,6 +174,6 @@ def estimate_sigma(x: Tensor, mask: Tensor | None = None, *, backend: str = "aut
     >>> round(estimate_sigma(0.1 * torch.randn(1, 1, 256, 256)).item(), 2)
     0.1
     """
-    with _surveyed(x, mask, backend) as found:
-        levels = found.level().flatten(1)
+    with _checked(x, mask) as (x, mask):
+        levels = fit_noise(x, mask, backend).level().flatten(1)
         return stencil.root(stencil.ratio(levels.square().sum(1), levels.sign().sum(1)))

@@ -8,6 +8,7 @@ The field is a polynomial.
 from typing import NamedTuple
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from ..core import stencil
@@ -77,6 +78,15 @@ def field_basis(places: Tensor) -> Tensor:
     down, across = legendre(places[..., 1:, :], PLANE_ORDER).unbind(-2)
     by_order = [down[: total + 1] * across[: total + 1].flip(0) for total in range(1, len(down))]
     return torch.cat([*by_order, depth_basis(places[..., 0, :])]).movedim(0, -2)
+
+
+def as_matrix(plane: Tensor) -> Tensor:
+    """The (N, terms) coefficients within a slice, by their order down it and then across it."""
+    order = torch.arange(PLANE_ORDER + 1, device=plane.device)
+    total = order[:, None] + order
+    place = (total * (total + 1) // 2 + order[:, None]) * (total <= PLANE_ORDER)
+    by_place = F.pad(plane, (1, 0)).index_select(1, place.flatten())  # place 0 holds a 0
+    return by_place.unflatten(1, place.shape)
 
 
 def curve_basis(knots: Tensor) -> Tensor:

@@ -1,24 +1,64 @@
-"""From a noise law to a σ for each pixel."""
+"""From a noise law to a σ for each pixel, of a whole batch or of any piece of it."""
 
-import itertools
-import math
+from collections.abc import Callable
 from functools import lru_cache
+from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..core import memory, stencil
+from ..core import holes, memory, stencil
+from ..core.pieces import Piece, Tiling, in_pieces
+from ..core.transfer import to_device
 from ..kernels import registry
-from ..kernels.tracing import is_eager
+from ..kernels.tracing import is_eager, is_readable
 from . import law
+
+#: σ at a pixel depends on the pixels of its slice up to this far away.
+REACH = len(law.BLUR) // 2
+
+#: (data without holes, parameters, the piece that the data is, backend) → a new map
+Profile = Callable[[Tensor, Tensor, Piece | None, str], Tensor]
+
+
+class NoiseLaw(NamedTuple):
+    """`σ = level · profile(brightness, place)`, in a few numbers for each channel of a batch."""
+
+    level: Tensor  #: broadcasts against the batch
+    profile: Profile | None = None  #: None if σ is the level everywhere
+    parameters: Tensor | None = None  #: (B or 1, C or 1, k), for the profile
+
+    def sigma(
+        self, x: Tensor, mask: Tensor | None, backend: str, piece: Piece | None = None
+    ) -> Tensor:
+        """σ as a new tensor that broadcasts against `x`: a map, unless it is known to be even.
+
+        `x` is the `piece` of the batch. Without one, it is the whole, or a thumbnail of the whole.
+        Within `REACH` of a piece's cuts, σ is that of an image which ends there.
+        """
+        level, parameters = self.level, self.level if self.parameters is None else self.parameters
+        if piece is not None:
+            level, parameters = piece.rows_of(level), piece.rows_of(parameters)
+        is_even = self.profile is None or x.shape[0] == 0
+        if self.profile is fitted_profile and is_readable(parameters):
+            is_even = is_even or not parameters[..., :-2].any()
+        level = to_device(level, x.device)
+        if self.profile is None or is_even:
+            return level.clone()
+        factor = self.profile(holes.fill(x, mask), to_device(parameters, x.device), piece, backend)
+        return factor.mul_(level) if is_eager(x) and not factor.requires_grad else factor * level
+
+
+def as_planes(x: Tensor) -> Tensor:
+    """A batch as (B·C, D, H, W)."""
+    return x.flatten(0, 1) if x.ndim == 5 else x.flatten(0, 1)[:, None]
 
 
 def brightness(x: Tensor) -> Tensor:
     """The local mean that decides a pixel's noise, within each slice of (B, C, ...) data."""
-    radius = len(law.BLUR) // 2
     planes = x.reshape(-1, 1, *x.shape[-2:])
-    for axis, padding in ((-2, (0, 0, radius, radius)), (-1, (radius, radius, 0, 0))):
+    for axis, padding in ((-2, (0, 0, REACH, REACH)), (-1, (REACH, REACH, 0, 0))):
         padded, length = F.pad(planes, padding, "replicate"), x.shape[axis]
         shifted = [padded.narrow(axis, k, length) for k in range(len(law.BLUR))]
         # As increments, so that a constant stays exact.
@@ -34,17 +74,22 @@ def _render(x: Tensor, scale: Tensor, curve: Tensor, rows: Tensor, columns: Tens
     return (law.curve_at(curve, knots).reshape(x.shape) + field).exp()
 
 
-def _in_pieces(x: Tensor, scale: Tensor, curve: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
-    """`_render` on a few slices at a time, because its temporaries are many times their size."""
-    most = max(1, memory.MOST_PIXELS // math.prod(x.shape[2:]))
-    if len(x) * x.shape[1] <= most:
-        return _render(x, scale, curve, rows, columns)
-    sigma, images = torch.empty_like(x), max(1, most // x.shape[1])
-    for n, d in itertools.product(range(0, len(x), images), range(0, x.shape[1], most)):
-        some, slices = slice(n, n + images), slice(d, d + most)
-        piece = x[some, slices], scale[some], curve[some], rows[some, slices]
-        sigma[some, slices] = _render(*piece, columns)
-    return sigma
+def _render_in_pieces(
+    x: Tensor, scale: Tensor, curve: Tensor, rows: Tensor, columns: Tensor
+) -> Tensor:
+    """`_render` on a few slices or rows at a time, as its temporaries are many times their size."""
+    count, depth, height, width = x.shape
+
+    def render_piece(piece: Piece) -> list[Tensor]:
+        through, down, _ = piece.read
+        data, field = (piece.rows_of(t[:, through, down]) for t in (x, rows))
+        return [_render(data, piece.rows_of(scale), piece.rows_of(curve), field, columns)[:, None]]
+
+    tilings = Tiling(depth, 1), Tiling(height, 16 * REACH, REACH), Tiling(width, width)
+    shape, budget = (count, 1, depth, height, width), memory.pixels_at_once(x.device)
+    (sigma,) = in_pieces(render_piece, shape, budget, tilings)
+    assert sigma is not None
+    return sigma[:, 0]
 
 
 def _polynomials(shape: torch.Size, dtype: torch.dtype, device: torch.device) -> list[Tensor]:
@@ -56,21 +101,23 @@ def _polynomials(shape: torch.Size, dtype: torch.dtype, device: torch.device) ->
 _kept_polynomials = lru_cache(8)(_polynomials)
 
 
-def render(x: Tensor, scale: law.Scale, coefficients: Tensor, backend: str) -> Tensor:
-    """The σ map of (N, D, H, W) data."""
-    curve, plane, depth = coefficients.split(law.SECTIONS, 1)
-    kernel = registry.find("sigma map", backend, x)
-    polynomials = _kept_polynomials if kernel else _polynomials
-    through, down, across = polynomials(x.shape[1:], curve.dtype, x.device)
+def fitted_profile(x: Tensor, parameters: Tensor, piece: Piece | None, backend: str) -> Tensor:
+    """The estimator's law. Its parameters are the coefficients, and then the brightness scale."""
+    planes = as_planes(x)
+    curve, plane, depth, scale = parameters.flatten(0, 1).split([*law.SECTIONS, 2], 1)
+    kernel = registry.find("sigma map", backend, planes)
+    sizes = planes.shape[1:] if piece is None else torch.Size((1, *piece.shape[2:])[-3:])
+    polynomials = (_kept_polynomials if kernel else _polynomials)(sizes, curve.dtype, x.device)
+    if piece is not None:
+        window = (slice(None), *piece.read)[-3:]
+        polynomials = [along[:, part] for along, part in zip(polynomials, window, strict=True)]
+    through, down, across = polynomials
     # The field is a product: for each row, coefficients of the polynomials along it.
-    rows = (depth @ through)[..., None, None]
-    rows = F.pad(rows, (0, law.PLANE_ORDER))
-    for total, own in enumerate(plane.split(list(range(2, law.PLANE_ORDER + 2)), 1), 1):
-        terms = (own[:, None] * down[: total + 1].T).flip(2)
-        rows = rows + F.pad(terms, (0, law.PLANE_ORDER - total))[:, None]
-    inputs = x, *(t.to(x.dtype) for t in (torch.cat(scale, 1), curve, rows, across))
+    rows = (down.T @ law.as_matrix(plane))[:, None]
+    rows = rows + F.pad((depth @ through)[..., None, None], (0, law.PLANE_ORDER))
+    inputs = planes, *(t.to(x.dtype) for t in (scale, curve, rows, across))
     if kernel:
-        constants = law.BLUR, law.KNOT_SPACING, law.LARGEST_FIELD
-        sigma: Tensor = kernel.run(inputs, *constants)
-        return sigma
-    return _in_pieces(*inputs) if is_eager(x) else _render(*inputs)
+        sigma: Tensor = kernel.run(inputs, law.BLUR, law.KNOT_SPACING, law.LARGEST_FIELD)
+    else:
+        sigma = (_render_in_pieces if is_eager(x) else _render)(*inputs)
+    return sigma.reshape(x.shape)

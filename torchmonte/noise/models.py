@@ -8,7 +8,8 @@ from torch import Generator, Tensor, nn
 
 from ..core import holes, stencil
 from . import maps, rician
-from .estimator import Survey, survey
+from .estimator import NoiseFit, fit_noise
+from .maps import NoiseLaw
 
 # Where no photon was counted nearby, this many are assumed: the noise there is small, but not 0.
 _FEWEST_PHOTONS = 0.02
@@ -43,6 +44,10 @@ class NoiseModel(nn.Module):
             mask: True at the valid pixels.
             backend: "auto" uses kernels where there are any, and "torch" never does.
         """
+        return self._law_for(x, mask, backend).sigma(x, mask, backend)
+
+    def _law_for(self, x: Tensor, mask: Tensor | None, backend: str) -> NoiseLaw:
+        """The model's law, with what it leaves out estimated from a bounded sample."""
         raise NotImplementedError
 
     def mean_at(self, signal: Tensor) -> Tensor:
@@ -98,6 +103,11 @@ def _average(values: Tensor, weights: Tensor) -> Tensor:
     return stencil.ratio((values * weights).sum(1, keepdim=True), weights.sum(1, keepdim=True))
 
 
+def _photon_profile(x: Tensor, line: Tensor, *_: object) -> Tensor:
+    gain, origin, base, least = line.reshape(*line.shape, *(1,) * (x.ndim - 2)).unbind(2)
+    return stencil.root((gain * (maps.brightness(x) - origin) + base).clamp_min(least))
+
+
 class Gaussian(NoiseModel):
     """`x = signal + σ·n`, with one σ everywhere.
 
@@ -118,8 +128,10 @@ class Gaussian(NoiseModel):
     def sigma_at(self, signal: Tensor) -> Tensor:
         return torch.full_like(signal, self._needs("sigma"))
 
-    def sigma_for(self, x: Tensor, mask: Tensor | None = None, backend: str = "auto") -> Tensor:
-        return survey(x, mask, backend).level() if self.sigma is None else _constant(x, self.sigma)
+    def _law_for(self, x: Tensor, mask: Tensor | None, backend: str) -> NoiseLaw:
+        if self.sigma is not None:
+            return NoiseLaw(_constant(x, self.sigma))
+        return NoiseLaw(fit_noise(x, mask, backend).level())
 
 
 class PoissonGaussian(NoiseModel):
@@ -161,17 +173,17 @@ class PoissonGaussian(NoiseModel):
             self._needs("gain") ** 2 * self._photons(signal) + (self.sigma or 0) ** 2
         )
 
-    def sigma_for(self, x: Tensor, mask: Tensor | None = None, backend: str = "auto") -> Tensor:
+    def _law_for(self, x: Tensor, mask: Tensor | None, backend: str) -> NoiseLaw:
         if self.gain is None or self.sigma is None or self.offset is None:
-            found = survey(x, mask, backend)
+            found = fit_noise(x, mask, backend)
             gain, origin, base, least = map(found.by_channel, self._fit_line(found))
         else:
             gain, origin = _constant(x, self.gain), _constant(x, self.offset)
             base = least = _constant(x, self.sigma**2)
-        variance = gain * (maps.brightness(holes.fill(x, mask)) - origin) + base
-        return stencil.root(variance.clamp_min(least + _FEWEST_PHOTONS * gain.square()))
+        line = gain, origin, base, least + _FEWEST_PHOTONS * gain.square()
+        return NoiseLaw(_constant(x, 1), _photon_profile, torch.cat(line, 2).flatten(2))
 
-    def _fit_line(self, found: Survey) -> tuple[Tensor, ...]:
+    def _fit_line(self, found: NoiseFit) -> tuple[Tensor, ...]:
         """The variance's slope, a point that it passes through, and its least value."""
         mean, variance = found.blocks.mean, found.readings.square()
         weights = stencil.ratio(found.trust, variance.square())  # errors are relative
@@ -213,13 +225,17 @@ class Speckle(NoiseModel):
     def sigma_at(self, signal: Tensor) -> Tensor:
         return signal.abs() / self._needs("looks") ** 0.5
 
-    def sigma_for(self, x: Tensor, mask: Tensor | None = None, backend: str = "auto") -> Tensor:
+    def _law_for(self, x: Tensor, mask: Tensor | None, backend: str) -> NoiseLaw:
         if self.looks is not None:
-            return self.sigma_at(maps.brightness(holes.fill(x, mask)))
-        found = survey(x, mask, backend)
+            return NoiseLaw(_constant(x, 1), self._profile)
+        found = fit_noise(x, mask, backend)
         looks_root = _average(stencil.ratio(found.blocks.mean.abs(), found.readings), found.trust)
         share = stencil.ratio(found.present * looks_root.sign(), looks_root)
-        return maps.brightness(found.x).abs() * found.by_channel(share)
+        return NoiseLaw(found.by_channel(share), self._profile)
+
+    def _profile(self, x: Tensor, *_: object) -> Tensor:
+        brightness = maps.brightness(x)
+        return brightness.abs() if self.looks is None else self.sigma_at(brightness)
 
 
 class Rician(NoiseModel):
@@ -245,15 +261,16 @@ class Rician(NoiseModel):
     def sigma_at(self, signal: Tensor) -> Tensor:
         return torch.full_like(signal, self._needs("sigma"))
 
-    def sigma_for(self, x: Tensor, mask: Tensor | None = None, backend: str = "auto") -> Tensor:
+    def _law_for(self, x: Tensor, mask: Tensor | None, backend: str) -> NoiseLaw:
         if self.sigma is not None:
-            return _constant(x, self.sigma)
-        found = survey(x, mask, backend)
-        from_air = rician.sigma_from_air(found)[:, None]
+            return NoiseLaw(_constant(x, self.sigma))
+        found = fit_noise(x, mask, backend)
+        lowest, _ = holes.extremes(x, mask, stencil.axes(x))
+        from_air = rician.sigma_from_air(found, lowest)[:, None]
         # Failing that, from the tissue: the spread is σ only well above the noise.
         tissue = found.trust * (1e-6 + (found.blocks.mean > 3 * found.readings))
         from_tissue = _average(found.readings, tissue) * found.present
-        return found.by_channel(torch.where(from_air > 0, from_air, from_tissue))
+        return NoiseLaw(found.by_channel(torch.where(from_air > 0, from_air, from_tissue)))
 
     def mean_at(self, signal: Tensor) -> Tensor:
         return rician.with_bias(signal, self.sigma_at(signal))

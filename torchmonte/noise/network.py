@@ -28,7 +28,7 @@ _MISFITS, _FIT_STATISTICS = 3, 4
 _PENALTIES = 2 + law.PLANE_ORDER + 1
 
 
-class Verdicts(NamedTuple):
+class NoiseTypeLogits(NamedTuple):
     """What the network makes of each image as a whole, as logits of shape (N,)."""
 
     by_brightness: Tensor
@@ -44,7 +44,7 @@ class Fit(NamedTuple):
 
     coefficients: Tensor  #: (N, sum(law.SECTIONS))
     means: Tensor  #: (N, 3): the mean of each section of the law over the trusted blocks
-    verdicts: Tensor  #: (N, len(Verdicts._fields))
+    logits: Tensor  #: (N, len(NoiseTypeLogits._fields))
     fitted: Tensor  #: (N, n): the law at each block
     trust: Tensor  #: (N, n): each block's share of the weight
 
@@ -63,7 +63,7 @@ def layer_sizes() -> dict[str, tuple[int, int]]:
             f"{r}.penalties": (_PENALTIES, _CONTEXT),
         }
     last = {"review": (_SUMMARY, _CONTEXT + _FIT_STATISTICS)}
-    return sizes | last | {"verdicts": (len(Verdicts._fields), _SUMMARY)}
+    return sizes | last | {"verdicts": (len(NoiseTypeLogits._fields), _SUMMARY)}
 
 
 def _linear(parameters: Parameters, name: str, x: Tensor) -> Tensor:
@@ -114,7 +114,7 @@ def prepare(blocks: Blocks, scale: law.Scale, field: Tensor) -> tuple[Prepared, 
 
 
 def rounds(parameters: Parameters, inputs: Prepared, independent: float | Tensor) -> list[Fit]:
-    """The fit after each round. Only the last one's verdicts mean anything."""
+    """The fit after each round. Only the last one's logits mean anything."""
     known, level, usable, knots, field = inputs
     count = usable.sum(1, keepdim=True).clamp_min(1e-3)
     basis = torch.cat([law.curve_basis(knots), field.expand(knots.shape[0], -1, -1)], 1)
@@ -144,8 +144,8 @@ def rounds(parameters: Parameters, inputs: Prepared, independent: float | Tensor
         spreads = torch.cat([sections - means, (readings - fitted)[:, None]], 1).square()
         statistics = ((spreads @ shares[..., None])[..., 0] + 1e-4).log() / 2 - math.log(0.1)
         context = torch.cat([digest, statistics], 1)
-        verdicts = _linear(parameters, "verdicts", _linear(parameters, "review", context).relu())
-        fits.append(Fit(coefficients, means[..., 0], verdicts, fitted, shares))
+        logits = _linear(parameters, "verdicts", _linear(parameters, "review", context).relu())
+        fits.append(Fit(coefficients, means[..., 0], logits, fitted, shares))
     return fits
 
 
@@ -175,7 +175,10 @@ def _solve(matrix: Tensor, right: Tensor) -> Tensor:
         return _solve_by_squaring(matrix.double(), right.double()).to(matrix.dtype)
     # Unlike `cholesky`, this neither raises on an image with NaN nor waits for a GPU.
     factor, _ = torch.linalg.cholesky_ex(matrix)
-    return torch.cholesky_solve(right, factor)[..., 0]
+    # On Apple's GPUs, torch 2.9 has no `cholesky_solve`.
+    halfway = torch.linalg.solve_triangular(factor, right, upper=False)
+    solution: Tensor = torch.linalg.solve_triangular(factor.mT, halfway, upper=True)
+    return solution[..., 0]
 
 
 def _solve_by_squaring(matrix: Tensor, right: Tensor) -> Tensor:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..core import stencil
 from ..kernels.tracing import is_readable
-from .estimator import Survey
+from .estimator import NoiseFit
 
 # Without signal, a magnitude has Rayleigh's distribution: this mean, spread and skew, in σ.
 AIR_MEAN, AIR_SPREAD, AIR_SKEW = math.sqrt(math.pi / 2), math.sqrt(2 - math.pi / 2), 0.631
@@ -40,11 +40,12 @@ def without_bias(mean: Tensor, sigma: Tensor) -> Tensor:
     return torch.where(sigma > 0, sigma * stencil.root(snr2), mean)
 
 
-def sigma_from_air(found: Survey) -> Tensor:
+def sigma_from_air(found: NoiseFit, lowest: Tensor) -> Tensor:
     """(N,): σ for each channel that looks like a magnitude image with air in it, and otherwise 0.
 
-    Air is told by the ratio of its mean to its spread and by its skew. Photon counts can match
-    those by chance, but their noise goes on rising with the signal, where that of MRI levels off.
+    `lowest` is each channel's least value. Air is told by the ratio of its mean to its spread and
+    by its skew. Photon counts can match those by chance, but their noise goes on rising with the
+    signal, where that of MRI levels off.
     """
     seen = found.blocks
 
@@ -52,7 +53,8 @@ def sigma_from_air(found: Survey) -> Tensor:
         return stencil.ratio((values * weights).sum(1), weights.sum(1))
 
     floor = torch.where(seen.usable > 0, seen.mean, math.inf)
-    floor = floor.kthvalue(max(1, round(_LEAST_SHARE / 2 * floor.shape[1])), 1, True).values
+    rank = max(1, round(_LEAST_SHARE / 2 * floor.shape[1]))
+    floor = floor.topk(rank, 1, largest=False, sorted=False).values.amax(1, keepdim=True)
     air = seen.usable * (seen.mean < 1.4 * floor)
     sigma = average(seen.mean, air) / AIR_MEAN
     rayleigh = (average(found.readings, air) - AIR_SPREAD * sigma).abs() < 0.07 * sigma
@@ -63,6 +65,5 @@ def sigma_from_air(found: Survey) -> Tensor:
     skewed = (skew > 0.5 * AIR_SKEW) & (skew < 1.3 * AIR_SKEW)
     spread = average(found.readings, tissue)
     levels_off = (spread > _TISSUE_SPREAD[0] * sigma) & (spread < _TISSUE_SPREAD[1] * sigma)
-    lowest = found.x.flatten(0, 1).flatten(1).amin(1)
-    reaches_zero = (lowest >= 0) & (lowest < 0.2 * sigma)
+    reaches_zero = (lowest.flatten() >= 0) & (lowest.flatten() < 0.2 * sigma)
     return sigma * (rayleigh & enough & skewed & levels_off & reaches_zero)

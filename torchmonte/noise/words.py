@@ -1,10 +1,14 @@
 """Noise by name, and what was found in a user's words."""
 
 import inspect
+from typing import NamedTuple
+
+from torch import Tensor
 
 from . import law
-from .estimator import Survey
+from .estimator import NoiseFit
 from .models import Gaussian, NoiseModel, PoissonGaussian, Rician, Speckle
+from .network import NoiseTypeLogits
 
 #: A model, or its name. A name may be followed by parameters, as in "poisson:gain=2,sigma=1.5".
 NoiseChoice = NoiseModel | str
@@ -40,14 +44,30 @@ def model_named(choice: NoiseChoice) -> NoiseModel:
     return kind(**values)
 
 
-def _dependence(found: Survey, channel: int) -> str:
+class Clues(NamedTuple):
+    """What of a fit is needed to put it in words. Each has a row for each channel."""
+
+    logits: NoiseTypeLogits
+    present: Tensor
+    brightness: Tensor  #: of each block
+    trust: Tensor
+    scale: law.Scale
+    curve: Tensor
+    is_volume: bool
+
+
+def clues_in(fit: NoiseFit) -> Clues:
+    curve, is_volume = fit.coefficients[:, : law.KNOTS], len(fit.shape) == 5
+    return Clues(fit.logits, fit.present, fit.blocks.mean, fit.trust, fit.scale, curve, is_volume)
+
+
+def _dependence(clues: Clues, channel: int) -> str:
     """How σ goes with brightness, from the trusted blocks near either end."""
-    mean, order = found.blocks.mean[channel].sort()
-    share = found.trust[channel, order].cumsum(0)
+    mean, order = clues.brightness[channel].sort()
+    share = clues.trust[channel, order].cumsum(0)
     ends = mean[[int((share < quantile).sum()) for quantile in (0.05, 0.99)]]
-    scale = law.Scale(*(part[channel, None] for part in found.scale))
-    curve = found.coefficients[channel, None, : law.KNOTS]
-    dark, bright = law.curve_at(curve, scale.to_knots(ends[None]))[0].exp().tolist()
+    knots = law.Scale(*(part[channel, None] for part in clues.scale)).to_knots(ends[None])
+    dark, bright = law.curve_at(clues.curve[channel, None], knots)[0].exp().tolist()
     if bright < _GROWTH * dark:
         return "noise that depends on brightness"
     low, high = ends.tolist()
@@ -57,17 +77,17 @@ def _dependence(found: Survey, channel: int) -> str:
     return f"noise that grows with the signal, like {kind}"
 
 
-def describe(found: Survey) -> list[str]:
+def describe(clues: Clues) -> list[str]:
     """A phrase for each of the B·C channels."""
     phrases = []
-    flags = zip(*((logits > 0).tolist() for logits in found.verdicts), strict=True)
+    flags = zip(*((logits > 0).tolist() for logits in clues.logits), strict=True)
     for channel, (by_brightness, by_position, by_depth, correlated, compressed, _) in enumerate(
         flags
     ):
-        uneven = by_position or (by_depth and found.x.ndim == 5)
+        uneven = by_position or (by_depth and clues.is_volume)
         phrase = "noise that varies with position" if uneven else "even noise"
         if by_brightness:
-            phrase = _dependence(found, channel) + ", and varies with position" * uneven
+            phrase = _dependence(clues, channel) + ", and varies with position" * uneven
         phrase += ", compressed as JPEG" if compressed else ", in coarse grains" * correlated
-        phrases.append(phrase if found.present[channel] else NO_NOISE)
+        phrases.append(phrase if clues.present[channel] else NO_NOISE)
     return phrases

@@ -11,7 +11,7 @@ from ..core.coefficient import POSITIVE, POSITIVE_FRACTION, Coefficient, number
 from ..core.state import State
 from ..equation import Equation
 from ..kernels.schemes import (
-    ConstantPull,
+    ConstantSpec,
     EquationNumbers,
     Explicit,
     FaceOperator,
@@ -19,7 +19,7 @@ from ..kernels.schemes import (
     NoKernel,
     Number,
     Operator,
-    ResidualPull,
+    ResidualSpec,
     Scaled,
 )
 from ..kernels.tracing import is_readable
@@ -32,11 +32,13 @@ _SLACK = 1 + 1e-6
 
 
 def _on_faces(equation: EquationNumbers, flat: bool, pace: Number) -> Explicit:
-    operator, modulation, pull = equation
-    pull = pull or ConstantPull(Scaled(0.0))
-    if modulation or not (isinstance(operator, FaceOperator) and isinstance(pull, ConstantPull)):
+    operator, modulation, constraint = equation
+    constraint = constraint or ConstantSpec(Scaled(0.0))
+    if modulation or not (
+        isinstance(operator, FaceOperator) and isinstance(constraint, ConstantSpec)
+    ):
         raise NoKernel("explicit steps on this combination of parts")
-    return Explicit(operator, pull.lam, flat, pace)
+    return Explicit(operator, constraint.lam, flat, pace)
 
 
 @register
@@ -118,7 +120,7 @@ class NonflatExplicit(EquationStep):
         """For MONTE's equation, the numbers of its kernel and its gain."""
         equation, omega = self.equation.describe(state, steps), number(self.omega, state, steps)
         match equation:
-            case EquationNumbers(Operator(q, eps, None), None, ResidualPull(eta1, constant, gain)):
+            case EquationNumbers(Operator(q, eps, None), None, ResidualSpec(eta1, constant, gain)):
                 return Monte(q, eps, eta1, constant, omega), gain
         return _on_faces(equation, False, omega)
 

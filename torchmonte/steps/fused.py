@@ -14,12 +14,12 @@ from ..equation import CCAD, Equation, Residual
 from ..kernels import registry
 from ..kernels.rules import Rule
 from ..kernels.schemes import (
-    EdgePull,
+    EdgeSpec,
     Explicit,
     Launch,
     Monte,
     Outcome,
-    ResidualPull,
+    ResidualSpec,
     Splitting,
     Wave,
     table_of,
@@ -69,7 +69,9 @@ def _monte_trial(
     table = x.new_tensor([[1.0, 0.01, 0.4, 0.0, 1.0], [1.8, 0.05, 0.3, 0.1, 0.9]])
     inputs, spacing = (x, x.flip(0), x.new_tensor([[9.0], [4.0]]), table), _SPACING[5 - x.ndim :]
     assert kernel.rule is not None
-    return kernel.rule.beside(partial(_monte_reference, definition), inputs, spacing)
+    return kernel.rule.compare_with_reference(
+        partial(_monte_reference, definition), inputs, spacing
+    )
 
 
 def monte(
@@ -106,11 +108,11 @@ def _recorded_splitting(
 ) -> Progress:
     """The kernel's gradient goes to the gain and the numbers; a second one, to their sources."""
     u, nothing, first = state.u, state.u.new_empty(0), state.n == 0
-    remembers = isinstance(scheme.pull, EdgePull)
+    remembers = isinstance(scheme.constraint, EdgeSpec)
     R = state.R if remembers and isinstance(state.R, Tensor) else nothing
     gain, sigma = nothing, nothing
-    if isinstance(scheme.pull, ResidualPull):
-        gain, sigma = scheme.pull.gain, state.sigma
+    if isinstance(scheme.constraint, ResidualSpec):
+        gain, sigma = scheme.constraint.gain, state.sigma
     learnable = {
         f"{path}.raw": module.raw
         for path, module in step.named_modules()

@@ -13,7 +13,7 @@ from ..core.stencil import Weights
 from ..core.tridiagonal import solve_tridiagonal
 from ..equation import ABO, CCAD, EdgeAdaptive, Equalizer, Equation, GradientNorm, Residual
 from ..equation.model import Terms
-from ..kernels.schemes import Additive, Alternating, ConstantPull, NoKernel, Operator, Splitting
+from ..kernels.schemes import Additive, Alternating, ConstantSpec, NoKernel, Operator, Splitting
 from ..storage.registry import register
 from . import fused
 from .base import EquationStep, Progress, Request
@@ -35,12 +35,12 @@ class SplittingStep(EquationStep):
         no_kernel(self)
 
     def _describe_with(self, time: Additive | Alternating, state: State, steps: int) -> Splitting:
-        operator, modulation, pull = self.equation.describe(state, steps)
+        operator, modulation, constraint = self.equation.describe(state, steps)
         if not isinstance(operator, Operator):
             raise NoKernel(f"implicit steps on {type(self.equation.diffusion).__name__}")
-        if isinstance(pull, ConstantPull) and pull.lam.values is not None:
+        if isinstance(constraint, ConstantSpec) and constraint.lam.values is not None:
             raise NoKernel("lam follows sigma")
-        return Splitting(operator, modulation, pull, time)
+        return Splitting(operator, modulation, constraint, time)
 
     def fused(self, state: State, request: Request) -> Progress | None:
         return fused.splitting(self.describe(state, 1), self, _examples, state, request)

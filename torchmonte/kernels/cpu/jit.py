@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ from numba.extending import overload
 from numpy.typing import NDArray
 
 from . import team
+from .cache import ForgivingCache
 
 Pointer = Any
 run_bands: Any = team.run_bands
@@ -38,10 +40,10 @@ def kernel(function: Callable[..., None]) -> Any:
 
     # Numba names a cache file after the function, and watches only the file that defines it.
     launch.__qualname__ = f"{name}_{_SOURCES}"
-    try:
-        return numba.njit(cache=True, **_OPTIONS)(launch)
-    except RuntimeError:
-        return numba.njit(**_OPTIONS)(launch)
+    dispatcher: Any = numba.njit(**_OPTIONS)(launch)
+    with suppress(RuntimeError):  # nowhere is writable
+        dispatcher._cache = ForgivingCache(launch)
+    return dispatcher
 
 
 def inline(function: Callable[..., Any]) -> Any:

@@ -9,18 +9,18 @@ from torch import Tensor
 
 from ..registry import Kernel
 from ..rules import Rule, Tensors
-from ..schemes import Additive, EdgePull, GradientPull, Launch, Outcome, ResidualPull, Splitting
+from ..schemes import Additive, EdgeSpec, GradientSpec, Launch, Outcome, ResidualSpec, Splitting
 from . import splitting, splitting_gradient
 from .arrays import active_channels, largest_by_image, target_for, to_arrays, to_tensors
 from .rows import Grid, make_grid
 
 
 def _flatten(description: Splitting, first: bool) -> splitting.Scheme:
-    operator, _, pull, time = description
+    operator, _, constraint, time = description
     return splitting.Scheme(
         additive=isinstance(time, Additive),
-        adaptive=isinstance(pull, EdgePull) and not first,
-        with_gradient=operator.power is not None or isinstance(pull, GradientPull),
+        adaptive=isinstance(constraint, EdgeSpec) and not first,
+        with_gradient=operator.power is not None or isinstance(constraint, GradientSpec),
         **{name: float(value) for name, value in description.numbers(first).items()},
     )
 
@@ -28,8 +28,12 @@ def _flatten(description: Splitting, first: bool) -> splitting.Scheme:
 def _job(
     work: NDArray, u: NDArray, u0: NDArray, description: Splitting, launch: Launch
 ) -> splitting.Arrays:
-    pull = description.pull
-    gain = to_arrays(pull.gain)[0] if isinstance(pull, ResidualPull) else np.empty((0, 1), u.dtype)
+    constraint = description.constraint
+    gain = (
+        to_arrays(constraint.gain)[0]
+        if isinstance(constraint, ResidualSpec)
+        else np.empty((0, 1), u.dtype)
+    )
     return splitting.Arrays(work, u.reshape(-1), u0.reshape(-1), gain, active_channels(u, launch))
 
 
@@ -38,10 +42,10 @@ def run(
 ) -> Outcome:
     """One step from `images = (u, u0)`. `work` is the last step's workspace, if there was one."""
     u, u0 = to_arrays(*images)
-    pull, grid = description.pull, make_grid(u.shape, launch.spacing)
+    constraint, grid = description.constraint, make_grid(u.shape, launch.spacing)
     scheme = _flatten(description, first=work is None)
     if work is None:
-        R0 = scheme.constant if isinstance(pull, EdgePull) else None
+        R0 = scheme.constant if isinstance(constraint, EdgeSpec) else None
         work = splitting.make_workspace(u, grid, R0)
     out = target_for(u, launch)
     change = splitting.advance(out, _job(work, u, u0, description, launch), scheme, grid)
@@ -52,7 +56,11 @@ def _recorded_workspace(
     inputs: Tensors, description: Splitting, first: bool, grid: Grid
 ) -> NDArray:
     u, R = to_arrays(inputs[0], inputs[2])
-    R0 = float(description.pull.R0) if isinstance(description.pull, EdgePull) and first else None
+    R0 = (
+        float(description.constraint.R0)
+        if isinstance(description.constraint, EdgeSpec) and first
+        else None
+    )
     work = splitting.make_workspace(u, grid, R0)
     if R.size:
         work[-1, : R.size] = R.ravel()
@@ -69,7 +77,7 @@ def forward(
     """
     (u, u0), grid = to_arrays(*inputs[:2]), make_grid(inputs[0].shape, spacing)
     work = _recorded_workspace(inputs, description, first, grid)
-    out = np.empty((1 + isinstance(description.pull, EdgePull), *u.shape), u.dtype)
+    out = np.empty((1 + isinstance(description.constraint, EdgeSpec), *u.shape), u.dtype)
     job = _job(work, u, u0, description, Launch(spacing))
     change = splitting.advance(out[0], job, _flatten(description, first), grid)
     out[1:] = work[-1, : u.size].reshape(u.shape)

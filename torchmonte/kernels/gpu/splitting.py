@@ -13,7 +13,7 @@ import triton.language as tl
 from torch import Tensor
 
 from ..registry import Kernel
-from ..schemes import Additive, EdgePull, GradientPull, Launch, Outcome, ResidualPull, Splitting
+from ..schemes import Additive, EdgeSpec, GradientSpec, Launch, Outcome, ResidualSpec, Splitting
 from . import stencil, thomas
 from .stencil import BLOCK, block_sum, ccad, locate
 
@@ -115,7 +115,7 @@ def assembly_kernel(
     diagonal: tl.tensor,
     upper: tl.tensor,
     rhs: tl.tensor,
-    pull: tl.tensor,
+    R_map: tl.tensor,
     means: tl.tensor,
     peaks: tl.tensor,
     mean_f: tl.tensor,
@@ -131,7 +131,7 @@ def assembly_kernel(
     ADDITIVE: tl.constexpr,
     NONFLAT: tl.constexpr,
     SPECKLE: tl.constexpr,
-    PULL: tl.constexpr,
+    CONSTRAINT: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
     """`1 + τ·A` along an axis. Along the first, also R and the right-hand side."""
@@ -148,19 +148,19 @@ def assembly_kernel(
 
     R = tl.zeros_like(now) + tl.load(numbers + CONSTANT)
     if AXIS > 0:
-        R = tl.load(pull + i)
-    elif PULL == "gradient":
+        R = tl.load(R_map + i)
+    elif CONSTRAINT == "gradient":
         R = tl.load(numbers + LAM) * tl.sqrt(squares)
-    elif PULL == "residual":
+    elif CONSTRAINT == "residual":
         R += tl.load(numbers + ETA1) * tl.load(gain + channel) * tl.abs((start - now) * Su)
-    elif PULL == "residual map":
+    elif CONSTRAINT == "residual map":
         R += tl.load(numbers + ETA1) * tl.load(gain + i) * tl.abs((start - now) * Su)
-    elif PULL == "edges":
+    elif CONSTRAINT == "edges":
         level = tl.sqrt(tl.load(means + 3 * channel + 2))
         G = tl.maximum(_box_misfit(u, u0, i, axes, VOLUME) - level, 0)
         peak = tl.maximum(tl.load(peaks + channel) - level, 0)
         edges = _ratio(tl.where(peak > tl.load(numbers + ROUNDING) * level, G, 0), peak)
-        R = tl.maximum(tl.load(pull + i) + tl.load(numbers + GROWTH) * edges, 0)
+        R = tl.maximum(tl.load(R_map + i) + tl.load(numbers + GROWTH) * edges, 0)
 
     dt = tl.zeros_like(now) + tl.load(numbers + DT)
     if NONFLAT:
@@ -174,7 +174,7 @@ def assembly_kernel(
     tl.store(diagonal + i, 1 + west + east + tau * R / (2 + VOLUME), mask=live)
     tl.store(upper + i, -east, mask=live)
     if AXIS == 0:
-        tl.store(pull + i, R, mask=live)
+        tl.store(R_map + i, R, mask=live)
         right = now + dt * R * start if ADDITIVE else dt * (R * (start - now) - F * Su)
         tl.store(rhs + i, right, mask=live)
 
@@ -197,13 +197,13 @@ def _workspace(u: Tensor, values: list[float | Tensor], old: _Workspace | None) 
     return work
 
 
-def _kind_of_pull(scheme: Splitting, first: bool) -> str:
-    match scheme.pull:
-        case GradientPull():
+def _kind_of_constraint(scheme: Splitting, first: bool) -> str:
+    match scheme.constraint:
+        case GradientSpec():
             return "gradient"
-        case ResidualPull(gain=gain):
+        case ResidualSpec(gain=gain):
             return "residual map" if gain.shape[1] > 1 else "residual"
-        case EdgePull() if not first:
+        case EdgeSpec() if not first:
             return "edges"
     return "constant"
 
@@ -213,19 +213,19 @@ def run(
 ) -> Outcome:
     """One step from `images = (u, u0)`. `work` is the last step's workspace, if there was one."""
     u, u0 = (image.contiguous() for image in images)
-    numbers, pull = scheme.numbers(work is None), _kind_of_pull(scheme, work is None)
+    numbers, constraint = scheme.numbers(work is None), _kind_of_constraint(scheme, work is None)
     values = [numbers.get(name, 0.0) for name in _NAMES] + stencil.metric(launch.spacing)
     work, (channels, blocks) = _workspace(u, values, work), stencil.programs(u)
     additive, time_chi = isinstance(scheme.time, Additive), numbers.get("time_chi", 0.0)
     nonflat = isinstance(time_chi, Tensor) or time_chi > 0
     speckle = scheme.modulation is not None and scheme.modulation.speckle_floor is not None
-    gain = scheme.pull.gain.contiguous() if isinstance(scheme.pull, ResidualPull) else u
+    gain = scheme.constraint.gain.contiguous() if isinstance(scheme.constraint, ResidualSpec) else u
     shared, grid = (u, u0, work.table, *stencil.sizes(u), u.ndim == 5), (channels * blocks,)
     with torch.cuda.device_of(u):
         parts = u.new_empty(channels, blocks, 4)
         survey_kernel[grid](parts, u, *shared, False, BLOCK)
         means = mean_f = parts[..., :3].sum(1)
-        peaks = parts[..., 3].amax(1) if pull == "edges" else means
+        peaks = parts[..., 3].amax(1) if constraint == "edges" else means
         if nonflat:
             survey_kernel[grid](parts := u.new_empty(channels, blocks), means, *shared, True, BLOCK)
             mean_f = parts.sum(1)
@@ -234,7 +234,7 @@ def run(
         for axis in range(u.ndim - 2):
             if solutions and not additive:
                 system[3] = solutions.pop()
-            flags = axis, additive, nonflat, speckle, pull, BLOCK
+            flags = axis, additive, nonflat, speckle, constraint, BLOCK
             assembly_kernel[grid](*system, work.R, means, peaks, mean_f, gain, *shared, *flags)
             solutions.append(thomas.solve_stacked(system, u.ndim - 1 - axis))
     del system

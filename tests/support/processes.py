@@ -1,0 +1,26 @@
+"""Running Python in other processes."""
+
+import os
+import subprocess
+import sys
+
+
+def python(*args, cwd=None, timeout=240, **env):
+    """Run a fresh interpreter, and return what it printed."""
+    done = subprocess.run(
+        [sys.executable, *map(str, args)],
+        env=os.environ | env,
+        cwd=cwd,
+        capture_output=True,
+        text=True,
+        timeout=timeout,
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def torchrun(*args):
+    """Run two ranks on this machine, and return what they printed."""
+    options = ["--nproc-per-node=2", "--nnodes=1", "--local-addr=127.0.0.1"]
+    options += ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0"]
+    return python("-m", "torch.distributed.run", *options, *args, GLOO_SOCKET_IFNAME="lo")

@@ -1,0 +1,88 @@
+"""The third stage: what was done to each image, and notes on what a user should know of it."""
+
+from numbers import Real
+from typing import Any, NamedTuple
+
+from torch import Tensor, nn
+
+from ..core import checks
+from ..core.transfer import to_host
+from .methods import keywords_of
+from .plan import Plan
+from .run import Output
+from .units import integer_range, sample_of
+
+# A picture with this many levels has no use for a σ below half of one.
+_MANY_LEVELS = 64
+# Rounding is worth a warning once its error is this share of the signal above the darkest value.
+_ROUNDING_SHARE = 0.2
+_ALL_HOLES = "no pixel is valid, so nothing was denoised; a mask is True where the data is valid"
+
+
+class ImageReport(NamedTuple):
+    """What was found in one image, and done to it."""
+
+    sigma: float = 0.0  #: the mean noise level, in the data's units
+    steps: int = 0
+    noise: str = ""
+    notes: tuple[str, ...] = ()
+
+
+def check(
+    plan: Plan, output: Output, valid: Tensor | None, layer: nn.Module, given: Any
+) -> list[ImageReport]:
+    """From a sample of the result. It waits for a GPU once, if it needs any numbers.
+
+    `given` is σ as the user gave it.
+    """
+    is_rounded = integer_range(plan.dtypes[1]) not in (None, (0, 1))
+    values = sample_of(output.image, valid) if is_rounded else None
+    if isinstance(given, Tensor) and given.numel():
+        given = given.detach().max()
+    values, steps, sigma, given = to_host(
+        (values, output.steps, output.mean_sigma, given), output.image.device
+    )
+    on_spacing, reports = _on_spacing(plan.choices.spacing, layer), []
+    for k, image in enumerate(plan.images):
+        notes = [_on_sigma(given, image.low, image.high, plan.dtypes[0]), on_spacing]
+        if image.all_holes:
+            notes.append(_ALL_HOLES)
+        elif values is not None:
+            notes.append(_on_rounding(values[k], image.low))
+        done = (0.0, 0) if sigma is None or steps is None else (float(sigma[k]), int(steps[k]))
+        reports.append(ImageReport(*done, image.noise, tuple(filter(None, notes))))
+    return reports
+
+
+def _on_sigma(sigma: Any, low: float, high: float, dtype: Any) -> str | None:
+    """For an image whose values run from `low` to `high`."""
+    if (limits := integer_range(dtype)) is None:
+        return checks.levels_advice(sigma, max(-low, high))
+    if isinstance(sigma, Real) and 0 < float(sigma) < 0.5 and high - low >= _MANY_LEVELS:
+        white = limits[1] if limits[0] == 0 and limits[1] < 2**16 else high - low
+        return (
+            f"sigma={sigma:g} is under one level of this integer image, so hardly anything "
+            f"changes; sigma is in the data's own levels: did you mean {float(sigma) * white:.4g}?"
+        )
+    return None
+
+
+def _on_spacing(spacing: Any, layer: nn.Module) -> str | None:
+    if spacing is None or len(set(spacing)) == 1 or "spacing" in keywords_of(layer):
+        return None
+    return (
+        f"the spacing was ignored, because {type(layer).__name__} cannot be told it; subclass a "
+        "torchmonte layer, and let forward pass **keywords on to its base class"
+    )
+
+
+def _on_rounding(sample: Tensor, low: float) -> str | None:
+    """For one image's result that is about to become integers."""
+    values = sample.double()
+    error, signal = (values.round() - values).square().nansum(), (values - low).square().nansum()
+    if error <= _ROUNDING_SHARE**2 * signal:
+        return None
+    return (
+        "the signal is only about one level high, so rounding the result to integers loses much "
+        "of it; ask for floats with dtype='float32' (--dtype float32)"
+    )

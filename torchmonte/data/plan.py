@@ -1,0 +1,109 @@
+"""The first stage: all that is decided about the data, in a small value that pickles.
+
+Each channel's range takes one pass over the data. All else comes from a sample of bounded size,
+which reaches the host in one copy, however many images there are.
+"""
+
+import sys
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+from torch import Tensor, nn
+
+from ..core import holes, memory, stencil
+from ..core.part import ignores_sigma, is_stock
+from ..core.state import State
+from ..core.transfer import to_host
+from ..layer.slicing import ChannelTransform, all_channels, per_channel
+from ..learned import LearnedMONTE
+from ..learned.colour import thumbnail
+from ..noise.maps import NoiseLaw
+from ..noise.resolve import ResolvedNoise, resolve_noise
+from . import colour, units
+from .choices import Choices
+from .methods import has_stock_forward, takes_maps
+
+# The unit is at most this many σ, because a layer takes a σ of 1e-9 for none.
+_MOST_CONTRAST = 1e7
+
+
+class ImagePlan(NamedTuple):
+    low: float  #: the least valid value
+    high: float
+    unit: float  #: the value that the layer sees as 1
+    transform: ChannelTransform
+    pass_sigma: bool  #: if not, the layer is called with None
+    all_holes: bool
+    noise: str  #: in words, if there is a report
+
+
+class Plan(NamedTuple):
+    """How to denoise one batch. Its tensors are on the CPU, with a few numbers for each channel."""
+
+    images: tuple[ImagePlan, ...]
+    choices: Choices  #: without σ and the mask, which come with the batch
+    dtypes: tuple[Any, Any]  #: of the data, and of the result
+    law: NoiseLaw | None  #: gives σ, unless that comes with the batch
+    one_sigma: bool  #: whether the layer gets one σ for each image, in place of a map
+    #: For a Rician bias that nobody asked to remove: its σ, and each channel's least value.
+    found_bias: tuple[Tensor, Tensor] | None
+    budget: int  #: the most pixels in a piece
+    report: bool
+
+
+def make_plan(
+    batch: State, dtypes: tuple[Any, Any], layer: nn.Module, choices: Choices, report: bool
+) -> tuple[Plan, State]:
+    """The plan, and the batch to run it on, as `resolve_noise` leaves it."""
+    x, stock, noise = batch.u, is_stock(layer), ResolvedNoise()
+    # A given 0 stops every scheme, but an estimate of 0 only those that read it.
+    blind = choices.sigma is None and choices.noise is None and choices.strength > 0
+    needs_sigma = not (blind and ignores_sigma(layer))
+    if needs_sigma or report or choices.despike:  # a report must not change the result
+        noise, batch = resolve_noise(batch, choices.model, choices.despike, find_bias=needs_sigma)
+    mask, is_split = batch.mask, x.shape[1] == 3 and choices.rgb is False
+    may_be_colour = x.shape[1] == 3 and any(isinstance(m, LearnedMONTE) for m in layer.modules())
+    sample = (
+        noise if report else noise._replace(clues=None),
+        holes.extremes(x, mask, stencil.axes(x)),
+        units.sample_of(x, mask),
+        None if mask is None else mask.any(tuple(range(1, x.ndim))).expand(len(x)),
+        [t if t is None else thumbnail(colour.middle_slice(t)) for t in (x, batch.sigma, mask)],
+        colour.sample_colour(x, mask) if may_be_colour and not is_split else None,
+    )
+    noise, (lows, highs), values, has_valid, thumbnails, colours = to_host(sample, x.device)
+
+    sigma = _sampled_sigma(thumbnails, noise.law, batch.backend) if needs_sigma else None
+    together = [not is_split] * len(x)
+    if colours is not None and sigma is not None:
+        together = colour.are_colour(colours, sigma.mean(2), choices.rgb)
+    # Only a run can tell whether a user's own part reads σ, so the layer is left to find out.
+    may_ignore_zero = blind and has_stock_forward(layer) and not stock
+    images = []
+    for k, phrase in enumerate(noise.in_words(choices.model, len(x)) if report else [""] * len(x)):
+        low, high = float(lows[k].detach().min()), float(highs[k].detach().max())
+        unit = units.find_unit(values[k], low, high, dtypes[0])
+        if sigma is not None and (typical := float(units.sample_of(sigma[k, None]).median())) > 0:
+            unit = min(unit, _MOST_CONTRAST * typical)
+        transform = all_channels if together[k] else per_channel
+        pass_sigma = sigma is not None and not (may_ignore_zero and not sigma[k].any())
+        all_holes = has_valid is not None and not has_valid[k]
+        images.append(ImagePlan(low, high, unit, transform, pass_sigma, all_holes, phrase))
+    return Plan(
+        tuple(images),
+        replace(choices, sigma=None, mask=None),
+        dtypes,
+        noise.law,
+        one_sigma=blind and not takes_maps(layer),
+        found_bias=(noise.bias, lows) if noise.bias is not None and noise.bias.any() else None,
+        # A user's own part or hook may count on seeing the whole batch.
+        budget=memory.pixels_at_once(x.device, x.requires_grad) if stock else sys.maxsize,
+        report=report,
+    ), batch
+
+
+def _sampled_sigma(thumbnails: list[Any], law: NoiseLaw | None, backend: str) -> Tensor:
+    """σ on thumbnails of the data, its given σ and its mask, as (B, C or 1, n)."""
+    x, given, mask = thumbnails
+    sigma: Tensor = given if given is not None or law is None else law.sigma(x, mask, backend)
+    return sigma.detach().expand(len(x), *sigma.shape[1:]).flatten(2)

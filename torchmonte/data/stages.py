@@ -1,0 +1,57 @@
+"""A batch in its own units through the three stages: plan, run and check."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor, nn
+
+from ..core import checks, holes
+from ..core.state import State
+from ..core.stencil import Spacing
+from . import units
+from .check import ImageReport, check
+from .choices import Choices
+from .plan import make_plan
+from .run import run
+
+
+class Denoised(NamedTuple):
+    image: Any  #: like the input
+    reports: list[ImageReport]  #: with notes only, unless a report was asked for
+
+
+def denoise_batch(
+    images: NDArray | Tensor,
+    layer: nn.Module,
+    choices: Choices,
+    *,
+    device: torch.device | None = None,
+    report: bool = False,
+) -> Denoised:
+    """Denoise (B, C, H, W) or (B, C, D, H, W) data in its own units, each image on its own."""
+    x, dtype = units.to_float(images, device), units.result_dtype(images, choices.dtype)
+    if x.numel() == 0:
+        return Denoised(units.from_float(x.clone(), images, dtype), [ImageReport()] * len(x))
+    with torch.set_grad_enabled(x.requires_grad and torch.is_grad_enabled()):
+        given = load(x, images.dtype, choices, getattr(layer, "backend", "auto"))
+        plan, batch = make_plan(given, (images.dtype, dtype), layer, choices, report)
+        output = run(plan, layer, batch)
+    reports = check(plan, output, given.mask, layer, choices.sigma)
+    result = units.from_float(output.image, images, dtype)
+    return Denoised(holes.put_back(result, images, given.mask), reports)
+
+
+def load(x: Tensor, dtype: Any, choices: Choices, backend: str) -> State:
+    """The float data, with all that has a value for each pixel: its holes, and a given σ."""
+    mask = holes.check_mask(choices.mask, x)
+    if mask is not None or units.integer_range(dtype) is None:
+        mask = holes.with_unusable(mask, x, wait=True)
+    sigma: Any = None if choices.sigma is None else checks.broadcast_sigma(choices.sigma, x)
+    if sigma is not None and not np.isscalar(choices.sigma):
+        sigma = checks.usable_sigma(sigma, mask)
+    spacing: Spacing = ()  # the layer's own
+    if choices.spacing is not None:
+        spacing = checks.proportions(checks.check_spacing(choices.spacing, x.ndim - 2))
+    return State(x, x, sigma, spacing, backend, mask=mask)
