@@ -106,6 +106,7 @@ def test_nan_is_a_hole_and_a_bad_sigma_is_refused():
     assert_close(result, tm.denoise(x, 0.1), equal_nan=True)
 
 
+@pytest.mark.filterwarnings("error")
 def test_gradients_pass_through_the_plan():
     x, grads = tm.noise.PoissonGaussian(0.02)(photographs(1)).double(), []
     with on_a_gpu(triton=False):

@@ -89,9 +89,12 @@ def _tiles(
 def _store(whole: Tensor | None, part: Tensor, piece: Piece) -> Tensor:
     images = piece._index(part.device)
     if part.ndim == 1:
-        is_flag = part.dtype == torch.bool
-        whole = part.new_full(piece.shape[:1], is_flag) if whole is None else whole
-        whole[images] = (torch.minimum if is_flag else torch.maximum)(whole[images], part)
+        whole = part.new_empty(piece.shape[0]) if whole is None else whole
+        if any(span.start for span in piece.write):  # not the first of these images' tiles
+            part = (torch.minimum if part.dtype == torch.bool else torch.maximum)(
+                whole[images], part
+            )
+        whole[images] = part
         return whole
     if whole is None:
         whole = memory.empty((*part.shape[: -len(piece.shape)], *piece.shape), part)
@@ -120,6 +123,9 @@ def in_pieces(
     Over an image's tiles, a flag has to hold in all, and of a count the largest is kept.
     """
     count, channels, *sizes = shape = tuple(shape)
+    if count == 1 and tilings is None:  # the commonest call has nothing to split
+        window = tuple(slice(0, size) for size in sizes)
+        return work(Piece(shape, range(1), window, window))
     tilings = tilings or [Tiling(size, size) for size in sizes]
     budget //= math.ceil(channels / 3)
     groups = defaultdict(list)

@@ -31,6 +31,7 @@ def to_host(tree: Tree, device: torch.device) -> Tree:
         return tree
     joined = torch.cat([leaves[k].reshape(-1) for k in remote]).cpu()
     for k, values in zip(remote, joined.split([leaves[k].numel() for k in remote]), strict=True):
+        values = values if leaves[k].requires_grad else values.detach()
         leaves[k] = values.reshape(leaves[k].shape).to(leaves[k].dtype, copy=True)
     moved: Tree = tree_unflatten(leaves, structure)
     return moved
