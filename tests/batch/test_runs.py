@@ -15,6 +15,7 @@ from PIL import Image
 from torch.utils.data import Dataset, IterableDataset, TensorDataset
 
 from tests.support.folders import contents, noisy_levels, save_images
+from tests.support.system import needs_fifos, needs_links
 from torchmonte import files
 from torchmonte.batch import denoise_all
 from torchmonte.batch import run as run_module
@@ -167,6 +168,7 @@ def test_output_inside_the_input_is_not_taken_for_input(source):
     assert sorted(contents(source / "clean")) == ["a.png", "b.png", "sub/c.png"]
 
 
+@needs_links
 def test_inputs_are_replaced_only_when_that_is_asked(source, tmp_path):
     originals = contents(source)
     (tmp_path / "alias").symlink_to(source)
@@ -178,18 +180,21 @@ def test_inputs_are_replaced_only_when_that_is_asked(source, tmp_path):
     assert all(data != originals[name] for name, data in contents(source).items())
 
 
+@needs_links
 def test_overwrite_does_not_reach_inputs_through_links_or_nesting(source, output, tmp_path):
     output.mkdir()
     (output / "sub").symlink_to(source / "sub")
     originals = contents(source)
-    results = list(denoise_all(source, output, overwrite=True, **MONTE))
-    assert [result.status for result in results] == ["denoised", "denoised", "failed"]
+    with pytest.raises(ValueError, match=r"is the input .*c\.png"):
+        denoise_all(source, output, overwrite=True, **MONTE)
     assert contents(source) == originals
-    save_images(source, "in/a.png")
+    save_images(source, "in/z.png")
     with pytest.raises(ValueError, match="among the inputs"):
         denoise_all(source, tmp_path, overwrite=True, **MONTE)
 
 
+@needs_links
+@needs_fifos
 def test_linked_folders_are_followed_but_not_in_circles(source, tmp_path):
     (source / "linked").symlink_to(save_images(tmp_path / "elsewhere", "d.png"))
     (source / "sub/loop").symlink_to(source)

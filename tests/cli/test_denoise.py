@@ -16,11 +16,13 @@ from typer.testing import CliRunner
 
 from tests.support.folders import contents, noisy_levels, save_images
 from tests.support.formats import shown_png
+from tests.support.processes import python
+from tests.support.system import LOOPBACK, needs_signals
 from torchmonte import files
 from torchmonte.cli import app
 
 OPTIONS = ["--method", "monte", "--device", "cpu"]
-ENVIRONMENT = os.environ | {"OMP_NUM_THREADS": "1", "GLOO_SOCKET_IFNAME": socket.if_indextoname(1)}
+ENVIRONMENT = os.environ | {"OMP_NUM_THREADS": "1"} | LOOPBACK
 
 # The command, stalled halfway through writing its fourth file.
 STALLING = """
@@ -97,11 +99,16 @@ def test_max_pixels_option(tmp_path, caplog):
     assert denoise(source, tmp_path / "b.png", "--max-pixels", 192).exit_code == 0
 
 
-@pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGINT], ids=["kill", "ctrl-c"])
-def test_stopped_job_run_again_gives_the_same_files(job, tmp_path, stop):
-    source, expected = job
+@needs_signals
+@pytest.mark.parametrize("in_place", [False, True])
+@pytest.mark.parametrize("stop", ["SIGKILL", "SIGINT"])
+def test_stopped_job_run_again_gives_the_same_files(job, tmp_path, stop, in_place):
+    (source, expected), stop = job, getattr(signal, stop)
+    originals, paths = contents(source), [source, tmp_path]
+    if in_place:
+        paths = [shutil.copytree(source, tmp_path, dirs_exist_ok=True), tmp_path, "--overwrite"]
     with subprocess.Popen(
-        [sys.executable, "-c", STALLING, "denoise", source, tmp_path, *OPTIONS],
+        [sys.executable, "-c", STALLING, "denoise", *paths, *OPTIONS],
         env=ENVIRONMENT,
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,
@@ -113,7 +120,8 @@ def test_stopped_job_run_again_gives_the_same_files(job, tmp_path, stop):
         assert process.stdout.readline() == "stalled\n"
         process.send_signal(stop)
         _, errors = process.communicate(timeout=60)
-    left = contents(tmp_path)
+    left = dict(contents(tmp_path).items() - originals.items())
+    left = {name: data for name, data in left.items() if not name.endswith("-done")}
     whole = {name: data for name, data in left.items() if name.endswith(".png")}
     assert 0 < len(whole) < len(expected) and whole.items() <= expected.items()
     if stop == signal.SIGINT:
@@ -122,7 +130,7 @@ def test_stopped_job_run_again_gives_the_same_files(job, tmp_path, stop):
     else:
         assert left != whole
 
-    assert f"{len(whole)} skipped" in denoise(source, tmp_path).output
+    assert f"{len(whole)} skipped" in denoise(*paths).output
     assert contents(tmp_path) == expected
 
 
@@ -151,6 +159,54 @@ def test_two_ranks_give_the_same_files_as_one(job, tmp_path):
     assert contents(tmp_path / "out") == expected
     reported = [json.loads(line)["file"] for line in (tmp_path / "report").read_text().splitlines()]
     assert sorted(reported) == sorted(map(str, files.find_images(copy)))
+
+
+@pytest.mark.slow
+@needs_signals
+def test_the_ranks_end_when_their_launcher_is_killed(job, tmp_path):
+    script = tmp_path / "slow.py"
+    script.write_text(
+        "import os, pathlib, time\nfrom torchmonte import cli\n"
+        "def app(**_):\n    print('started', flush=True)\n    time.sleep(100)\n"
+        "cli.app = app\ncli.main()\n"
+    )
+    command = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
+    command += ["--local-addr=127.0.0.1", "--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0"]
+    with subprocess.Popen([*command, script], env=ENVIRONMENT, stdout=subprocess.PIPE) as launcher:
+        printed = b""
+        while printed.count(b"started") < 2:
+            printed += launcher.stdout.readline() or pytest.fail("the ranks did not start")
+        launcher.kill()
+        launcher.communicate(timeout=30)  # the pipe closes once no rank holds it
+
+
+def test_unset_variables_replace_nothing(tmp_path, monkeypatch):
+    monkeypatch.chdir(save_images(tmp_path, "a.png"))
+    before, result = contents(tmp_path), denoise("", "", "--overwrite")
+    assert "path is empty" in str(result.exception) and contents(tmp_path) == before
+
+
+def test_a_decimal_comma_in_the_spacing_of_a_volume_is_named(tmp_path, caplog):
+    tifffile.imwrite(tmp_path / "a.tif", noisy_levels(5, 12, 16))
+    for more in [], ["--volume"]:
+        caplog.clear()
+        denoise(tmp_path / "a.tif", tmp_path / "b.tif", "--spacing=2,5", "--overwrite", *more)
+        assert "a comma separates the axes, as in 2.5,1,1" in caplog.text
+
+
+def test_the_commands_print_under_cp1252(tmp_path):
+    source = save_images(tmp_path / "\u03c3 \u65e5", "\u03c3.png")
+    (source / "\u65e5.txt").write_text("")
+    code = """import sys
+from torchmonte.cli import app, main
+source, output = sys.argv[1:]
+calls = [[command.callback.__name__, "--help"] for command in app.registered_commands]
+calls += [["denoise", source, output], ["denoise", source + "/\\u03c3.png", output, "--overwrite"]]
+for sys.argv[1:] in [*calls, ["evaluate", source, "--method=monte"]]:
+    try: main()
+    except SystemExit as end: assert not end.code, sys.argv"""
+    printed = python("-c", code, source, tmp_path / "out", PYTHONIOENCODING="cp1252")
+    assert printed.count("Usage") == 6 and "u65e5.txt" in printed and "u03c3.png (sigma" in printed
 
 
 def shown(path):

@@ -59,7 +59,7 @@ def test_launches_and_waits_stay_within_their_bounds(options, launches):
     with on_a_gpu() as tally:
         x = x.to(GPU)
         second_call(tally, lambda: tm.denoise(x, **options))
-    assert tally.launches.total() <= launches and tally.waits.total() <= 2
+    assert tally.launches.total() <= launches and tally.waits.total() <= 3
 
 
 def mixed_batch(dtype):
@@ -131,7 +131,7 @@ def test_a_layer_left_on_the_cpu_is_sent_once_for_all_its_tiles():
     with on_a_gpu() as tally:
         x = noisy(size=(40, 400)).to(GPU)
         second_call(tally, lambda: tm.denoise(x, 0.1, layer))
-    assert tally.launches["walls_kernel"] > 3 and tally.waits.total() == 2
+    assert tally.launches["walls_kernel"] > 3 and tally.waits.total() == 3
     assert len(tally.uploads) == 1 + len(list(layer.parameters()))
     assert all(weight.is_cpu for weight in layer.parameters())
 

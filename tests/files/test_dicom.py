@@ -2,7 +2,6 @@
 
 import sys
 from dataclasses import replace
-from pathlib import Path
 
 import imagecodecs
 import nibabel
@@ -11,32 +10,15 @@ import pydicom
 import pytest
 import tifffile
 
-from tests.support.formats import noise, retype, rewrite
+from tests.support.formats import SHIPPED_DICOM, item, noise, retype, rewrite, variant
 from torchmonte import files
-
-SHIPPED = Path(pydicom.__file__).parent / "data" / "test_files"
-
-
-def variant(path, name="CT_small.dcm", pixels=None, **attributes):
-    dataset = pydicom.dcmread(SHIPPED / name)
-    if pixels is not None:
-        dataset.set_pixel_data(pixels, "MONOCHROME2", 12, generate_instance_uid=False)
-    dataset.update(attributes)
-    dataset.save_as(path)
-    return path
-
-
-def item(**attributes):
-    dataset = pydicom.Dataset()
-    dataset.update(attributes)
-    return dataset
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize(
     ("name", "twin"),
     [
-        *((name, name) for name in ("CT_small", "image_dfl", "rtdose", "rtdose_expb", "JPEG2000")),
+        *((name, name) for name in ("CT_small", "image_dfl", "JPEG2000")),
         *(
             (name, name)
             for name in ("ExplVR_BigEnd", "SC_rgb_small_odd", "SC_rgb_rle_32bit_2frame")
@@ -49,8 +31,8 @@ def item(**attributes):
     ],
 )
 def test_values_come_back(tmp_path, name, twin):
-    files.write(files.read(SHIPPED / f"{name}.dcm"), tmp_path / "out.dcm")
-    before, after = map(pydicom.dcmread, (SHIPPED / f"{twin}.dcm", tmp_path / "out.dcm"))
+    files.write(files.read(SHIPPED_DICOM / f"{name}.dcm"), tmp_path / "out.dcm")
+    before, after = map(pydicom.dcmread, (SHIPPED_DICOM / f"{twin}.dcm", tmp_path / "out.dcm"))
     assert np.array_equal(after.pixel_array, before.pixel_array)
     assert after.ImageType[0] == "DERIVED"
 
@@ -66,7 +48,7 @@ def test_signed_lossless_jpeg_keeps_its_sign(tmp_path):
 
 
 def test_palette_looks_the_same(tmp_path):
-    before = pydicom.dcmread(SHIPPED / "examples_palette.dcm")
+    before = pydicom.dcmread(SHIPPED_DICOM / "examples_palette.dcm")
     after = pydicom.dcmread(rewrite(variant(tmp_path / "a.dcm", "examples_palette.dcm"))[0])
     shown = pydicom.pixels.apply_color_lut(before.pixel_array, before)
     assert np.array_equal(after.pixel_array, shown >> 8)
@@ -79,7 +61,7 @@ def test_output_is_a_derived_image_in_a_series_of_its_own(tmp_path):
         files.write(replace(files.read(source), recipe=recipe), tmp_path / name)
         return pydicom.dcmread(tmp_path / name)
 
-    before = pydicom.dcmread(SHIPPED / "MR_small.dcm")
+    before = pydicom.dcmread(SHIPPED_DICOM / "MR_small.dcm")
     first, second, other = derive("a", "1.2.1"), derive("b", "1.2.2"), derive("c", "1.2.1", "tv")
     assert len({"1.2.1", *(d.SOPInstanceUID for d in (first, second, other))}) == 4
     assert first.SOPInstanceUID.is_valid
@@ -149,7 +131,10 @@ def test_other_formats_get_hounsfield_units_and_spacing(tmp_path):
 
 
 def test_float_pixels_come_back(tmp_path):
-    dataset, values = pydicom.dcmread(SHIPPED / "CT_small.dcm"), noise(128, 128) / np.float32(7)
+    dataset, values = (
+        pydicom.dcmread(SHIPPED_DICOM / "CT_small.dcm"),
+        noise(128, 128) / np.float32(7),
+    )
     for name in ("PixelData", "BitsStored", "HighBit", "PixelRepresentation", "PixelPaddingValue"):
         del dataset[name]
     dataset.BitsAllocated, dataset.FloatPixelData = 32, values.tobytes()
@@ -158,10 +143,10 @@ def test_float_pixels_come_back(tmp_path):
 
 
 def test_dicom_is_known_behind_a_tiff_preamble_and_without_any(tmp_path):
-    data = (SHIPPED / "CT_small.dcm").read_bytes()
+    data = (SHIPPED_DICOM / "CT_small.dcm").read_bytes()
     (tmp_path / "IM0001").write_bytes(b"II*\0\x08".ljust(128, b"\0") + data[128:])
     (tmp_path / "bare.dcm").write_bytes(data[132:])
-    (tmp_path / "DICOMDIR").write_bytes((SHIPPED / "dicomdirtests" / "DICOMDIR").read_bytes())
+    (tmp_path / "DICOMDIR").write_bytes((SHIPPED_DICOM / "dicomdirtests" / "DICOMDIR").read_bytes())
     assert files.scan(tmp_path).images == ["IM0001", "bare.dcm"]
     for name in ("bare.dcm", "IM0001"):
         output, notes = rewrite(tmp_path / name)
@@ -178,11 +163,11 @@ def test_segmentation_is_copied(tmp_path):
 @pytest.mark.parametrize("name", ["rtplan.dcm", "test-SR.dcm", "dicomdirtests/DICOMDIR"])
 def test_file_without_an_image_is_named_as_such(name):
     with pytest.raises(ValueError, match="holds no image"):
-        files.measure(SHIPPED / name)
+        files.measure(SHIPPED_DICOM / name)
 
 
 def test_video_is_refused_by_its_name(tmp_path):
-    dataset = pydicom.dcmread(SHIPPED / "JPEG2000.dcm")
+    dataset = pydicom.dcmread(SHIPPED_DICOM / "JPEG2000.dcm")
     dataset.file_meta.TransferSyntaxUID = pydicom.uid.MPEG2MPML
     dataset.save_as(tmp_path / "a.dcm")
     with pytest.raises(ValueError, match=r"MPEG2.*uncompressed"):
@@ -192,7 +177,7 @@ def test_video_is_refused_by_its_name(tmp_path):
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("name", ["MR_small", "MR_small_RLE", "MR_small_jpeg_ls_lossless"])
 def test_cut_file_is_refused(tmp_path, name):
-    data = (SHIPPED / f"{name}.dcm").read_bytes()
+    data = (SHIPPED_DICOM / f"{name}.dcm").read_bytes()
     for length in range(140, len(data) - 200, 311):
         (tmp_path / "a.dcm").write_bytes(data[:length])
         with pytest.raises(ValueError, match=r"a\.dcm: damaged"):
@@ -202,4 +187,4 @@ def test_cut_file_is_refused(tmp_path, name):
 def test_missing_library_names_the_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "pydicom", None)
     with pytest.raises(ImportError, match=r"torchmonte\[dicom\]"):
-        files.read(SHIPPED / "CT_small.dcm")
+        files.read(SHIPPED_DICOM / "CT_small.dcm")

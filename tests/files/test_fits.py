@@ -39,7 +39,9 @@ def test_other_units_are_kept_and_checksums_and_range_are_true(tmp_path, kind):
     header = fits.Header({"DATAMIN": 0, "DATAMAX": 999, "DATAMEAN": 3})
     values = noise(5, 7, top=999)
     images = [kind(values, header, name="SCI"), fits.ImageHDU(values, name="DQ")]
-    units = fits.HDUList([fits.PrimaryHDU(), *images, table(), fits.ImageHDU(noise(4, 4))])
+    units = fits.HDUList(
+        [fits.PrimaryHDU(), *images, table(), fits.ImageHDU(noise(4, 4), name="CCD2")]
+    )
     units.writeto(tmp_path / "a.fits", checksum=True)
     assert len(files.read(tmp_path / "a.fits").stacks) == 2
     output, notes = retype(tmp_path / "a.fits", "float32", add=0.5)

@@ -16,6 +16,7 @@ import torchmonte as tm
 from tests.support.images import noisy
 from tests.support.layers import LAYERS
 from tests.support.processes import python
+from tests.support.system import needs_fork
 from torchmonte.kernels import forking
 from torchmonte.kernels.cpu import jit, pool
 
@@ -100,6 +101,7 @@ print(np.allclose(results, expected, atol=1e-6), torch.get_num_threads())
 """
 
 
+@needs_fork
 def test_forked_workers_after_the_parent():
     assert python("-c", FORK).split() == ["True", "2"]
 

@@ -3,6 +3,7 @@ import os
 
 import pytest
 
+from tests.support.system import needs_posix_files
 from torchmonte.storage.atomic import atomic_write, find_leftovers, remove_leftovers
 
 
@@ -14,6 +15,7 @@ def test_failure_leaves_the_old_file_and_nothing_else(tmp_path):
     assert {path.name: path.read_text() for path in tmp_path.iterdir()} == {"a": "old"}
 
 
+@needs_posix_files
 def test_replaced_file_keeps_its_permissions_and_may_have_the_longest_name(tmp_path):
     target = tmp_path / ("a" * 255)
     target.touch(0o600)
@@ -37,7 +39,8 @@ def test_file_that_appears_meanwhile_is_not_overwritten(tmp_path, monkeypatch, h
 
 
 def test_only_the_leftovers_of_the_given_names_are_removed(tmp_path):
-    unfinished = [atomic_write(tmp_path / name) for name in ("mine", "theirs")]
-    mine, theirs = (writer.__enter__() for writer in unfinished)
+    with atomic_write(tmp_path / "mine") as mine, atomic_write(tmp_path / "theirs") as theirs:
+        pass
+    mine.touch(), theirs.touch()  # as a killed process leaves them
     remove_leftovers(find_leftovers(tmp_path), ["mine"])
     assert not mine.exists() and theirs.exists()

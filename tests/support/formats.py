@@ -1,10 +1,12 @@
 """Making and reading back files, for the tests of several formats."""
 
 from dataclasses import replace
+from pathlib import Path
 
 import imagecodecs
 import numpy as np
 import png
+import pydicom
 import pytest
 import tifffile
 from PIL import Image, ImageCms
@@ -116,3 +118,21 @@ KINDS = {
     "imagej with one directory": (noise(6, 5, 7), {"imagej": True, "truncate": True}, (6, 1)),
     "ome": (noise(2, 3, 5, 7), {"ome": True, **GREY, "metadata": {"axes": "CZYX"}}, (6, 1)),
 }
+
+
+SHIPPED_DICOM = Path(pydicom.__file__).parent / "data" / "test_files"
+
+
+def variant(path, name="CT_small.dcm", pixels=None, **attributes):
+    dataset = pydicom.dcmread(SHIPPED_DICOM / name)
+    if pixels is not None:
+        dataset.set_pixel_data(pixels, "MONOCHROME2", 12, generate_instance_uid=False)
+    dataset.update(attributes)
+    dataset.save_as(path)
+    return path
+
+
+def item(**attributes):
+    dataset = pydicom.Dataset()
+    dataset.update(attributes)
+    return dataset

@@ -4,6 +4,8 @@ import os
 import subprocess
 import sys
 
+from tests.support.system import LOOPBACK
+
 
 def python(*args, cwd=None, timeout=240, **env):
     """Run a fresh interpreter, and return what it printed."""
@@ -13,6 +15,7 @@ def python(*args, cwd=None, timeout=240, **env):
         cwd=cwd,
         capture_output=True,
         text=True,
+        errors="replace",
         timeout=timeout,
     )
     assert done.returncode == 0, done.stderr
@@ -23,4 +26,4 @@ def torchrun(*args):
     """Run two ranks on this machine, and return what they printed."""
     options = ["--nproc-per-node=2", "--nnodes=1", "--local-addr=127.0.0.1"]
     options += ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0"]
-    return python("-m", "torch.distributed.run", *options, *args, GLOO_SOCKET_IFNAME="lo")
+    return python("-m", "torch.distributed.run", *options, *args, **LOOPBACK)

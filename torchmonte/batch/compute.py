@@ -13,6 +13,7 @@ import torch
 from torchmonte import files
 from torchmonte.batch.lanes import Lanes
 from torchmonte.core import memory
+from torchmonte.core.checks import SPACING_HINT
 from torchmonte.core.pieces import Piece, in_pieces
 from torchmonte.data.check import ImageReport
 from torchmonte.data.choices import Choices
@@ -20,6 +21,9 @@ from torchmonte.data.stages import Denoised
 from torchmonte.data.units import dtype_name
 from torchmonte.files import Picture, Stack, Volume
 
+_TWO_AXES = (
+    f"the spacing has two numbers, so slices go one by one; a volume has three{SPACING_HINT}"
+)
 _LIKELY_LABELS = (
     "this looks like a label map or a flat drawing, and denoising may blend its values into new "
     "ones; if they are labels, keep the original"
@@ -68,7 +72,10 @@ class Task:
             (s, c) for s, c in zip(picture.stacks, self._colours, strict=True) if c is not None
         ]
         self.images = [image for pair in wanted for image in _images(*pair, volume, choices)]
-        self._has_labels = choices.sigma != 0 and any(files.looks_like_labels(s) for s, _ in wanted)
+        has_labels = choices.sigma != 0 and any(files.looks_like_labels(s) for s, _ in wanted)
+        has_two_axes = choices.spacing is not None and len(choices.spacing) == 2
+        is_flattened = has_two_axes and any(len(s.colour) > 1 for s, _ in wanted)
+        self._notes = [_LIKELY_LABELS] * has_labels + [_TWO_AXES] * is_flattened
 
     def denoised(self) -> Picture:
         """The picture once `denoise_tasks` has run, or the error that it met."""
@@ -82,7 +89,7 @@ class Task:
 
     def notes(self) -> tuple[str, ...]:
         found = (note for image in self.images for note in image.report.notes)
-        return (*dict.fromkeys(found), *[_LIKELY_LABELS] * self._has_labels)
+        return (*dict.fromkeys(found), *self._notes)
 
 
 class Work(NamedTuple):
@@ -92,7 +99,6 @@ class Work(NamedTuple):
     choices: Choices
     device: torch.device
     memory: int  #: of the host, in bytes
-    recipe: str  #: the method and the choices, in words
     lanes: Lanes
     finds_volumes: bool  #: whether a file that says it is a volume is taken as one unasked
 

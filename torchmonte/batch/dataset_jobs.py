@@ -60,7 +60,7 @@ def _job(index: int, sample: Any, target: Path | None, options: Options) -> Job:
             return {"image": restore(denoised), "sample": sample}
         if target.suffix == ".npy" and isinstance(image, torch.Tensor):  # channels stay first
             denoised = npy.picture_of(_to_numpy(restore(denoised)))
-        return save(denoised, target, options.format, options.overwrite)
+        return save(target, options, denoised)
 
     volume = options.volume or (isinstance(image, torch.Tensor) and image.ndim == 4)
     return Job(index, target, picture.colour.nbytes, volume, partial(_itself, picture), deliver)

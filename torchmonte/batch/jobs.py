@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +22,7 @@ class Options:
     volume: bool
     max_pixels: int
     rank: Rank
+    recipe: str  # the method and the choices, in words
 
     @property
     def format(self) -> Format | None:
@@ -57,8 +58,10 @@ class JobList:
     jobs: Iterable[Job | Result]
     total: int | None
     ignored: list[str] = field(default_factory=list)
+    finish: Callable[[], None] = lambda: None  # once all of them have run
 
 
-def save(picture: Picture, target: Path, format: Format | None, overwrite: bool) -> dict[str, Any]:
+def save(target: Path, options: Options, picture: Picture, **more: Any) -> dict[str, Any]:
     target.parent.mkdir(parents=True, exist_ok=True)
-    return {"notes": files.write(picture, target, format, overwrite=overwrite)}
+    picture, overwrite = replace(picture, recipe=options.recipe), options.overwrite
+    return {"notes": files.write(picture, target, options.format, overwrite=overwrite, **more)}

@@ -3,13 +3,13 @@
 import errno
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from dataclasses import replace
 
 import torch
 
 from torchmonte.batch.compute import Task, Work, denoise_tasks
-from torchmonte.batch.jobs import Job
+from torchmonte.batch.jobs import Job, JobList
 from torchmonte.batch.results import Result
+from torchmonte.storage.text import printable
 
 # A window holds at most this many jobs. A GPU needs many small images to fill its batches.
 _CPU_WINDOW, _GPU_WINDOW = 32, 512
@@ -30,17 +30,18 @@ class Pipeline:
         # One more than there are cores, for the time that a thread waits for the disk.
         self._pool = ThreadPoolExecutor(torch.get_num_threads() + 1, "torchmonte-files")
 
-    def run(self, jobs: Iterable[Job | Result]) -> Generator[Result, None, None]:
+    def run(self, job_list: JobList) -> Generator[Result, None, None]:
         capacity = self._work.memory // _WINDOW_COPIES
         most_jobs = _CPU_WINDOW if self._work.device.type == "cpu" else _GPU_WINDOW
         try:
-            for window, nbytes in _windows(jobs, capacity, most_jobs):
+            for window, nbytes in _windows(job_list.jobs, capacity, most_jobs):
                 if nbytes > capacity:  # a picture beyond the budget has the memory to itself
                     yield from self._drain()
                 yield from self._advance(window)
                 if nbytes > capacity:
                     yield from self._drain()
             yield from self._drain()
+            job_list.finish()
         finally:
             self._pool.shutdown(cancel_futures=True)
             self._work.lanes.close()
@@ -90,7 +91,7 @@ def _load(job: Job | Result, work: Work) -> _Loaded:
         return job
     try:
         volume = None if work.finds_volumes and not job.volume else job.volume
-        return job, Task(replace(job.load(), recipe=work.recipe), volume, work.choices)
+        return job, Task(job.load(), volume, work.choices)
     except Exception as error:
         return Result.failure(job.source, job.target, error)
 
@@ -101,7 +102,7 @@ def _deliver(job: Job, task: Task) -> Result:
     except Exception as error:
         if isinstance(error, OSError) and error.errno in _DISK_FULL:
             raise OSError(
-                f"the disk is full, at {job.target}. What is written is whole: "
+                f"the disk is full, at {printable(job.target)}. What is written is whole: "
                 "make room and run again to do the rest",
             ) from error
         return Result.failure(job.source, job.target, error)

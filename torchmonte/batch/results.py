@@ -5,6 +5,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal
 
+from torchmonte.storage.text import printable
+
+ALREADY_DONE = "an earlier or a parallel run has done it; to do it again, choose another output"
 _NAMES_SHOWN = 3
 
 
@@ -15,7 +18,7 @@ class Result:
     Attributes:
         source: The file, or the item's index.
         output: Where the denoised image is, or was to go.
-        status: "skipped" means that the output was already there.
+        status: "skipped" means that the output was already there, unless a note says otherwise.
         sigma: The mean noise level of each page or volume, in the data's own units.
         steps: The number of steps that each page or volume took.
         notes: What could not be kept, and what looks like a mistake.
@@ -38,6 +41,8 @@ class Result:
 
     @classmethod
     def failure(cls, source: Path | int, output: Path | None, error: Exception) -> "Result":
+        if isinstance(error, FileExistsError) and output is not None and output.is_file():
+            return cls(source, output, "skipped", notes=(ALREADY_DONE,))
         if isinstance(error, MemoryError):
             reason = "not enough memory; split the image, or use a machine with more"
         elif isinstance(error, OSError) and error.strerror:
@@ -51,7 +56,7 @@ class Result:
 
     @property
     def name(self) -> str:
-        return f"item {self.source}" if isinstance(self.source, int) else str(self.source)
+        return f"item {self.source}" if isinstance(self.source, int) else printable(self.source)
 
 
 @dataclass
@@ -65,28 +70,27 @@ class Summary:
     notes: Counter[str] = field(default_factory=Counter, repr=False)
     #: How many files had each kind of noise in most of their pages.
     noise: Counter[str] = field(default_factory=Counter, repr=False)
+    #: How many of the skipped files have a note that says why.
+    _explained: int = field(default=0, init=False, repr=False)
 
     def count(self, result: Result) -> None:
         setattr(self, result.status, getattr(self, result.status) + 1)
+        self._explained += result.status == "skipped" and bool(result.notes)
         self.notes.update(result.notes)
         self.noise.update(phrase for phrase, _ in Counter(result.noise).most_common(1))
 
     def __add__(self, other: "Summary") -> "Summary":
-        return Summary(
-            self.denoised + other.denoised,
-            self.skipped + other.skipped,
-            self.failed + other.failed,
-            self.ignored + other.ignored,
-            self.notes + other.notes,
-            self.noise + other.noise,
-        )
+        total = Summary()
+        for name in self.__dataclass_fields__:
+            setattr(total, name, getattr(self, name) + getattr(other, name))
+        return total
 
     def counts(self) -> str:
         return f"{self.denoised:,} denoised, {self.skipped:,} skipped, {self.failed:,} failed"
 
     def __str__(self) -> str:
         lines = [self.counts()]
-        if self.skipped:
+        if self.skipped > self._explained:
             lines.append("Skipped: the output already exists. Use --overwrite to make it again.")
         if self.ignored:
             names = ", ".join(self.ignored[:_NAMES_SHOWN])
@@ -99,4 +103,4 @@ class Summary:
             kinds = self.noise.most_common()
             found = [f"{kind} ({count:,} file{'s' * (count > 1)})" for kind, count in kinds]
             lines.append(f"Noise: {'; '.join(found) if kinds[1:] else kinds[0][0]}")
-        return "\n".join(lines)
+        return "\n".join(map(printable, lines))

@@ -15,14 +15,15 @@ import torch
 from torch.utils.data import Dataset
 
 from torchmonte import files
+from torchmonte.batch import recipe
 from torchmonte.batch import report as reports
 from torchmonte.batch.compute import Work
 from torchmonte.batch.dataset_jobs import list_dataset
-from torchmonte.batch.file_jobs import list_file, list_folder, list_several
+from torchmonte.batch.file_jobs import list_files
 from torchmonte.batch.jobs import JobList, Options
 from torchmonte.batch.lanes import Lanes
 from torchmonte.batch.pipeline import Pipeline
-from torchmonte.batch.results import Result, Summary
+from torchmonte.batch.results import ALREADY_DONE, Result, Summary
 from torchmonte.core.part import is_stock
 from torchmonte.core.ranks import Rank, choose_device
 from torchmonte.data.choices import Choices
@@ -33,6 +34,7 @@ from torchmonte.layer.weights import on_device
 from torchmonte.learned import VolumeMONTE
 from torchmonte.learned.automatic import AutoMONTE
 from torchmonte.noise.words import NoiseChoice
+from torchmonte.storage.text import printable
 
 PathName = str | os.PathLike[str]
 
@@ -98,10 +100,12 @@ def denoise_all(
         raise ValueError(f"the memory budget must be above 0, not {memory}")
     if format is not None:
         files.format_named(format)
+    sources = source if isinstance(source, list | tuple) else [source]
+    if any(isinstance(name, str) and not name for name in (*sources, output, report, mask)):
+        raise ValueError("a path is empty, as an unset variable is; write . for the working folder")
     choices = Choices(sigma, noise, strength, rgb, _as_pages(mask), despike, spacing, dtype)
     chosen_device = choose_device(device)
-    layer = on_device(resolve(method, chosen_device), chosen_device)
-    denoise = partial(denoise_batch, layer=layer, device=chosen_device, report=True)
+    layer = resolve(method, chosen_device)
     options = Options(
         output=None if output is None else Path(output),
         suffix=format and "." + format.lower().lstrip("."),
@@ -109,14 +113,15 @@ def denoise_all(
         volume=volume or isinstance(layer, VolumeMONTE),
         max_pixels=max_pixels,
         rank=Rank.current() if share else Rank(),
+        recipe=recipe.describe(method, layer, choices, volume),
     )
-    job_list = _list_jobs(source, options, into_folder=str(output).endswith(("/", os.sep)))
-    recipe = f"{method} {sigma} {noise} {strength} {rgb} {despike} {spacing} {volume}"
+    also_read = [Path(mask)] if isinstance(mask, str | os.PathLike) else []
+    job_list = _list_jobs(source, options, str(output).endswith(("/", os.sep)), also_read)
+    layer = on_device(layer, chosen_device)
+    denoise = partial(denoise_batch, layer=layer, device=chosen_device, report=True)
     # A user's own module may not bear being called from two threads.
     lanes = Lanes.on(chosen_device) if is_stock(layer) else Lanes()
-    work = Work(
-        denoise, choices, chosen_device, memory, recipe, lanes, isinstance(layer, AutoMONTE)
-    )
+    work = Work(denoise, choices, chosen_device, memory, lanes, isinstance(layer, AutoMONTE))
     return Run(job_list, work, None if report is None else Path(report))
 
 
@@ -124,18 +129,21 @@ def _as_pages(mask: Any) -> np.ndarray | None:
     if mask is None:
         return None
     if isinstance(mask, str | os.PathLike):
-        return np.asarray(np.any(files.read(mask).colour, 1, keepdims=True))
+        return files.read_mask(mask)
     mask = mask.numpy(force=True) if isinstance(mask, torch.Tensor) else np.asarray(mask)
-    return np.asarray(read_axes(mask, "pages").to_batch(mask != 0))
+    return np.asarray(read_axes(mask, "pages").to_batch(np.nan_to_num(mask) != 0))
 
 
 def _list_jobs(
-    source: PathName | Sequence[PathName] | Dataset, options: Options, into_folder: bool
+    source: PathName | Sequence[PathName] | Dataset,
+    options: Options,
+    into_folder: bool,
+    also_read: list[Path],
 ) -> JobList:
     if isinstance(source, Dataset):
         return list_dataset(source, options)
     if isinstance(source, list | tuple) and all(isinstance(s, str | os.PathLike) for s in source):
-        return list_several([Path(name) for name in source], options, into_folder)
+        return list_files([Path(name) for name in source], options, into_folder, also_read)
     if not isinstance(source, str | os.PathLike):
         raise TypeError(
             "source must be a path, a list of paths or a torch Dataset, not "
@@ -146,7 +154,7 @@ def _list_jobs(
         raise FileNotFoundError(f"{path} does not exist; name an image or a folder of images")
     if not path.is_dir() and not path.is_file():
         raise ValueError(f"{path} is a pipe or a device; save the image as a file first")
-    return list_folder(path, options) if path.is_dir() else list_file(path, options, into_folder)
+    return list_files(path, options, into_folder, also_read)
 
 
 class Run(Iterator[Result]):
@@ -165,7 +173,7 @@ class Run(Iterator[Result]):
         self.total = job_list.total
         self.summary = Summary(ignored=job_list.ignored)
         record = partial(_record, summary=self.summary, report=report, lock=threading.Lock())
-        self._results = Pipeline(work, record).run(job_list.jobs)
+        self._results = Pipeline(work, record).run(job_list)
         self._is_started = False
 
     def __next__(self) -> Result:
@@ -194,10 +202,11 @@ class Run(Iterator[Result]):
 def _record(result: Result, summary: Summary, report: Path | None, lock: threading.Lock) -> None:
     with lock:
         if result.error:
-            logger.error("error: %s: %s", result.name, result.error)
+            logger.error("error: %s: %s", result.name, printable(result.error))
         for note in result.notes:
             if note not in summary.notes:  # the summary counts the files that repeat it
-                logger.warning("note: %s: %s", result.name, note)
+                logger.warning("note: %s: %s", result.name, printable(note))
         summary.count(result)
-        if report is not None and result.status != "skipped":
+        is_news = result.status != "skipped" or result.notes not in ((), (ALREADY_DONE,))
+        if report is not None and is_news:
             reports.append(report, result)

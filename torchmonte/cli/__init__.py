@@ -4,6 +4,8 @@ import sys
 
 import typer
 
+from ..storage.text import printable
+from . import terminal
 from .check import check
 from .demo import demo
 from .denoise import denoise
@@ -22,8 +24,10 @@ for command in (demo, denoise, fit, evaluate, export, check):
 
 
 def main() -> None:
+    terminal.print_any_text()
+    terminal.end_with_the_launcher()
     try:
         app(prog_name="torchmonte")
     except (ValueError, OSError, ImportError) as error:
-        print(f"error: {error}", file=sys.stderr)
+        print(f"error: {printable(error)}", file=sys.stderr)
         sys.exit(1)

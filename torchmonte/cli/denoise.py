@@ -8,17 +8,18 @@ from typing import Annotated
 
 import typer
 
+from ..storage.text import printable
 from .options import DEVICE_HELP, MAX_PIXELS_HELP, NOISE_HELP, number, numbers
 
 _INTERRUPTED = 130
 
 
 def denoise(
+    # Strings, because a Path would lose the slash that marks a new folder, and make "" into ".".
     sources: Annotated[
-        list[Path],
+        list[str],
         typer.Argument(metavar="INPUT", help="Images, or folders and all below them."),
     ],
-    # A string, because a Path would lose the slash that marks a new folder.
     output: Annotated[
         str,
         typer.Argument(
@@ -102,9 +103,9 @@ def denoise(
 
     logging.getLogger("tifffile").disabled = True  # errors and notes say the same, with the file
     start = time.monotonic()
-    source = None if sources[1:] else sources[0]
+    source = None if sources[1:] else Path(sources[0])
     run = denoise_all(
-        source or sources,
+        sources if source is None else sources[0],
         output,
         sigma=sigma,
         method=method,
@@ -133,9 +134,9 @@ def denoise(
             for result in run:
                 bar.update()
                 if result.source == source and result.sigma:
-                    typer.echo(f"Wrote {result.output} (sigma {_span(result.sigma)})")
-                if result.source == source and result.status == "skipped":
-                    typer.echo(_at_risk(source, result.output, output))
+                    typer.echo(f"Wrote {printable(result.output)} (sigma {_span(result.sigma)})")
+                if result.source == source and result.status == "skipped" and not result.notes:
+                    typer.echo(printable(_at_risk(source, result.output, output)))
     except KeyboardInterrupt:
         typer.echo(f"{run.summary}\nInterrupted. Run it again to do the rest.", err=True)
         raise typer.Exit(_INTERRUPTED) from None

@@ -17,6 +17,7 @@ from .stencil import Spacing, broadcasts
 from .transfer import to_host
 
 Sigma = float | Sequence[float] | Tensor
+SPACING_HINT = "; a comma separates the axes, as in 2.5,1,1, and decimals take a point"
 _NEGATIVE_SIGMA = "sigma is a standard deviation: give 0 or more, not a negative value"
 
 
@@ -60,7 +61,7 @@ def check_spacing(spacing: Sequence[float] | None, dimensions: int) -> Spacing:
     if len(spacing) != dimensions or not all(0 < h < math.inf for h in spacing):
         raise ValueError(
             f"spacing needs one positive number for each of the {dimensions} spatial axes, "
-            f"not {tuple(spacing)}"
+            f"not {tuple(spacing)}{SPACING_HINT * (len(spacing) != dimensions)}"
         )
     return tuple(float(h) for h in spacing)
 

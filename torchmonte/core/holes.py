@@ -20,6 +20,7 @@ def check_mask(mask: Any, x: Tensor) -> Tensor | None:
     if mask is None:
         return None
     given = mask if isinstance(mask, Tensor) else torch.from_numpy(np.array(mask, order="C"))
+    given = given.nan_to_num(0) if given.is_floating_point() else given  # NaN is a hole
     shape = tuple(given.shape)
     given = given[None, None] if shape == x.shape[2:] else given
     if not stencil.broadcasts(given, x):
@@ -54,17 +55,20 @@ def put_back(result: Any, images: Any, valid: Tensor | None) -> Any:
     if valid is None:
         return result
     if isinstance(result, Tensor):
-        original = images.as_subclass(Tensor)
-        may_lose = original.is_floating_point() and not result.is_floating_point()
-        lost = may_lose and not original.isfinite().all()
-        kept = torch.where(to_device(valid, result.device), result, original.to(result.dtype))
+        original, valid = images.as_subclass(Tensor), to_device(valid, result.device)
+        is_lost = not result.is_floating_point() and result.dtype != original.dtype
+        kept = torch.where(valid, result, original.to(result.dtype))
+        is_lost = is_lost and not (valid | ((kept.float() - original.float()).abs() < 1)).all()
     else:
-        lost = result.dtype.kind != "f" and not np.isfinite(images).all()
+        kept, holes = result, ~valid.cpu().numpy()
         with np.errstate(invalid="ignore", over="ignore"):
-            np.copyto(result, images, "unsafe", where=~valid.cpu().numpy())
-        kept = result
-    if lost:
-        raise ValueError(f"{result.dtype} cannot hold this image's NaN holes; choose a float dtype")
+            np.copyto(kept, images, "unsafe", where=holes)
+            is_lost = kept.dtype.kind != "f" and kept.dtype != images.dtype
+            is_lost = is_lost and (holes & ~(np.abs(kept.astype(float) - images) < 1)).any()
+    if is_lost:
+        raise ValueError(
+            f"{result.dtype} cannot hold the values of this image's holes; choose a float dtype"
+        )
     return kept
 
 

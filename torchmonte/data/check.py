@@ -3,9 +3,10 @@
 from numbers import Real
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor, nn
 
-from ..core import checks
+from ..core import checks, ranges
 from ..core.transfer import to_host
 from .methods import keywords_of
 from .plan import Plan
@@ -16,6 +17,7 @@ from .units import integer_range, sample_of
 _MANY_LEVELS = 64
 # Rounding is worth a warning once its error is this share of the signal above the darkest value.
 _ROUNDING_SHARE = 0.2
+_FLAT, _ONE_LEVEL = 0.02, 0.6
 _ALL_HOLES = "no pixel is valid, so nothing was denoised; a mask is True where the data is valid"
 
 
@@ -31,7 +33,7 @@ class ImageReport(NamedTuple):
 def check(
     plan: Plan, output: Output, valid: Tensor | None, layer: nn.Module, given: Any
 ) -> list[ImageReport]:
-    """From a sample of the result. It waits for a GPU once, if it needs any numbers.
+    """From the result's range and a sample. It waits for a GPU once, and raises if that overflowed.
 
     `given` is σ as the user gave it.
     """
@@ -39,9 +41,10 @@ def check(
     values = sample_of(output.image, valid) if is_rounded else None
     if isinstance(given, Tensor) and given.numel():
         given = given.detach().max()
-    values, steps, sigma, given = to_host(
-        (values, output.steps, output.mean_sigma, given), output.image.device
-    )
+    result = output.image.detach()
+    found = result.amin(), result.amax(), values, output.steps, output.mean_sigma, given
+    low, high, values, steps, sigma, given = to_host(found, result.device)
+    ranges.require_finite(float(torch.maximum(-low, high)), plan.dtypes[1])
     on_spacing, reports = _on_spacing(plan.choices.spacing, layer), []
     for k, image in enumerate(plan.images):
         notes = [_on_sigma(given, image.low, image.high, plan.dtypes[0]), on_spacing]
@@ -78,11 +81,14 @@ def _on_spacing(spacing: Any, layer: nn.Module) -> str | None:
 
 def _on_rounding(sample: Tensor, low: float) -> str | None:
     """For one image's result that is about to become integers."""
-    values = sample.double()
-    error, signal = (values.round() - values).square().nansum(), (values - low).square().nansum()
-    if error <= _ROUNDING_SHARE**2 * signal:
+    values = sample[~sample.isnan()].double().sort().values
+    errors, middle = (values.round() - values).square(), slice(len(values) // 4, -len(values) // 4)
+    is_faint = errors.sum() > _ROUNDING_SHARE**2 * (values - low).square().sum()
+    # A sky with stars in it: the middle half of the values lies within a level, yet is not flat.
+    is_level = len(values) > 64 and _FLAT < values[middle][-1] - values[middle][0] < _ONE_LEVEL
+    if not (is_faint or is_level):
         return None
     return (
-        "the signal is only about one level high, so rounding the result to integers loses much "
-        "of it; ask for floats with dtype='float32' (--dtype float32)"
+        "the signal is only about one level high in most of the picture, so rounding the result to "
+        "integers loses much of it; ask for floats with dtype='float32' (--dtype float32)"
     )

@@ -10,13 +10,14 @@ from typing import Any, NamedTuple
 
 from torch import Tensor, nn
 
-from ..core import holes, memory, stencil
+from ..core import holes, memory, ranges, stencil
 from ..core.part import ignores_sigma, is_stock
 from ..core.state import State
 from ..core.transfer import to_host
 from ..layer.slicing import ChannelTransform, all_channels, per_channel
 from ..learned import LearnedMONTE
 from ..learned.colour import thumbnail
+from ..noise import Rician, rician
 from ..noise.maps import NoiseLaw
 from ..noise.resolve import ResolvedNoise, resolve_noise
 from . import colour, units
@@ -55,12 +56,12 @@ def make_plan(
     batch: State, dtypes: tuple[Any, Any], layer: nn.Module, choices: Choices, report: bool
 ) -> tuple[Plan, State]:
     """The plan, and the batch to run it on, as `resolve_noise` leaves it."""
-    x, stock, noise = batch.u, is_stock(layer), ResolvedNoise()
+    x, stock, noise, model = batch.u, is_stock(layer), ResolvedNoise(), choices.model
     # A given 0 stops every scheme, but an estimate of 0 only those that read it.
     blind = choices.sigma is None and choices.noise is None and choices.strength > 0
     needs_sigma = not (blind and ignores_sigma(layer))
     if needs_sigma or report or choices.despike:  # a report must not change the result
-        noise, batch = resolve_noise(batch, choices.model, choices.despike, find_bias=needs_sigma)
+        noise, batch = resolve_noise(batch, model, choices.despike, find_bias=needs_sigma)
     mask, is_split = batch.mask, x.shape[1] == 3 and choices.rgb is False
     may_be_colour = x.shape[1] == 3 and any(isinstance(m, LearnedMONTE) for m in layer.modules())
     sample = (
@@ -80,8 +81,12 @@ def make_plan(
     # Only a run can tell whether a user's own part reads σ, so the layer is left to find out.
     may_ignore_zero = blind and has_stock_forward(layer) and not stock
     images = []
-    for k, phrase in enumerate(noise.in_words(choices.model, len(x)) if report else [""] * len(x)):
+    for k, phrase in enumerate(noise.in_words(model, len(x)) if report else [""] * len(x)):
         low, high = float(lows[k].detach().min()), float(highs[k].detach().max())
+        if units.integer_range(dtypes[0]) is not None:
+            ranges.require_exact(max(-low, high), dtypes[0])
+        if sigma is not None and isinstance(model, Rician):
+            rician.require_magnitudes(low, float(sigma[k].max()))
         unit = units.find_unit(values[k], low, high, dtypes[0])
         if sigma is not None and (typical := float(units.sample_of(sigma[k, None]).median())) > 0:
             unit = min(unit, _MOST_CONTRAST * typical)

@@ -7,7 +7,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor, nn
 
-from ..core import checks, holes
+from ..core import checks, holes, ranges
 from ..core.state import State
 from ..core.stencil import Spacing
 from . import units
@@ -37,6 +37,10 @@ def denoise_batch(
     with torch.set_grad_enabled(x.requires_grad and torch.is_grad_enabled()):
         given = load(x, images.dtype, choices, getattr(layer, "backend", "auto"))
         plan, batch = make_plan(given, (images.dtype, dtype), layer, choices, report)
+        largest = [max(-image.low, image.high) for image in plan.images]
+        if choices.noise is not None and any(ranges.needs_double(v, x.dtype) for v in largest):
+            given = load(x.double(), images.dtype, choices, given.backend)
+            plan, batch = make_plan(given, plan.dtypes, layer, choices, report)
         output = run(plan, layer, batch)
     reports = check(plan, output, given.mask, layer, choices.sigma)
     result = units.from_float(output.image, images, dtype)

@@ -19,6 +19,7 @@ from torchmonte import files
 from torchmonte.data.units import in_units_of, to_float
 from torchmonte.evaluation.metrics import psnr, ssim
 from torchmonte.noise import NoiseModel
+from torchmonte.storage.text import printable
 
 #: (noisy batch, its sigma or its noise model or None) → denoised batch
 Contender = Callable[[Tensor, float | NoiseModel | None], Tensor]
@@ -123,7 +124,8 @@ def evaluate(
                 seconds = time.perf_counter() - start
                 scores[name] = _score(denoised.clamp(0, 1), case.clean, seconds)
         except (ValueError, OSError, ImportError) as error:
-            logger.error("error: %s: %s", path, str(error).removeprefix(f"{path}: "))
+            reason = str(error).removeprefix(f"{path}: ")
+            logger.error("error: %s", printable(f"{path}: {reason}"))
             evaluation.failed.append(path)
             continue
         for name, score in scores.items():

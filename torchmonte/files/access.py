@@ -1,14 +1,17 @@
 """Read and write a file of any format, with the checks that all formats share."""
 
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager
+from dataclasses import replace
 from pathlib import Path
+
+import numpy as np
 
 from torchmonte.files import camera_raw, labels, sidecars
 from torchmonte.files.convert import convert
 from torchmonte.files.formats import KNOWN, format_named, format_of_content
-from torchmonte.files.picture import Extent, Format, Picture
+from torchmonte.files.picture import Extent, Format, NoPicture, Picture
 from torchmonte.storage.atomic import atomic_write
 
 MAX_PIXELS = 4_000_000_000
@@ -31,7 +34,14 @@ def read(path: str | os.PathLike[str], *, max_pixels: int = MAX_PIXELS) -> Pictu
         picture = format.read(path)
         if "sidecars" in format.holds:
             picture = sidecars.attach(picture, path)
-    return labels.with_original(picture, path)
+    return labels.with_original(replace(picture, source=path), path)
+
+
+def read_mask(path: str | os.PathLike[str]) -> np.ndarray:
+    """(pages, 1, H, W): True where an image is neither 0, nor NaN, nor a hole of its own."""
+    picture = read(path)
+    is_set, valid = np.nan_to_num(picture.colour) != 0, picture.stacks[0].valid()
+    return np.asarray(np.any(is_set if valid is None else is_set & valid, 1, keepdims=True))
 
 
 def write(
@@ -40,22 +50,33 @@ def write(
     format: Format | None = None,
     *,
     overwrite: bool = False,
+    guard: Callable[[Path], AbstractContextManager[None]] | None = None,
+    goes_along: Callable[[str], bool] | None = None,
 ) -> tuple[str, ...]:
     """Write a picture atomically, by default in its own format, and tell what was not kept.
 
-    Its sidecars are written beside it. A declared label map is copied byte for byte.
+    Its sidecars are written beside it. A declared label map is copied byte for byte. `guard` is
+    given the finished file, and holds while that is moved into place. `goes_along` says whether a
+    file beside the source is written beside `path` too; by default, whether it is there.
     """
     own = format_named(picture.format)
     format = format or own
     picture = convert(picture, format)
-    with atomic_write(path, overwrite=overwrite) as temporary:
+    if format.relocate is not None:
+        is_there = goes_along or (lambda name: Path(path).with_name(name).exists())
+        picture = format.relocate(picture, Path(path), is_there)
+    with ExitStack() as guarded, atomic_write(path, overwrite=overwrite) as temporary:
         if picture.original and format is own and labels.is_untouched(picture):
             temporary.write_bytes(picture.original.data)
             notes = [labels.NOTE]
         else:
             notes = [*picture.notes, *(format.write(picture, temporary) or ())]
+        if guard is not None:
+            guarded.enter_context(guard(temporary))
         # Before the image appears, since a rerun skips every image that exists.
         notes += sidecars.write(picture.sidecars, Path(path), overwrite)
+        if "sidecars" in format.holds:
+            notes += sidecars.strays(picture.sidecars, Path(path))
     return tuple(dict.fromkeys(notes))
 
 
@@ -73,6 +94,11 @@ def _inspect(path: Path, max_pixels: int) -> tuple[Format, Extent]:
             f"{path}: the header declares {extent.pixels:,} pixels, above the limit of "
             f"{max_pixels:,}; if that is right, raise --max-pixels (max_pixels= in Python)"
         )
+    if extent.least_stored > (size := path.stat().st_size):
+        raise ValueError(
+            f"{path}: damaged or incomplete {format.name} file (it declares {extent.pixels:,} "
+            f"pixels, which its {size:,} bytes cannot hold); restore it or save it again"
+        )
     if extent.pixels <= 0:
         raise ValueError(f"{path}: the file holds no pixels")
     return format, extent
@@ -84,6 +110,9 @@ def _decoding(path: Path, format: Format) -> Iterator[None]:
     try:
         yield
     except (ImportError, MemoryError):
+        raise
+    except NoPicture as reason:
+        reason.args, reason.format = (f"{path}: {reason}",), format
         raise
     except NotImplementedError as error:
         raise ValueError(f"{path}: {error}") from error

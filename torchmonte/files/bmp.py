@@ -1,6 +1,7 @@
 """BMP, through Pillow, plus the version 5 header that declares alpha and a colour profile."""
 
 import io
+import math
 import struct
 from dataclasses import replace
 from pathlib import Path
@@ -26,9 +27,10 @@ def measure(path: Path) -> Extent:
     with path.open("rb") as file:
         fields = BitFields.of(file.read(_FILE_HEADER + _VERSION_5))
     if fields:
-        return Extent.of(fields.width * abs(fields.height), len(fields.masks), 2)
+        return Extent.of(fields.width * abs(fields.height), len(fields.masks), 2, shrinks=4)
     with BmpImageFile(path) as image:
-        return pillow.extent_of(image)
+        is_run_length = image.info.get("compression") in (1, 2)  # which may skip any area
+        return pillow.extent_of(image, math.inf if is_run_length else 8)
 
 
 def read(path: Path) -> Picture:

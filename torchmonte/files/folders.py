@@ -49,6 +49,7 @@ def scan(folder: str | os.PathLike[str], *, exclude: Path | None = None) -> List
         }
         listing.images = [name for name in listing.images if name not in following]
         listing.others = [name for name in listing.others if name not in following]
+        listing.others = [name for name in listing.others if not name.endswith(".companion.ome")]
     return listing
 
 

@@ -42,6 +42,13 @@ def format_of_name(name: str) -> Format | None:
     return next((format for format in FORMATS if name.lower().endswith(format.suffixes)), None)
 
 
+def stem_of(name: str) -> str:
+    """A file name without its format's suffix, which may have two parts."""
+    format = format_of_name(name)
+    suffixes = format.suffixes if format else ()
+    return next((name[: -len(end)] for end in suffixes if name.lower().endswith(end)), name)
+
+
 def format_named(name: str) -> Format:
     """The format called `name`, which is any of its suffixes, with or without the dot."""
     suffix = "." + name.lower().lstrip(".")

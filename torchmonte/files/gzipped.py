@@ -7,6 +7,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import IO
 
+from torchmonte.files.picture import DEFLATE_RATIO
+
 Stream = IO[bytes] | gzip.GzipFile
 
 _SIGNATURE = b"\x1f\x8b"
@@ -15,6 +17,11 @@ _SIGNATURE = b"\x1f\x8b"
 def is_compressed(path: Path) -> bool:
     with path.open("rb") as file:
         return file.read(2) == _SIGNATURE
+
+
+def greatest_ratio(path: Path) -> int:
+    """How many times its own size the file's content can be."""
+    return DEFLATE_RATIO if is_compressed(path) else 1
 
 
 def reading(path: Path) -> Stream:

@@ -3,6 +3,7 @@
 import io
 from dataclasses import replace
 from pathlib import Path
+from typing import IO
 
 import numpy as np
 from PIL.JpegImagePlugin import JpegImageFile
@@ -13,7 +14,9 @@ from torchmonte.files.picture import Extent, Format, Picture, Stack
 QUALITY = 95
 
 _START, _END = b"\xff\xd8", b"\xff\xd9"
-_APP0, _COMMENT = 0xE0, 0xFE
+_APP0, _COMMENT, _SCAN, _PROGRESSIVE = 0xE0, 0xFE, 0xDA, 0xC2
+_ARITHMETIC = {0xC9, 0xCA, 0xCB}
+_PROBE = bytes(range(1, 255)) * 4
 _XMP = b"http://ns.adobe.com/xap/"
 _PORTABLE = (b"JFIF", b"Exif", b"ICC_PROFILE", _XMP)
 # The old colour coding, and two segments that announce appended images.
@@ -22,13 +25,19 @@ _STALE = (b"Adobe", b"MPF\0", b"urn:iso:std:iso:ts:21496")
 
 def measure(path: Path) -> Extent:
     with _open(path) as image:
-        return pillow.extent_of(image)
+        extent = pillow.extent_of(image)
+    with path.open("rb") as file:
+        markers, _ = _markers(file)
+    # Huffman's code takes a bit or more for each block of 8×8 pixels. Arithmetic coding may not.
+    return extent._replace(least_stored=0 if markers & _ARITHMETIC else extent.pixels / 64 / 8)
 
 
 def read(path: Path) -> Picture:
     data = path.read_bytes()
     with _open(io.BytesIO(data)) as image:
-        stack = Stack.of_pixels(np.asarray(image)[None], "cmyk" if image.mode == "CMYK" else None)
+        pixels = np.asarray(image)
+        check_complete(data, pixels)
+        stack = Stack.of_pixels(pixels[None], "cmyk" if image.mode == "CMYK" else None)
         # Without a unit in the JFIF segment, Pillow makes a resolution up if EXIF has none.
         stated = image.info.get("jfif_unit") in (1, 2) or 282 in image.getexif()
         metadata = pillow.metadata_of(image, image.info.get("dpi") if stated else None)
@@ -54,6 +63,41 @@ def read(path: Path) -> Picture:
         extras=("JPEG comments and application data, such as IPTC",) if has_extras else (),
         notes=tuple(notes),
     )
+
+
+def _markers(file: IO[bytes]) -> tuple[set[int], int]:
+    """The markers before the first scan, and where that starts."""
+    markers = set()
+    file.seek(len(_START))
+    while _SCAN not in markers and (byte := file.read(1)):
+        marker = file.read(1) if byte == b"\xff" else b"\0"
+        if marker == b"\xff":  # padding
+            file.seek(-1, io.SEEK_CUR)
+        elif marker >= b"\xc0" and not b"\xd0" <= marker <= b"\xd9":
+            markers.add(marker[0])
+            file.seek(max(0, int.from_bytes(file.read(2), "big") - 2), io.SEEK_CUR)
+    return markers, file.tell()
+
+
+def check_complete(data: bytes, pixels: np.ndarray | None = None) -> None:
+    """Where the end marker comes too early, libjpeg makes the rest up, and Pillow does not tell.
+
+    Bytes that are put before the marker then change the picture, as they do not in a whole file.
+    Given its `pixels`, a sequential file is tried only if it ends in the grey that libjpeg invents.
+    """
+    markers, start = _markers(io.BytesIO(data))
+    end = data.find(_END, start)
+    ends_in_grey = pixels is None or bool((np.abs(pixels[-1, -1].astype(int) - 128) <= 2).all())
+    if end < 0 or markers & _ARITHMETIC or not (ends_in_grey or _PROGRESSIVE in markers):
+        return
+
+    def decoded(stream: bytes) -> np.ndarray:
+        with _open(io.BytesIO(stream)) as image:
+            return np.asarray(image)
+
+    probed = decoded(data[:end].rstrip(b"\xff") + _PROBE + _END)
+    if not np.array_equal(probed, decoded(data) if pixels is None else pixels):
+        raise ValueError("its data ends before its picture does")
 
 
 def write(picture: Picture, path: Path) -> None:

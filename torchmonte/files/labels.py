@@ -7,7 +7,7 @@ import numpy as np
 
 from torchmonte.files.picture import Original, Picture, Stack
 
-NOTE = "the file declares a label map, whose values are not denoised"
+NOTE = "the file declares a label map or a dose grid, whose values are not denoised"
 
 _PAGES, _WINDOWS, _SIDE = 5, 3, 160  # the sample: pages, windows along each axis, and their size
 _FEWEST_PIXELS = 32

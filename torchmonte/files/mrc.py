@@ -27,6 +27,11 @@ _UNSUPPORTED = {
 _MODES = {0, 1, 2, 6, 12, *_UNSUPPORTED}
 _IMOD_AT, _IMOD_STAMP, _IMOD_SIGNED = 152, 1146047817, 1
 _FIRST_VOLUME_STACK = 401  # of the space groups
+# Particles and tilt series, and the extended headers that microscopes write for each image.
+_OF_IMAGES, _ACQUISITIONS = (
+    (".mrcs", ".st", ".ali", ".preali"),
+    (b"SERI", b"AGAR", b"FEI1", b"FEI2"),
+)
 
 
 @dataclass(frozen=True)
@@ -42,7 +47,9 @@ class _Surroundings:
 def measure(path: Path) -> Extent:
     with gzipped.reading(path) as file:
         header = _parse(file.read(_HEADER_BYTES))
-    return Extent.of(math.prod(_shape(header)), 1, _dtype(header).itemsize)
+    voxels, shrinks = math.prod(_shape(header)), gzipped.greatest_ratio(path)
+    extent = Extent.of(voxels, 1, _dtype(header).itemsize, shrinks)
+    return extent._replace(least_stored=extent.least_stored + int(header.nsymbt) / shrinks)
 
 
 def read(path: Path) -> Picture:
@@ -58,7 +65,11 @@ def read(path: Path) -> Picture:
     is_stack = header.ispg >= _FIRST_VOLUME_STACK and each > 0 and pages % each == 0
     volumes = consecutive_volumes(pages, each if is_stack else pages, _spacing(header))
     # Space group 0 marks a stack of images, such as particles, though some volumes have it too.
-    stack = Stack.of_pixels(voxels, volumes=volumes, declares_volumes=bool(header.ispg))
+    # And many stacks have space group 1, so the name and an acquisition's own header count too.
+    named_so = path.name.lower().removesuffix(".gz").endswith(_OF_IMAGES)
+    are_images = not is_stack and (named_so or head[104:108] in _ACQUISITIONS or each == 1)
+    is_volume = bool(header.ispg) and not are_images
+    stack = Stack.of_pixels(voxels, volumes=volumes, declares_volumes=is_volume)
     return Picture(
         "mrc.gz" if gzipped.is_compressed(path) else "mrc",
         (stack,),

@@ -11,11 +11,13 @@ from numpy.lib import recfunctions
 
 from torchmonte.files import gzipped, optional
 from torchmonte.files.npy import consecutive_volumes
-from torchmonte.files.picture import Extent, Format, Picture, Scaling, Stack
+from torchmonte.files.picture import Extent, Format, NoPicture, Picture, Scaling, Stack
 
 _HEADER_BYTES = 348
 _MILLIMETRES = {"meter": 1e3, "micron": 1e-3}
 _LABEL_INTENTS = (1002, 1003)  # indices into a list of labels, or into NeuroNames
+# None, estimate, dimensionless, time series and RGB(A). The rest are statistics and geometry.
+_INTENSITY_INTENTS = (0, 1001, 1011, 2001, 2003, 2004)
 
 
 def measure(path: Path) -> Extent:
@@ -24,7 +26,12 @@ def measure(path: Path) -> Extent:
     dtype = header.get_data_dtype()
     if dtype.kind == "c":
         raise NotImplementedError("complex voxels cannot be denoised; save their magnitude")
-    return Extent.of(math.prod(header.get_data_shape()), 1, dtype.itemsize)
+    intent = header.get_intent()[0]
+    is_defined = not intent.startswith("unknown")
+    if is_defined and int(header["intent_code"]) not in (*_INTENSITY_INTENTS, *_LABEL_INTENTS):
+        raise NoPicture(f"this NIfTI file holds no intensities, as its intent is {intent!r}")
+    voxels = math.prod(header.get_data_shape())
+    return Extent.of(voxels, 1, dtype.itemsize, gzipped.greatest_ratio(path))
 
 
 def read(path: Path) -> Picture:

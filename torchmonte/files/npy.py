@@ -23,7 +23,7 @@ def measure(path: Path) -> Extent:
             shape, _, dtype = np.lib.format.read_array_header_2_0(file)
     _check(shape, dtype)
     channels = shape[-1] if _has_channels(shape) else 1
-    return Extent.of(math.prod(shape) // max(1, channels), channels, dtype.itemsize)
+    return Extent.of(math.prod(shape) // max(1, channels), channels, dtype.itemsize, shrinks=1)
 
 
 def read(path: Path) -> Picture:

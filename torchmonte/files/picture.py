@@ -1,5 +1,6 @@
 """What every reader returns and every writer takes."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -10,18 +11,38 @@ import numpy as np
 from torchmonte.files.nodata import Nodata
 
 Space = Literal["grey", "rgb", "cmyk", "other"]
+#: The greatest ratio of Deflate, whose longest match of 258 bytes takes two bits.
+DEFLATE_RATIO = 1032
+#: That of Huffman-coded JPEG: a bit for each 8×8 block of one channel, of up to four of two bytes.
+JPEG_RATIO = 8 * 64 * 4 * 2
+
+
+class NoPicture(ValueError):
+    """The file is whole, and holds nothing to denoise. An index is wrong once it is copied."""
+
+    format: "Format | None" = None
+
+    def __init__(self, reason: str, may_be_copied: bool = True) -> None:
+        super().__init__(reason)
+        self.may_be_copied = may_be_copied
 
 
 class Extent(NamedTuple):
-    """How large a file will be once decoded, going by its header."""
+    """How large a file will be once decoded, going by its header.
+
+    `least_stored` is the fewest bytes in which its coding could hold that much.
+    """
 
     pixels: int
     nbytes: int
+    least_stored: float = 0
 
     @classmethod
-    def of(cls, pixels: int, channels: int, itemsize: int) -> "Extent":
+    def of(cls, pixels: int, channels: int, itemsize: int, shrinks: float = math.inf) -> "Extent":
+        """`shrinks` is the greatest ratio that the file's coding can reach."""
+        nbytes = pixels * channels * itemsize
         # Channels beyond four count as further pixels, or they would be a way round the limit.
-        return cls(pixels * max(1, -(-channels // 4)), pixels * channels * itemsize)
+        return cls(pixels * max(1, -(-channels // 4)), nbytes, nbytes / shrinks)
 
 
 class Volume(NamedTuple):
@@ -173,6 +194,7 @@ class Picture:
     user, who loses it in another format. `notes` tell what is lost even in this one.
     `dtype` is the type that the user asked for, if any. `original` is kept for label maps.
     `recipe` names the settings that made the pixels: DICOM gives each recipe a series of its own.
+    `source` is the file that was read, by whose name it may refer to itself.
     """
 
     format: str
@@ -185,6 +207,7 @@ class Picture:
     dtype: np.dtype | None = None
     original: Original | None = None
     recipe: str = ""
+    source: Path | None = None
 
     @property
     def colour(self) -> np.ndarray:
@@ -217,6 +240,8 @@ class Format:
     # A weaker test than `recognise`, for files that also have one of the suffixes.
     resembles: Callable[[bytes], bool] | None = None
     needs_own_header: bool = False  # then it cannot be made from another format
+    # Makes true at a new path what a picture says of its own name and of the files beside it.
+    relocate: Callable[[Picture, Path, Callable[[str], bool]], Picture] | None = None
 
     def takes(self, dtype: np.dtype) -> bool:
         """Whether the format stores `dtype` as it is."""

@@ -4,6 +4,7 @@ They open its plugin classes directly, because `Image.open` applies a process-wi
 that is far below ours and is not ours to change.
 """
 
+import math
 from typing import Any
 
 import numpy as np
@@ -14,9 +15,9 @@ from torchmonte.files.picture import Extent, Metadata, Stack
 EXIF_PREFIX = b"Exif\0\0"
 
 
-def extent_of(image: Image.Image) -> Extent:
+def extent_of(image: Image.Image, shrinks: float = math.inf) -> Extent:
     frames = getattr(image, "n_frames", 1)
-    return Extent.of(image.width * image.height * frames, len(image.getbands()), 1)
+    return Extent.of(image.width * image.height * frames, len(image.getbands()), 1, shrinks)
 
 
 def metadata_of(image: Image.Image, dpi: Any = None) -> Metadata:

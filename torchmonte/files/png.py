@@ -13,7 +13,7 @@ import numpy as np
 from PIL.PngImagePlugin import PngImageFile
 
 from torchmonte.files import pillow
-from torchmonte.files.picture import Extent, Format, Metadata, Picture, Stack
+from torchmonte.files.picture import DEFLATE_RATIO, Extent, Format, Metadata, Picture, Stack
 
 Chunk = tuple[bytes, bytes]
 
@@ -54,7 +54,10 @@ def measure(path: Path) -> Extent:
             if name == b"acTL":
                 frames = max(1, first_word)
             file.seek(length, io.SEEK_CUR)
-    return Extent.of(width * height * frames, _SAMPLES[kind], -(-bits // 8))
+    # Later frames may be as small as one pixel, but each has chunks of its own.
+    first = width * height * (1 if kind == _PALETTE else _SAMPLES[kind]) * bits / 8
+    extent = Extent.of(width * height * frames, _SAMPLES[kind], -(-bits // 8))
+    return extent._replace(least_stored=first / DEFLATE_RATIO + 38 * (frames - 1))
 
 
 def read(path: Path) -> Picture:

@@ -18,7 +18,8 @@ _LONGEST_COMMENT = 66  # that netpbmfile writes
 
 def measure(path: Path) -> Extent:
     with NetpbmFile(path) as file:
-        return Extent.of(file.frames * file.height * file.width, file.depth, file.dtype.itemsize)
+        pixels, shrinks = file.frames * file.height * file.width, 8 if file.maxval == 1 else 1
+        return Extent.of(pixels, file.depth, file.dtype.itemsize, shrinks)
 
 
 def read(path: Path) -> Picture:

@@ -13,6 +13,8 @@ from torchmonte.files.nodata import Nodata
 from torchmonte.files.picture import Picture, Sidecar, Stack
 from torchmonte.storage.atomic import atomic_write
 
+#: Starts the pattern of a sidecar whose name does not follow the image's.
+FIXED_NAME = "{folder}/"
 _AUXILIARY, _MASK = "{name}.aux.xml", "{name}.msk"
 # A world file of a.png is a.pgw, a.pngw or a.wld.
 _PATTERNS = ("{stem}.{ends}w", "{name}w", "{stem}.wld", "{stem}.prj", _AUXILIARY, _MASK)
@@ -47,7 +49,7 @@ def attach(picture: Picture, path: Path) -> Picture:
         if not stacks[0].labels and (fresh := gdal.without_statistics(xml)) != xml:
             contents[_AUXILIARY] = fresh
             notes += (f"not kept: the statistics in {found[_AUXILIARY].name}",)
-    sidecars = tuple(Sidecar(*item) for item in contents.items())
+    sidecars = (*picture.sidecars, *(Sidecar(*item) for item in contents.items()))
     return replace(picture, stacks=stacks, notes=notes, sidecars=sidecars)
 
 
@@ -65,6 +67,8 @@ def write(sidecars: tuple[Sidecar, ...], image: Path, overwrite: bool) -> list[s
     notes = []
     for pattern, data in sidecars:
         path = Path(_name(pattern, str(image)))
+        if path.is_file() and path.read_bytes() == data:
+            continue
         try:
             with atomic_write(path, overwrite=overwrite) as temporary:
                 temporary.write_bytes(data)
@@ -74,8 +78,21 @@ def write(sidecars: tuple[Sidecar, ...], image: Path, overwrite: bool) -> list[s
     return notes
 
 
+def strays(sidecars: tuple[Sidecar, ...], image: Path) -> list[str]:
+    """Name the sidecars beside `image` that are not its own. Another image may need them."""
+    own = {_name(pattern, str(image)).casefold() for pattern, _ in sidecars}
+    return [
+        f"{Path(name).name} lies beside the output and is not from this input; programs will apply "
+        "it all the same, so remove it unless another image needs it"
+        for name in names_beside(str(image))
+        if name.casefold() not in own and os.path.isfile(name)
+    ]
+
+
 def _name(pattern: str, image: str) -> str:
     stem, suffix = os.path.splitext(image)
+    if pattern.startswith(FIXED_NAME):
+        return os.path.join(os.path.dirname(image), pattern.removeprefix(FIXED_NAME))
     if not suffix and pattern in _PATTERNS[:2]:
         return stem + ".wld"
     return pattern.format(name=image, stem=stem, ends=(suffix[1:2] + suffix[-1:]).lower())

@@ -12,11 +12,10 @@ from torch import nn
 from tqdm import tqdm
 
 from ..core.coefficient import Coefficient
-from ..core.part import Part
 from ..core.ranks import choose_device
 from ..data.choices import Choices
 from ..equation import EdgeAdaptive, Equalizer
-from ..layer.denoiser import Denoiser
+from ..layer.saving import outline
 from ..noise import NoiseModel
 from ..noise.words import NoiseChoice
 from ..steps import NonflatAlternatingDirections
@@ -165,26 +164,11 @@ def fit(
     settings |= {"lr": lr, "grey": grey, "noise": repr(model)}
     store = None
     if checkpoint is not None:
-        settings |= {"layer": _outline(layer), "data": training.examples.fingerprint()}
+        settings |= {"layer": outline(layer), "data": training.examples.fingerprint()}
         store = Checkpoint(checkpoint, layer, [optimizer], settings)
     with distributed.process_group(objective.device), torch.enable_grad():
         run = _Training(objective, optimizer, training, held_out, store)
         return run.finish(iterations, batch_size, progress)
-
-
-def _outline(layer: nn.Module) -> str:
-    """The layer's classes, options and fixed values: all that fitting leaves as it is."""
-    words = []
-    for module in layer.modules():
-        if isinstance(module, Coefficient):
-            words.append(module.extra_repr() if module.raw is None else module.name)
-            continue
-        options = module.configuration() if isinstance(module, Part) else {}
-        if isinstance(module, Denoiser):
-            options = {name: getattr(module, name) for name in ("steps", "tol", "spacing")}
-        words.append(type(module).__name__)
-        words += [f"{k}={v}" for k, v in options.items() if v and not isinstance(v, nn.Module)]
-    return " ".join(words)
 
 
 def _hold_out(sampler: _Sampler, share: float) -> tuple[_Sampler, _Sampler | None]:

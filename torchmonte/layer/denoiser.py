@@ -11,7 +11,7 @@ from typing import Any, TypedDict
 import torch
 from torch import Tensor, nn
 
-from ..core import checks, holes, memory
+from ..core import checks, holes, memory, ranges
 from ..core.checks import Sigma, require_kind
 from ..core.coefficient import Coefficient
 from ..core.part import is_stock
@@ -195,7 +195,7 @@ class Denoiser(nn.Module):
             mask: True at the valid pixels.
             spacing: the size of a pixel along each spatial axis, in place of the layer's.
             observer: a function that is handed the whole run, as an `Evolution`.
-            advise: whether to warn of a layout or a sigma that looks mistaken.
+            advise: whether to warn of an overflow, and of a layout or a sigma that looks mistaken.
             rgb: whether three channels are colour. False takes them one by one. By default, a
                 learned model takes them as colour if their noise is alike.
         """
@@ -205,6 +205,8 @@ class Denoiser(nn.Module):
             return self._as_operator(x, sigma, mask, spacing, rgb)
         run = self._evolve(x, sigma, mask, spacing, rgb, statistics=observer is not None)
         image = _like(run.image, x)
+        if advise:
+            ranges.warn_if_overflowed(image, x)
         if observer is not None:
             observer(replace(run, image=image))
         return image

@@ -3,9 +3,10 @@
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ..core.coefficient import Coefficient
+from ..core.part import Part
 from ..storage import archive, registry
 from ..storage.archive import FilePath
 from .denoiser import Denoiser
@@ -104,3 +105,18 @@ def load(path: FilePath) -> Denoiser:
                 f"{path} describes a layer that this release cannot build ({error!r}); upgrade "
                 "torchmonte"
             ) from error
+
+
+def outline(layer: nn.Module) -> str:
+    """The layer's classes, options and fixed values: all that fitting leaves as it is."""
+    words = []
+    for module in layer.modules():
+        if isinstance(module, Coefficient):
+            words.append(module.extra_repr() if module.raw is None else module.name)
+            continue
+        options = module.configuration() if isinstance(module, Part) else {}
+        if isinstance(module, Denoiser):
+            options = {name: getattr(module, name) for name in ("steps", "tol", "spacing")}
+        words.append(type(module).__name__)
+        words += [f"{k}={v}" for k, v in options.items() if v and not isinstance(v, nn.Module)]
+    return " ".join(words)

@@ -6,13 +6,16 @@ from numbers import Real
 import torch
 from torch import Generator, Tensor, nn
 
-from ..core import holes, stencil
+from ..core import holes, ranges, stencil
+from ..kernels.tracing import is_readable
 from . import maps, rician
 from .estimator import NoiseFit, fit_noise
 from .maps import NoiseLaw
 
 # Where no photon was counted nearby, this many are assumed: the noise there is small, but not 0.
 _FEWEST_PHOTONS = 0.02
+# A block's signal-to-noise ratio counts for at most this many times the typical one.
+_FARTHEST_SNR = 1e3
 
 
 class NoiseModel(nn.Module):
@@ -44,7 +47,11 @@ class NoiseModel(nn.Module):
             mask: True at the valid pixels.
             backend: "auto" uses kernels where there are any, and "torch" never does.
         """
-        return self._law_for(x, mask, backend).sigma(x, mask, backend)
+        wide = x
+        if is_readable(x) and x.numel() and x.dtype in (torch.float32, torch.float64):
+            low, high = holes.extremes(x.detach(), mask, tuple(range(x.ndim)))
+            wide = x.double() if ranges.needs_double(float(max(-low, high)), x.dtype) else x
+        return self._law_for(wide, mask, backend).sigma(wide, mask, backend).to(x.dtype)
 
     def _law_for(self, x: Tensor, mask: Tensor | None, backend: str) -> NoiseLaw:
         """The model's law, with what it leaves out estimated from a bounded sample."""
@@ -229,7 +236,10 @@ class Speckle(NoiseModel):
         if self.looks is not None:
             return NoiseLaw(_constant(x, 1), self._profile)
         found = fit_noise(x, mask, backend)
-        looks_root = _average(stencil.ratio(found.blocks.mean.abs(), found.readings), found.trust)
+        snr = stencil.ratio(found.blocks.mean.abs(), found.readings)
+        # No block is trusted so little that one huge pixel in it could not swamp the mean.
+        most = _FARTHEST_SNR * _average(snr.log1p(), found.trust).exp()
+        looks_root = _average(torch.minimum(snr, most), found.trust)
         share = stencil.ratio(found.present * looks_root.sign(), looks_root)
         return NoiseLaw(found.by_channel(share), self._profile)
 

@@ -13,6 +13,10 @@ from .estimator import NoiseFit
 AIR_MEAN, AIR_SPREAD, AIR_SKEW = math.sqrt(math.pi / 2), math.sqrt(2 - math.pi / 2), 0.631
 # Above this squared signal-to-noise ratio, the mean's square exceeds the signal's by σ² for good.
 _HIGH_SNR2 = 400.0
+# Above this ratio the bias is below any rounding, and squares might overflow.
+_NO_BIAS = 1e9
+# Resampling takes a magnitude image a little below 0, but not by this many σ.
+_MOST_UNDERSHOOT = 5.0
 _FEWEST_BLOCKS, _LEAST_SHARE = 20, 0.04
 # Tissue is this many σ bright, and its noise is about σ. Photon noise would be 1.3 σ or more there.
 _TISSUE, _TISSUE_SPREAD = 5.0, (0.75, 1.2)
@@ -33,11 +37,20 @@ def with_bias(signal: Tensor, sigma: Tensor) -> Tensor:
 
 def without_bias(mean: Tensor, sigma: Tensor) -> Tensor:
     """The signal whose magnitude has this mean. Where σ is 0, that is the mean itself."""
-    observed = stencil.ratio(mean, sigma).square()
+    snr = stencil.ratio(mean, sigma)
+    observed = snr.clamp(0, _NO_BIAS).square()
     snr2 = (observed - AIR_MEAN**2).relu()
     for _ in range(3):  # each pass leaves under a quarter of the error
         snr2 = (observed - _excess(snr2)).relu()
-    return torch.where(sigma > 0, sigma * stencil.root(snr2), mean)
+    return torch.where((sigma > 0) & (snr < _NO_BIAS), sigma * stencil.root(snr2), mean)
+
+
+def require_magnitudes(lowest: float, sigma: float) -> None:
+    if sigma > 0 and lowest < -_MOST_UNDERSHOOT * sigma:
+        raise ValueError(
+            f"Rician noise is that of magnitudes, which are never negative, and this data reaches "
+            f"{lowest:g}; leave the noise model out, or mask those values"
+        )
 
 
 def sigma_from_air(found: NoiseFit, lowest: Tensor) -> Tensor:

@@ -22,11 +22,11 @@ class Archive(NamedTuple):
     version: int
 
 
-def _checksum(record: str, tensors: dict[str, Tensor]) -> str:
+def checksum(record: str, tensors: dict[str, Tensor]) -> str:
     digest = hashlib.sha256(record.encode())
     for name, tensor in sorted(tensors.items()):
         digest.update(f"{name}{tensor.dtype}{tuple(tensor.shape)}".encode())
-        digest.update(tensor.reshape(-1).view(torch.uint8).numpy().tobytes())
+        digest.update(tensor.cpu().reshape(-1).view(torch.uint8).numpy().tobytes())
     return digest.hexdigest()
 
 
@@ -39,7 +39,7 @@ def write(path: FilePath, kind: str, record: Any, tensors: dict[str, Tensor]) ->
         "format": f"torchmonte {kind}",
         "format_version": str(FORMAT_VERSION),
         "record": text,
-        "sha256": _checksum(text, tensors),
+        "sha256": checksum(text, tensors),
     }
     Path(path).parent.mkdir(parents=True, exist_ok=True)
     with atomic_write(path) as temporary:
@@ -68,6 +68,6 @@ def read(path: FilePath, kind: str) -> Archive:
             f"{path} has format version {version}, newer than the {FORMAT_VERSION} that this "
             "release reads; upgrade torchmonte"
         )
-    if metadata.get("sha256") != _checksum(text, tensors):
+    if metadata.get("sha256") != checksum(text, tensors):
         raise ValueError(f"{path} is damaged (its checksum does not match); copy or save it again")
     return Archive(json.loads(text), tensors, int(version))

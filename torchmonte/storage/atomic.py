@@ -6,8 +6,10 @@ import os
 import secrets
 import shutil
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
+
+from .locks import locked
 
 
 @contextmanager
@@ -22,23 +24,53 @@ def atomic_write(path: str | os.PathLike[str], *, overwrite: bool = True) -> Ite
         raise _exists(target)
     if target.is_dir():
         raise IsADirectoryError(errno.EISDIR, os.strerror(errno.EISDIR), str(target))
-    temporary = target.with_name(f"{_stem(target.name)}-{secrets.token_hex(4)}.part")
-    try:
-        temporary.touch(exist_ok=False)
-    except OSError as error:
-        raise OSError(error.errno, error.strerror, str(target)) from None
-    try:
+    with _temporary_for(target) as temporary:
         yield temporary
         with temporary.open("rb+") as written:
             os.fsync(written.fileno())  # or a power cut could leave the name on an empty file
         if overwrite:
-            with suppress(OSError):  # a private file stays private
-                shutil.copymode(target, temporary)
+            _inherit(target, temporary)
             os.replace(temporary, target)
         else:
             _move_if_absent(temporary, target)
-    finally:
-        temporary.unlink(missing_ok=True)
+
+
+@contextmanager
+def _temporary_for(target: Path) -> Iterator[Path]:
+    """A new file, which is locked so that no other run takes it for a leftover."""
+    while True:
+        temporary = target.with_name(f"{_stem(target.name)}-{secrets.token_hex(4)}.part")
+        with ExitStack() as held:
+            try:
+                temporary.touch(exist_ok=False)
+            except OSError as error:
+                raise OSError(error.errno, error.strerror, str(target)) from None
+            held.callback(temporary.unlink, missing_ok=True)
+            with suppress(FileNotFoundError):
+                held.enter_context(locked(temporary))
+            if temporary.exists():  # unless that happened just before it was locked
+                yield temporary
+                return
+
+
+def take_owner(old: Path, new: Path) -> bool:
+    """Give `new` the owner and group of `old`, as far as allowed; say if the owner is the same."""
+    status = old.stat()
+    for owner in (-1, status.st_gid), (status.st_uid, -1):
+        with suppress(OSError, AttributeError):  # Windows has no such owners
+            os.chown(new, *owner)
+    return new.stat().st_uid == status.st_uid
+
+
+def _inherit(old: Path, new: Path) -> None:
+    """A private file stays private, and keeps its owner, its tags and its access list."""
+    with suppress(OSError, AttributeError):  # only Linux has these functions
+        for name in set(os.listxattr(old)) - set(os.listxattr(new)):
+            with suppress(OSError):
+                os.setxattr(new, name, os.getxattr(old, name))
+    with suppress(OSError):
+        take_owner(old, new)
+        shutil.copymode(old, new)
 
 
 def find_leftovers(folder: Path) -> list[Path]:
@@ -49,12 +81,14 @@ def find_leftovers(folder: Path) -> list[Path]:
 def remove_leftovers(leftovers: list[Path], names: Iterable[str]) -> None:
     """Remove those of a folder's `leftovers` that a killed process was writing for these names.
 
-    Those for other names stay, as another process may be writing them.
+    Those that are locked stay, as do those for other names: another process may be writing them.
     """
     stems = {_stem(name) for name in names} if leftovers else set()
     for leftover in leftovers:
         if leftover.name.rpartition("-")[0] in stems:
-            leftover.unlink(missing_ok=True)
+            with suppress(OSError), locked(leftover, wait=False) as is_abandoned:
+                if is_abandoned:
+                    leftover.unlink()
 
 
 def _stem(name: str) -> str:

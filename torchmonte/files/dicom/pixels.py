@@ -1,5 +1,6 @@
 """Decode the frames of a DICOM data set."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -7,7 +8,8 @@ from typing import Any
 import imagecodecs
 import numpy as np
 
-from torchmonte.files import optional
+from torchmonte.files import jpeg, optional
+from torchmonte.files.picture import DEFLATE_RATIO, JPEG_RATIO
 
 ELEMENTS = ("PixelData", "FloatPixelData", "DoubleFloatPixelData")
 
@@ -22,6 +24,41 @@ def frame_count(dataset: Any) -> int:
     return int(dataset.get("NumberOfFrames") or 1)
 
 
+def is_encapsulated(dataset: Any) -> bool:
+    syntax = dataset.file_meta.TransferSyntaxUID
+    return not syntax.is_transfer_syntax or bool(syntax.is_compressed)
+
+
+def greatest_ratio(dataset: Any) -> float:
+    """How many times the size of its file the decoded pixels can be."""
+    uid, syntax = pydicom().uid, dataset.file_meta.TransferSyntaxUID
+    ratios = {uid.RLELossless: 64, uid.JPEGBaseline8Bit: JPEG_RATIO}
+    if is_encapsulated(dataset):
+        return ratios.get(syntax, math.inf)
+    packing = 8 if dataset.BitsAllocated == 1 else 1.5 if dataset.SamplesPerPixel == 3 else 1
+    return packing * (DEFLATE_RATIO if syntax.is_deflated else 1)
+
+
+def lossy_method(dataset: Any) -> str | None:
+    """DICOM's name for the coding, if that lost anything. Some syntaxes may or may not."""
+    uid, syntax = pydicom().uid, dataset.file_meta.TransferSyntaxUID
+    if syntax in (uid.JPEGBaseline8Bit, uid.JPEGExtended12Bit):
+        return "ISO_10918_1"
+    if syntax not in (uid.JPEGLSNearLossless, uid.JPEG2000, uid.HTJ2K):
+        return None
+    frame = next(_frames(dataset))
+    if syntax == uid.JPEGLSNearLossless:  # the scan's header gives the error allowed
+        scan = frame[frame.find(b"\xff\xda") :]
+        return "ISO_14495_1" if scan[5 + 2 * scan[4]] else None
+    is_reversible = frame[frame.find(b"\xff\x52") + 13]  # the wavelet, in the coding style
+    return None if is_reversible else "ISO_15444_1" if syntax == uid.JPEG2000 else "ISO_15444_15"
+
+
+def _frames(dataset: Any) -> Any:
+    count = frame_count(dataset)
+    return pydicom().encaps.generate_frames(dataset.PixelData, number_of_frames=count)
+
+
 def decode(dataset: Any) -> np.ndarray:
     """The stored values as (frames, H, W, samples), with YBR turned into RGB."""
     syntax = dataset.file_meta.TransferSyntaxUID
@@ -29,6 +66,8 @@ def decode(dataset: Any) -> np.ndarray:
     if codec := _own_codec(dataset):
         pixels = _decode_frames(dataset, codec).reshape(shape)
     elif _is_decodable(syntax):
+        for frame in _frames(dataset) if syntax == pydicom().uid.JPEGBaseline8Bit else ():
+            jpeg.check_complete(frame)
         pixels = pydicom().pixels.pixel_array(dataset).reshape(shape)
     else:
         raise NotImplementedError(
@@ -72,9 +111,7 @@ def _own_codec(dataset: Any) -> Callable[[bytes], np.ndarray] | None:
 
 def _decode_frames(dataset: Any, codec: Callable[[bytes], np.ndarray]) -> np.ndarray:
     frames = []
-    for data in pydicom().encaps.generate_frames(
-        dataset.PixelData, number_of_frames=frame_count(dataset)
-    ):
+    for data in _frames(dataset):
         if _END_OF_IMAGE not in data:  # decoders would make the rest up
             raise ValueError("a frame ends too early")
         frame = codec(data)

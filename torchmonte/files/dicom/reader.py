@@ -7,13 +7,22 @@ from typing import Any, NoReturn
 import numpy as np
 
 from torchmonte.files.dicom import geometry
-from torchmonte.files.dicom.pixels import ELEMENTS, decode, frame_count, pydicom
+from torchmonte.files.dicom.pixels import (
+    ELEMENTS,
+    decode,
+    frame_count,
+    greatest_ratio,
+    is_encapsulated,
+    lossy_method,
+    pydicom,
+)
 from torchmonte.files.nodata import Nodata
-from torchmonte.files.picture import Extent, Metadata, Picture, Stack, Volume
+from torchmonte.files.picture import Extent, Metadata, NoPicture, Picture, Stack, Volume
 
 _GREY = ("MONOCHROME1", "MONOCHROME2")
 _COLOUR = ("RGB", "YBR_FULL", "YBR_FULL_422", "YBR_ICT", "YBR_RCT")
 _PALETTE = "PALETTE COLOR"
+_PALETTE_TABLES = slice(0x00281201, 0x00281205)
 _COUNTING = ("NM", "PT")  # here a palette is for display, and the indices are the measurement
 
 
@@ -31,7 +40,17 @@ def measure(path: Path) -> Extent:
     if not dataset.get("Rows") or not dataset.get("BitsAllocated"):
         _refuse_without_image(dataset)
     pixels = frame_count(dataset) * dataset.Rows * dataset.Columns
-    return Extent.of(pixels, dataset.SamplesPerPixel, -(-dataset.BitsAllocated // 8))
+    if _not_intensities(dataset) and dataset.BitsAllocated == 1 and is_encapsulated(dataset):
+        raise NoPicture("this DICOM file is a segmentation")  # whose bits pydicom cannot decode
+    itemsize = -(-dataset.BitsAllocated // 8)
+    return Extent.of(pixels, dataset.SamplesPerPixel, itemsize, greatest_ratio(dataset))
+
+
+def _not_intensities(dataset: Any) -> bool:
+    """Segmentations and planned doses are images that were computed, and hold no noise."""
+    return dataset.get("Modality") in ("SEG", "RTDOSE") or any(
+        name in dataset for name in ("SegmentationType", "DoseGridScaling")
+    )
 
 
 def read(path: Path) -> Picture:
@@ -42,8 +61,14 @@ def read(path: Path) -> Picture:
     photometric = dataset.PhotometricInterpretation
     _check_supported(dataset)
     pixels, notes = decode(dataset), []
+    if (method := lossy_method(dataset)) and dataset.get("LossyImageCompression") != "01":
+        # Once it is written uncompressed, its syntax no longer tells.
+        dataset.LossyImageCompression = "01"
+        if "LossyImageCompressionMethod" not in dataset:
+            dataset.LossyImageCompressionMethod = method
+            dataset.LossyImageCompressionRatio = f"{pixels.nbytes / len(dataset.PixelData):.4g}"
     del dataset[element]
-    is_labels = dataset.get("Modality") == "SEG" or "SegmentationType" in dataset
+    is_labels = _not_intensities(dataset)
     stack = Stack.of_pixels(pixels, volumes=geometry.volumes_of(dataset, len(pixels)))
     if photometric == _PALETTE and not is_labels and dataset.get("Modality") not in _COUNTING:
         stack = Stack.of_pixels(_expand_palette(pixels[..., 0], dataset), volumes=stack.volumes)
@@ -83,9 +108,8 @@ def _refuse_without_image(dataset: Any) -> NoReturn:
     is_whole = "SOPInstanceUID" in dataset or "DirectoryRecordSequence" in dataset
     if not kind or not is_whole or "Image Storage" in kind.name:
         raise ValueError("its pixels are missing")
-    raise NotImplementedError(
-        f"this DICOM file ({kind.name}) holds no image; give the image files or their folder"
-    )
+    is_index = "DirectoryRecordSequence" in dataset  # of UIDs that the outputs do not have
+    raise NoPicture(f"this DICOM file ({kind.name}) holds no image", may_be_copied=not is_index)
 
 
 def _check_supported(dataset: Any) -> None:
@@ -110,6 +134,9 @@ def _limits(dataset: Any, dtype: np.dtype) -> tuple[int, int] | None:
 
 
 def _expand_palette(indices: np.ndarray, dataset: Any) -> np.ndarray:
+    if not dataset.file_meta.TransferSyntaxUID.is_little_endian:  # pydicom ignores the byte order
+        for element in dataset[_PALETTE_TABLES]:
+            dataset[element.tag].value = np.frombuffer(element.value, ">u2").astype("<u2").tobytes()
     colours = pydicom().pixels.apply_color_lut(indices, dataset)[..., :3]
     # 8-bit colours are stored times 256 or 257, and most kinds of image allow only 8-bit RGB.
     if colours.itemsize == 2 and not ((colours % 256).any() and (colours % 257).any()):

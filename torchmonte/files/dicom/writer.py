@@ -2,6 +2,7 @@
 
 import copy
 import hashlib
+import re
 import uuid
 from pathlib import Path
 from typing import Any
@@ -29,6 +30,18 @@ _OF_FRAGMENTS = (
 )
 _PALETTE_TAGS = slice(0x00281100, 0x00281300)
 _OF_INDICES = ("PixelPaddingValue", "PixelPaddingRangeLimit", "WindowCenter", "WindowWidth")
+_UID = re.compile(r"[012](\.(0|[1-9]\d*))+")
+# Of the pulse sequence and the gating. Validators allow them only in an original enhanced image.
+_OF_ACQUISITION = (
+    *("PulseSequenceName", "MRAcquisitionType", "EchoPulseSequence", "MultipleSpinEcho"),
+    *("MultiPlanarExcitation", "PhaseContrast", "VelocityEncodingAcquisitionSequence"),
+    *("TimeOfFlightContrast", "ArterialSpinLabelingContrast", "SteadyStatePulseSequence"),
+    *("EchoPlanarPulseSequence", "SaturationRecovery", "SpectrallySelectedSuppression"),
+    *("OversamplingPhase", "GeometryOfKSpaceTraversal", "RectilinearPhaseEncodeReordering"),
+    *("SegmentedKSpaceTraversal", "CoverageOfKSpace", "NumberOfKSpaceTrajectories"),
+    *("BulkMotionCompensationTechnique", "BulkMotionSignalSource"),
+    *("CardiacRRIntervalSpecified", "IntervalsAcquired", "IntervalsRejected"),
+)
 _FLOAT_FORMS = {"FloatPixelData": "OF", "DoubleFloatPixelData": "OD"}
 
 
@@ -51,7 +64,7 @@ def write(picture: Picture, path: Path) -> list[str]:
     data = _encode(pixels, dataset)
     form = _FLOAT_FORMS.get(native.element, "OW" if dataset.BitsAllocated > 8 else "OB")
     dataset.add_new(native.element, form, data + bytes(len(data) % 2))
-    _mark_as_derived(dataset, hashlib.sha256(data).hexdigest(), picture.recipe)
+    _mark_as_derived(dataset, hashlib.sha256(data).hexdigest(), picture.recipe, notes)
     syntax = dataset.file_meta.TransferSyntaxUID
     is_complete = bool(dataset.get("SOPClassUID"))
     with path.open("wb") as file:
@@ -77,8 +90,6 @@ def _uncompress(dataset: Any, notes: list[str]) -> None:
     if not syntax.is_compressed:
         return
     notes.append(f"the pixels are written uncompressed, not as {syntax.name}")
-    if syntax in (uid.JPEGBaseline8Bit, uid.JPEGExtended12Bit):
-        dataset.LossyImageCompression = "01"  # the syntax no longer tells
     dataset.file_meta.TransferSyntaxUID = uid.ExplicitVRLittleEndian
     _remove(dataset, _OF_FRAGMENTS)
 
@@ -102,7 +113,8 @@ def _encode(pixels: np.ndarray, dataset: Any) -> bytes:
     return pixels.astype(pixels.dtype.newbyteorder("<" if is_little else ">")).tobytes()
 
 
-def _mark_as_derived(dataset: Any, digest: str, recipe: str) -> None:
+def _mark_as_derived(dataset: Any, digest: str, recipe: str, notes: list[str]) -> None:
+    _set_acquisition_aside(dataset, notes)
     dataset.ImageType = _derived(dataset.get("ImageType"))
     for name in ("SharedFunctionalGroupsSequence", "PerFrameFunctionalGroupsSequence"):
         for groups in dataset.get(name) or ():
@@ -110,10 +122,10 @@ def _mark_as_derived(dataset: Any, digest: str, recipe: str) -> None:
                 if not tag.is_private and groups[tag].keyword.endswith("FrameTypeSequence"):
                     for item in groups[tag].value:
                         item.FrameType = _derived(item.get("FrameType"))
-    steps = (dataset.get("DerivationDescription"), f"{_DERIVATION} {recipe}".strip())
+    steps = (dataset.get("DerivationDescription"), ": ".join(filter(None, (_DERIVATION, recipe))))
     dataset.DerivationDescription = "; ".join(filter(None, steps))[-1024:]
     source = dataset.get("SOPInstanceUID") or ""
-    if source and dataset.get("SOPClassUID"):
+    if _UID.fullmatch(source) and dataset.get("SOPClassUID"):
         reference = pydicom().Dataset()
         reference.ReferencedSOPClassUID = dataset.SOPClassUID
         reference.ReferencedSOPInstanceUID = source
@@ -121,6 +133,23 @@ def _mark_as_derived(dataset: Any, digest: str, recipe: str) -> None:
     dataset.SOPInstanceUID = _uid("instance", source, recipe, digest)
     dataset.file_meta.MediaStorageSOPInstanceUID = dataset.SOPInstanceUID
     dataset.SeriesInstanceUID = _uid("series", dataset.get("SeriesInstanceUID") or source, recipe)
+
+
+def _set_acquisition_aside(dataset: Any, notes: list[str]) -> None:
+    """Into the sequence that DICOM has for attributes that were removed."""
+    names = [name for name in _OF_ACQUISITION if name in dataset]
+    if "Enhanced" not in getattr(dataset.get("SOPClassUID"), "name", "") or not names:
+        return
+    removed, record = pydicom().Dataset(), pydicom().Dataset()
+    for name in names:
+        removed.add(dataset[name])
+        del dataset[name]
+    # The image's own date stands in for the present, so that equal runs give equal files.
+    record.AttributeModificationDateTime = dataset.get("ContentDate") or "19000101"
+    record.ModifyingSystem, record.ReasonForTheAttributeModification = "torchmonte", "COERCE"
+    record.SourceOfPreviousValues, record.ModifiedAttributesSequence = "", [removed]
+    dataset.OriginalAttributesSequence = [*dataset.get("OriginalAttributesSequence", ()), record]
+    notes.append("details of the acquisition move to the Original Attributes Sequence")
 
 
 def _derived(kind: Any) -> list[str]:

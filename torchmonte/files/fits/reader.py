@@ -3,37 +3,44 @@
 import io
 import math
 import re
+from collections.abc import Iterable
+from itertools import compress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from torchmonte.files import gzipped
+from torchmonte.files.fits.kinds import is_image, picture_indices
 from torchmonte.files.fits.units import ImageUnit, astropy_fits, other_sign, shifted, zero_of
 from torchmonte.files.nodata import Nodata
 from torchmonte.files.npy import consecutive_volumes
-from torchmonte.files.picture import Extent, Picture, Scaling, Stack
+from torchmonte.files.picture import Extent, NoPicture, Picture, Scaling, Stack
 
-# Extensions that say how good another image's pixels are, by the names that pipelines give them.
-_COMPANION = re.compile(
-    r"(^|[._ -])(ERR(OR|ORS)?|UNCERT(AINTY)?|SIGMA|STAT|I?VAR(IANCE)?|INVVAR|RMS|WHT|WEIGHTS?|WMAP"
-    r"|DQ|(GROUP|PIXEL)DQ|QUAL(ITY)?|FLAGS?|MASK|BPM|SEG(MAP)?|CON|CTX|SAMP|TIME|EXP(MAP|OSURE)?"
-    r"|AREA|PSF|WAVE(LENGTH)?|WCSDVARR|D2IMARR)($|[._ \d-])"
-)
 _MILLIMETRES = {"m": 1e3, "cm": 10.0, "mm": 1.0, "um": 1e-3, "nm": 1e-6, "Angstrom": 1e-7}
 
 
 def measure(path: Path) -> Extent:
     with gzipped.reading(path) as file, _open(file) as units:
-        images = [units[index] for index in _image_indices(units)]
+        images = [units[index] for index in picture_indices(units)]
         sizes = [(math.prod(image.shape), abs(image.header["BITPIX"]) // 8) for image in images]
+        is_plain = [not isinstance(image, astropy_fits().CompImageHDU) for image in images]
+        others = _names(unit for unit in units if is_image(unit))
     if not sizes:
         with gzipped.reading(path) as file:
             _split(file.read())  # a cut can take the image away, which is another matter
-        raise NotImplementedError(
-            "this FITS file holds no image, only tables, spectra or headers; give one with an image"
+        raise NoPicture(
+            f"none of this FITS file's arrays ({others}) is known to be a picture, as SCI would be"
+            if others
+            else "this FITS file holds no image, only tables, spectra or headers"
         )
-    return Extent(sum(count for count, _ in sizes), sum(count * size for count, size in sizes))
+    nbytes = [count * size for count, size in sizes]
+    least = sum(compress(nbytes, is_plain)) / gzipped.greatest_ratio(path)
+    return Extent(sum(count for count, _ in sizes), sum(nbytes), least)
+
+
+def _names(units: Iterable[Any]) -> str:
+    return ", ".join(sorted({unit.name or "one without a name" for unit in units}))
 
 
 def read(path: Path) -> Picture:
@@ -42,7 +49,7 @@ def read(path: Path) -> Picture:
     stacks, notes = [], []
     parts: list[Any] = _split(data)
     with _open(io.BytesIO(data)) as units, _open(io.BytesIO(data), as_stored=True) as stored:
-        indices = _image_indices(units)
+        indices = picture_indices(units)
         for index in indices:
             unit, raw = units[index], stored[index]
             if raw.verify_datasum() == 0:
@@ -55,8 +62,8 @@ def read(path: Path) -> Picture:
             if is_tiled and "ZSCALE" in raw.columns.names:
                 notes.append("quantised tiles are replaced by lossless ones, which are larger")
         others = [unit for index, unit in enumerate(units) if index not in indices]
-        if names := sorted({unit.name for unit in others if _is_image(unit)}):
-            notes.append(f"the images {', '.join(names)} describe the others and are not denoised")
+        if names := _names(filter(is_image, others)):
+            notes.append(f"copied, as not known to be pictures (SCI would be): {names}")
         has_more = any(unit.size for unit in others)
     extras = ("the FITS header, with the world coordinates",)
     return Picture(
@@ -82,23 +89,23 @@ def _split(data: bytes) -> list[memoryview]:
     """The bytes of each unit, and what follows the last. Of a cut file, astropy only warns."""
     with _open(io.BytesIO(data), as_stored=True) as units:
         places = [(unit.fileinfo(), unit.size) for unit in units]
+        first = units[0].header
     last, size = places[-1]
     rest = data[last["datLoc"] + last["datSpan"] :]
     if last["datLoc"] + size > len(data) or (rest and b"XTENSION".startswith(rest[:8])):
         raise ValueError("it ends too early, or a header is unreadable")
+    if last["datLoc"] + size < len(data) < last["datLoc"] + last["datSpan"]:
+        raise ValueError("it ends within the padding after an array")
+    # An array that was saved alone, under the header of a larger file, keeps that file's count.
+    declared = first.get("NEXTEND") if first.get("EXTEND") or not first.get("NAXIS") else None
+    if isinstance(declared, int) and declared > len(places) - 1:
+        raise ValueError(
+            f"NEXTEND declares {declared} extensions, and it has {len(places) - 1}; if the others "
+            "were left out on purpose, correct NEXTEND"
+        )
     view = memoryview(data)
     parts = [view[place["hdrLoc"] : place["datLoc"] + place["datSpan"]] for place, _ in places]
     return [*parts, memoryview(rest)]
-
-
-def _is_image(unit: Any) -> bool:
-    is_array = unit.is_image and not isinstance(unit, astropy_fits().GroupsHDU)
-    return is_array and len(unit.shape) >= 2 and min(unit.shape) > 0
-
-
-def _image_indices(units: Any) -> list[int]:
-    images = [index for index, unit in enumerate(units) if _is_image(unit)]
-    return [index for index in images if not _COMPANION.search(units[index].name)] or images
 
 
 def _stack(data: np.ndarray, header: Any, tile_blank: int | None) -> Stack:

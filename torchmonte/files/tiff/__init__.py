@@ -1,6 +1,7 @@
 """TIFF, through tifffile: page by page, each with its own tags, so that stacks keep their sense."""
 
 from torchmonte.files.picture import Format
+from torchmonte.files.tiff.ome import relocate
 from torchmonte.files.tiff.reader import measure, read
 from torchmonte.files.tiff.writer import write
 
@@ -13,4 +14,5 @@ FORMAT = Format(
     write,
     holds=frozenset({"alpha", "pages", "channels", "cmyk", "spacing", "nodata", "sidecars"})
     | {"icc", "exif", "xmp", "dpi"},
+    relocate=relocate,
 )

@@ -1,12 +1,49 @@
 """Decode the samples of TIFF pages, including those that tifffile gets wrong."""
 
+import math
+
 import imagecodecs
 import numpy as np
 from tifffile import COMPRESSION, PHOTOMETRIC, PLANARCONFIG, TiffPage
 
 from torchmonte.files.nodata import Nodata
+from torchmonte.files.picture import DEFLATE_RATIO, JPEG_RATIO
 
 JPEG = {COMPRESSION.JPEG, COMPRESSION.OJPEG, COMPRESSION.ALT_JPEG, COMPRESSION.JPEG_LOSSY}
+# The greatest ratio that each coding can reach. The others have none that is of use.
+_RATIOS: dict[int, float] = {
+    COMPRESSION.NONE: 1,
+    COMPRESSION.PACKBITS: 64,
+    COMPRESSION.ADOBE_DEFLATE: DEFLATE_RATIO,
+    COMPRESSION.DEFLATE: DEFLATE_RATIO,
+    COMPRESSION.LZW: 4096,
+    COMPRESSION.LZMA: 8192,
+    COMPRESSION.ZSTD: 32768,
+    COMPRESSION.JPEG: JPEG_RATIO,
+}
+# GeoTIFF's and GDAL's tags, whose files may leave out the tiles that hold no data.
+_OF_MAPS = (33550, 33922, 34264, 34735, 42112, 42113)
+
+
+def check_segments(page: TiffPage) -> None:
+    """tifffile fills missing strips and tiles with zeros. Only maps and slides leave some out."""
+    first = page.parent.pages.first
+    may_be_sparse = any(code in first.tags for code in _OF_MAPS) or first.is_svs or first.is_philips
+    pairs = list(zip(page.dataoffsets, page.databytecounts, strict=False))
+    is_listed = page.compression == COMPRESSION.OJPEG or len(pairs) >= math.prod(page.chunked)
+    if not (is_listed and (may_be_sparse or all(map(all, pairs)))) and page.size:
+        raise ValueError(f"{'tiles' if page.is_tiled else 'strips'} are missing")
+
+
+def least_stored(page: TiffPage) -> float:
+    """The fewest bytes that the page's strips or tiles can take. Some share theirs with others."""
+    counts = page.databytecounts
+    distinct = len({start for start, size in zip(page.dataoffsets, counts, strict=False) if size})
+    bits = np.min(page.bitspersample) / (3 if page.photometric == PHOTOMETRIC.YCBCR else 1)
+    share = (
+        distinct / len(counts) if distinct == len(counts) else max(0, distinct - 1) / len(counts)
+    )
+    return float(share * page.size * bits / 8 / _RATIOS.get(page.compression, math.inf))
 
 
 def decode(page: TiffPage, nodata: Nodata | None) -> tuple[np.ndarray, np.ndarray | None]:

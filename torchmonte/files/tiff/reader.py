@@ -51,15 +51,18 @@ def measure(path: Path) -> Extent:
         repeats = _repeats(tiff)
         if any(map(camera_raw.holds_sensor_data, _pages(tiff)[:4])):
             raise NotImplementedError(camera_raw.REFUSAL)
+        for page in (pages := _pages(tiff)):
+            pixels.check_segments(page)
         extents = [
             Extent.of(
                 repeats * page.imagedepth * page.imagelength * page.imagewidth,
                 page.samplesperpixel,
                 page.dtype.itemsize if page.dtype else 1,
             )
-            for page in _pages(tiff)
+            for page in pages
         ]
-    return Extent(sum(extent.pixels for extent in extents), sum(e.nbytes for e in extents))
+        least = repeats * sum(map(pixels.least_stored, pages))
+    return Extent(sum(e.pixels for e in extents), sum(e.nbytes for e in extents), least)
 
 
 def read(path: Path) -> Picture:
@@ -86,7 +89,12 @@ def _open(path: Path) -> TiffFile:
 
 
 def _pages(tiff: TiffFile) -> list[TiffPage]:
-    return [page.aspage() for page in tiff.pages]
+    pages: dict[int, TiffPage] = {}
+    for page in tiff.pages:
+        if page.offset in pages:  # tifffile would go round for ever
+            raise ValueError("its pages lead in a circle")
+        pages[page.offset] = page.aspage()
+    return list(pages.values())
 
 
 def _repeats(tiff: TiffFile) -> int:
