@@ -183,16 +183,21 @@ class Killed(BaseException):
 
 
 def disk_that_fails(after, kind, stack):
-    """Every change to the disk fails from the `after`-th on. After a kill nothing is cleaned up."""
+    """It fails just before or after a change, and from then on. A kill cleans nothing up."""
     count = itertools.count()
     errors = {"kill": Killed(), "ctrl-c": KeyboardInterrupt(), "full": OSError(errno.ENOSPC, "")}
 
+    def fail_if_due():
+        number = next(count)
+        if number == after or (number > after and kind != "ctrl-c"):
+            raise errors[kind]
+
     def failing(function):
         def call(*arguments, **options):
-            number = next(count)
-            if number == after or (number > after and kind != "ctrl-c"):
-                raise errors[kind]
-            return function(*arguments, **options)
+            fail_if_due()
+            result = function(*arguments, **options)
+            fail_if_due()
+            return result
 
         return call
 
@@ -212,15 +217,18 @@ def disk_that_fails(after, kind, stack):
 
 FOLDERS = st.sampled_from(["in", "in/a", "in/a/b", "in/out", "out", "out/a", "away"])
 NAMES = st.builds("{}/{}.npy".format, FOLDERS, st.sampled_from("xyz"))
-EXTRAS = st.tuples(st.sampled_from(["copy", "hard", *["link", "folder"] * HAS_LINKS]), NAMES, NAMES)
+KINDS = st.sampled_from([*["link", "folder"] * HAS_LINKS, "copy", "hard"])
+EXTRAS = st.tuples(KINDS, NAMES, st.integers(0, 7))
+STOPS = st.tuples(st.sampled_from(range(40)), st.sampled_from(["kill", "ctrl-c", "full"]))
 
 
 def build_tree(root, names, extras):
     """The real files, each with the number that it holds."""
     numbers = {save_original(root / name, k): k for k, name in enumerate(["in/w.npy", *names])}
-    for kind, new, old in ((kind, root / new, root / old) for kind, new, old in extras):
-        new = new.with_suffix("") if kind == "folder" else new
-        if old in numbers and not os.path.lexists(new):
+    for kind, name, index in extras:
+        new = (root / name).with_suffix("" if kind == "folder" else ".npy")
+        old = list(numbers)[index % len(numbers)]
+        if not os.path.lexists(new):
             new.parent.mkdir(parents=True, exist_ok=True)
             if kind in ("copy", "hard"):
                 (shutil.copyfile if kind == "copy" else os.link)(old, new)
@@ -233,12 +241,12 @@ def build_tree(root, names, extras):
 @settings(max_examples=150)
 @given(
     names=st.lists(NAMES, min_size=2, max_size=7, unique=True),
-    extras=st.lists(EXTRAS, max_size=8),
+    extras=st.lists(EXTRAS, min_size=2, max_size=8),
     job=st.sampled_from(
         [("in", "in"), ("in", "in"), ("in", "out"), ("in", "in/out"), ("in/a", "in"), (0, "out")]
     ),
     overwrite=st.booleans(),
-    stops=st.lists(st.tuples(st.integers(0, 25), st.sampled_from(["kill", "ctrl-c", "full"]))),
+    stops=st.lists(STOPS, min_size=1, max_size=4),
 )
 def test_however_a_job_is_stopped_each_original_ends_untouched_or_denoised_once(
     names, extras, job, overwrite, stops
@@ -257,7 +265,7 @@ def test_however_a_job_is_stopped_each_original_ends_untouched_or_denoised_once(
         except (ValueError, FileNotFoundError):  # refused, or there is no such folder
             assert contents(root) == before
             return
-        for after, kind in stops[:3]:
+        for after, kind in stops:
             with ExitStack() as stack, suppress(Killed, KeyboardInterrupt, OSError, ValueError):
                 disk_that_fails(after, kind, stack)
                 in_place(source, **options).finish()
