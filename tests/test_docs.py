@@ -52,7 +52,7 @@ def test_the_reference_names_all_that_is_exported():
 
 def test_every_public_argument_is_explained():
     methods = tm.Denoiser.forward, tm.Denoiser.evolve, tm.LearnedMONTE.pretrained
-    for public in (*EXPORTED.values(), *methods):
+    for public in {*EXPORTED.values(), *methods} - {tm.ResultWarning}:
         entries = re.findall(r"^    \**([\w, ]+):", inspect.getdoc(public), re.MULTILINE)
         explained = {"self", "args", "kwargs", *", ".join(entries).split(", ")}
         assert set(inspect.signature(public).parameters) <= explained, public

@@ -10,6 +10,7 @@ from .kernels import forking
 if TYPE_CHECKING:
     from . import equation, noise, steps, transforms
     from .batch import denoise_all
+    from .core.checks import ResultWarning
     from .core.state import State
     from .core.tridiagonal import solve_tridiagonal
     from .data.arrays import denoise
@@ -36,6 +37,7 @@ __all__ = [
     "LearnedMONTE",
     "NonflatADI",
     "PeronaMalik",
+    "ResultWarning",
     "State",
     "denoise",
     "denoise_all",
@@ -55,6 +57,7 @@ __all__ = [
 # Each name is imported on first use, so that the command's help does not wait for torch.
 _NAMES = {
     ".batch": ["denoise_all"],
+    ".core.checks": ["ResultWarning"],
     ".core.state": ["State"],
     ".core.tridiagonal": ["solve_tridiagonal"],
     ".data.arrays": ["denoise"],

@@ -5,6 +5,7 @@ import pytest
 import torch
 from torch.testing import assert_close
 
+import torchmonte as tm
 from torchmonte.data.layouts import read_axes
 from torchmonte.data.units import in_units_of
 from torchmonte.files import npy
@@ -59,3 +60,12 @@ def test_a_twin_comes_in_the_images_units(white, scale, twin_white, twin_scale):
 def test_a_faint_twin_is_not_mistaken_for_other_units():
     clean = 0.001 * torch.rand(20, 20)
     assert_close(in_units_of(clean + 0.2 * torch.randn_like(clean), 1, clean, 1), clean)
+
+
+def test_a_batch_of_spectra_is_no_volume():
+    places = torch.linspace(0, 1, 512)
+    clean = torch.exp(-(((places - torch.rand(8, 1, 1)) / 0.03) ** 2))
+    x = clean + 0.1 * torch.randn_like(clean)
+    result = tm.denoise(x)
+    assert torch.allclose(result[2], tm.denoise(x[2]), atol=1e-4)
+    assert (result - clean).std() < 0.07

@@ -58,7 +58,7 @@ def test_a_known_law_is_used_as_it_is():
     assert torch.equal(tm.denoise(x, 30, noise="rician"), tm.denoise(x, noise=Rician(30)))
 
 
-@pytest.mark.parametrize("noise", [None, "rician", Rician(60)])
+@pytest.mark.parametrize("noise", ["rician", Rician(60)])
 def test_magnitude_mri_has_no_bias_in_dark_tissue(noise):
     clean, inside = head()
     clean[..., 70:120, 70:120] = 90
@@ -70,6 +70,21 @@ def test_magnitude_mri_has_no_bias_in_dark_tissue(noise):
     assert result.min() >= 0 and result[~inside].mean() < 25
 
 
+def test_the_default_suggests_removing_the_bias_and_moves_no_brightness():
+    x = Rician(60)(head()[0])
+    with pytest.warns(UserWarning, match="magnitude MRI.*noise='rician'"):
+        result = tm.denoise(x)
+    air = ~head()[1]
+    assert result[air].mean() / x[air].mean() == pytest.approx(1, abs=0.03)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_dark_colour_picture_is_not_called_mri():
+    x = Rician(60)(head()[0].repeat(1, 3, 1, 1))
+    assert tm.denoise(x).mean() / x.mean() == pytest.approx(1, abs=0.01)
+
+
+@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("background", [3.3, 3.66, 4])
 @pytest.mark.parametrize("brightness", [0.006, 0.01, 0.014, 0.02])
 def test_photon_counts_are_not_taken_for_mri(background, brightness):
@@ -139,7 +154,6 @@ def command(*arguments):
         (lambda: Gaussian(20)(scene()), "even noise"),
         (lambda: PoissonGaussian(4, 2, 100)(scene()), "grows with the signal, like photon noise"),
         (lambda: Speckle(4)(scene()), "like speckle"),
-        (lambda: Rician(60)(head()[0]), "magnitude MRI"),
         (lambda: scene() + torch.linspace(5, 45, 192) * torch.randn(192, 192), "with position"),
         (lambda: scene() + 20 * blurred_noise((1, 1, 192, 192), 1), "coarse grains"),
         (lambda: torch.ones(1, 1, 20, 20), "no noise"),

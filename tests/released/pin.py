@@ -135,6 +135,7 @@ def signatures():
         if inspect.isclass(kind):
             found |= {f"{name}.{m}": getattr(kind, m) for m in methods if hasattr(kind, m)}
     del found["Run"]  # users are handed one, and never build it
+    found.pop("ResultWarning", None)  # it has no signature of its own
     return {name: _parameters(value) for name, value in found.items() if callable(value)}
 
 

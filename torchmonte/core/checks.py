@@ -110,12 +110,16 @@ def usable_sigma(sigma: Tensor, mask: Tensor | None) -> Tensor:
     return sigma if mask is None else sigma.nan_to_num(0, 0, 0)
 
 
-def warn(message: str) -> None:
+class ResultWarning(UserWarning):
+    """This result may be wrong, or less was done to avoid that. The message says what to try."""
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn at the user's own line, past torchmonte's frames and torch's."""
     frame, depth = sys._getframe(0), 1
     while frame.f_back and frame.f_globals.get("__name__", "").startswith("torch"):
         frame, depth = frame.f_back, depth + 1
-    warnings.warn(message, stacklevel=depth)
+    warnings.warn(message, category, stacklevel=depth)
 
 
 def has_channels_last(shape: Sequence[int]) -> bool:

@@ -8,6 +8,8 @@ from torch import Tensor, nn
 
 from ..core import checks, ranges
 from ..core.transfer import to_host
+from ..layer.slicing import all_channels
+from . import mosaic, residual
 from .methods import keywords_of
 from .plan import Plan
 from .run import Output
@@ -19,6 +21,20 @@ _MANY_LEVELS = 64
 _ROUNDING_SHARE = 0.2
 _FLAT, _ONE_LEVEL = 0.02, 0.6
 _ALL_HOLES = "no pixel is valid, so nothing was denoised; a mask is True where the data is valid"
+_RICIAN = (
+    "this looks like magnitude MRI, whose noise leaves a haze in dark tissue; to remove that too, "
+    "pass noise='rician' (--noise rician)"
+)
+_MOSAIC = (
+    "this looks like a colour camera's raw mosaic, so each of its four sites is denoised by "
+    "itself; if it is a grey picture, pass rgb=False (--no-rgb)"
+)
+_PEAKS = (
+    "what would be removed looks like stars or other small bright things, so it is left as it is; "
+    "to denoise it, give sigma (--sigma), the noise of an empty patch in the data's own units"
+)
+#: The notes that `denoise` raises as a `ResultWarning`.
+DOUBTS = (_PEAKS,)
 
 
 class ImageReport(NamedTuple):
@@ -28,32 +44,45 @@ class ImageReport(NamedTuple):
     steps: int = 0
     noise: str = ""
     notes: tuple[str, ...] = ()
+    kept: tuple[bool, ...] = ()  #: if not empty, the channels that are to stay as they came
 
 
 def check(
-    plan: Plan, output: Output, valid: Tensor | None, layer: nn.Module, given: Any
+    plan: Plan,
+    output: Output,
+    valid: Tensor | None,
+    layer: nn.Module,
+    given: Any,
+    before: Tensor | None,
 ) -> list[ImageReport]:
     """From the result's range and a sample. It waits for a GPU once, and raises if that overflowed.
 
-    `given` is σ as the user gave it.
+    `given` is σ as the user gave it, and `before` the data's windows if it is to be judged.
     """
     is_rounded = integer_range(plan.dtypes[1]) not in (None, (0, 1))
     values = sample_of(output.image, valid) if is_rounded else None
     if isinstance(given, Tensor) and given.numel():
         given = given.detach().max()
     result = output.image.detach()
-    found = result.amin(), result.amax(), values, output.steps, output.mean_sigma, given
-    low, high, values, steps, sigma, given = to_host(found, result.device)
+    removed = None if before is None else residual.measure(before, result, valid)
+    found = result.amin(), result.amax(), values, output.steps, output.mean_sigma, given, removed
+    low, high, values, steps, sigma, given, removed = to_host(found, result.device)
+    peaks = [[]] * len(result) if removed is None else removed.holds_peaks().tolist()
     ranges.require_finite(float(torch.maximum(-low, high)), plan.dtypes[1])
     on_spacing, reports = _on_spacing(plan.choices.spacing, layer), []
     for k, image in enumerate(plan.images):
         notes = [_on_sigma(given, image.low, image.high, plan.dtypes[0]), on_spacing]
+        kept = tuple(peaks[k]) if any(peaks[k]) else ()
+        if len(kept) == 3 and image.transform is all_channels:
+            kept = (True,) * 3  # colour is kept whole
+        notes += [_PEAKS * bool(kept), _RICIAN * image.looks_rician]
+        notes.append(_MOSAIC * (image.transform is mosaic.by_site))
         if image.all_holes:
             notes.append(_ALL_HOLES)
-        elif values is not None:
+        elif values is not None and not kept:
             notes.append(_on_rounding(values[k], image.low))
         done = (0.0, 0) if sigma is None or steps is None else (float(sigma[k]), int(steps[k]))
-        reports.append(ImageReport(*done, image.noise, tuple(filter(None, notes))))
+        reports.append(ImageReport(*done, image.noise, tuple(filter(None, notes)), kept))
     return reports
 
 

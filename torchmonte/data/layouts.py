@@ -116,6 +116,8 @@ def _unambiguous(shape: tuple[int, ...], is_tensor: bool) -> Axes | None:
         return Axes(shape, 2, 2)
     if shape[0] in (1, 3) and is_tensor:
         return Axes(shape, 0, 2)
+    if shape[1] == 1 and is_tensor:  # torch's layout for a batch of signals, which are unrelated
+        return Axes(shape, None, 2)
     return Axes(shape, None, 3) if shape[2] > 4 and shape[0] not in (2, 3, 4) else None
 
 

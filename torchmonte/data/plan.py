@@ -20,12 +20,14 @@ from ..learned.colour import thumbnail
 from ..noise import Rician, rician
 from ..noise.maps import NoiseLaw
 from ..noise.resolve import ResolvedNoise, resolve_noise
-from . import colour, units
+from . import colour, mosaic, units
 from .choices import Choices
 from .methods import has_stock_forward, takes_maps
+from .windows import has_windows
 
 # The unit is at most this many σ, because a layer takes a σ of 1e-9 for none.
 _MOST_CONTRAST = 1e7
+_OF_A_MOSAIC = "the noise of a colour mosaic, found for each of its sites"
 
 
 class ImagePlan(NamedTuple):
@@ -36,6 +38,7 @@ class ImagePlan(NamedTuple):
     pass_sigma: bool  #: if not, the layer is called with None
     all_holes: bool
     noise: str  #: in words, if there is a report
+    looks_rician: bool
 
 
 class Plan(NamedTuple):
@@ -46,8 +49,8 @@ class Plan(NamedTuple):
     dtypes: tuple[Any, Any]  #: of the data, and of the result
     law: NoiseLaw | None  #: gives σ, unless that comes with the batch
     one_sigma: bool  #: whether the layer gets one σ for each image, in place of a map
-    #: For a Rician bias that nobody asked to remove: its σ, and each channel's least value.
-    found_bias: tuple[Tensor, Tensor] | None
+    #: Whether the result rests on the estimate alone, so that what is removed has to be judged.
+    is_judged: bool
     budget: int  #: the most pixels in a piece
     report: bool
 
@@ -61,9 +64,11 @@ def make_plan(
     blind = choices.sigma is None and choices.noise is None and choices.strength > 0
     needs_sigma = not (blind and ignores_sigma(layer))
     if needs_sigma or report or choices.despike:  # a report must not change the result
-        noise, batch = resolve_noise(batch, model, choices.despike, find_bias=needs_sigma)
+        noise, batch = resolve_noise(batch, model, choices.despike)
     mask, is_split = batch.mask, x.shape[1] == 3 and choices.rgb is False
-    may_be_colour = x.shape[1] == 3 and any(isinstance(m, LearnedMONTE) for m in layer.modules())
+    is_learned = any(isinstance(module, LearnedMONTE) for module in layer.modules())
+    may_be_colour = x.shape[1] == 3 and is_learned
+    may_be_mosaic = x.shape[1] == 1 and is_learned and choices.rgb is not False and has_windows(x)
     sample = (
         noise if report else noise._replace(clues=None),
         holes.extremes(x, mask, stencil.axes(x)),
@@ -71,8 +76,13 @@ def make_plan(
         None if mask is None else mask.any(tuple(range(1, x.ndim))).expand(len(x)),
         [t if t is None else thumbnail(colour.middle_slice(t)) for t in (x, batch.sigma, mask)],
         colour.sample_colour(x, mask) if may_be_colour and not is_split else None,
+        mosaic.are_mosaics(x, mask) if may_be_mosaic else None,
     )
-    noise, (lows, highs), values, has_valid, thumbnails, colours = to_host(sample, x.device)
+    noise, (lows, highs), values, has_valid, thumbnails, colours, mosaics = to_host(
+        sample, x.device
+    )
+    if mosaics is not None and noise.law is not None and mosaics.any():
+        batch = batch.replaced(sigma=mosaic.sigma_of(batch, noise.law, model, mosaics))
 
     sigma = _sampled_sigma(thumbnails, noise.law, batch.backend) if needs_sigma else None
     together = [not is_split] * len(x)
@@ -91,16 +101,19 @@ def make_plan(
         if sigma is not None and (typical := float(units.sample_of(sigma[k, None]).median())) > 0:
             unit = min(unit, _MOST_CONTRAST * typical)
         transform = all_channels if together[k] else per_channel
+        if mosaics is not None and mosaics[k]:
+            transform, phrase = mosaic.by_site, _OF_A_MOSAIC if noise.clues else phrase
         pass_sigma = sigma is not None and not (may_ignore_zero and not sigma[k].any())
         all_holes = has_valid is not None and not has_valid[k]
-        images.append(ImagePlan(low, high, unit, transform, pass_sigma, all_holes, phrase))
+        is_mri = noise.is_rician is not None and bool(noise.is_rician[k])
+        images.append(ImagePlan(low, high, unit, transform, pass_sigma, all_holes, phrase, is_mri))
     return Plan(
         tuple(images),
         replace(choices, sigma=None, mask=None),
         dtypes,
         noise.law,
         one_sigma=blind and not takes_maps(layer),
-        found_bias=(noise.bias, lows) if noise.bias is not None and noise.bias.any() else None,
+        is_judged=blind and is_learned and choices.strength <= 1 and not choices.despike,
         # A user's own part or hook may count on seeing the whole batch.
         budget=memory.pixels_at_once(x.device, x.requires_grad) if stock else sys.maxsize,
         report=report,

@@ -51,7 +51,7 @@ def run_piece(plan: Plan, layer: nn.Module, state: State, piece: Piece) -> Outpu
     u0 = original = x if mask is None else torch.where(mask, x, 0)
     # Integers were copied on the way in, and rounding will undo any error of the scaling.
     are_integers = all(map(integer_range, plan.dtypes)) and plan.dtypes[0].itemsize <= 4
-    is_rounded = are_integers and not is_rician and plan.found_bias is None
+    is_rounded = are_integers and not is_rician
     is_alone = piece.is_whole() and len(x) == 1  # or another piece, or a retry, may read it
     if set(units) != {1}:
         u0 = original.div_(unit) if is_rounded and is_alone else original / unit
@@ -73,9 +73,6 @@ def run_piece(plan: Plan, layer: nn.Module, state: State, piece: Piece) -> Outpu
         result = (result - u0).mul_(unit).add_(original)
     if is_rician:
         result = rician.without_bias(result, sigma)
-    elif plan.found_bias is not None:  # nobody asked for this, so it keeps the maximum principle
-        bias, lowest = (to_device(piece.rows_of(t), x.device) for t in plan.found_bias)
-        result = torch.maximum(rician.without_bias(result, bias), lowest)
     result = holes.fill(result, mask) if plan.choices.despike else result
     return Output(result, steps if plan.report else None, mean_sigma)
 

@@ -10,11 +10,13 @@ from torch import Tensor, nn
 from ..core import checks, holes, ranges
 from ..core.state import State
 from ..core.stencil import Spacing
+from ..core.transfer import to_device
 from . import units
 from .check import ImageReport, check
 from .choices import Choices
 from .plan import make_plan
 from .run import run
+from .windows import has_windows, windows_of
 
 
 class Denoised(NamedTuple):
@@ -41,9 +43,14 @@ def denoise_batch(
         if choices.noise is not None and any(ranges.needs_double(v, x.dtype) for v in largest):
             given = load(x.double(), images.dtype, choices, given.backend)
             plan, batch = make_plan(given, plan.dtypes, layer, choices, report)
+        before = windows_of(x) if plan.is_judged and has_windows(x) else None
         output = run(plan, layer, batch)
-    reports = check(plan, output, given.mask, layer, choices.sigma)
-    result = units.from_float(output.image, images, dtype)
+    reports, result = check(plan, output, given.mask, layer, choices.sigma, before), output.image
+    if any(report.kept for report in reports):
+        kept = torch.tensor([r.kept or (False,) * x.shape[1] for r in reports], device="cpu")
+        kept = to_device(kept.reshape(*kept.shape, *(1,) * (x.ndim - 2)), x.device)
+        result = torch.where(kept, units.to_float(images, device), result)
+    result = units.from_float(result, images, dtype)
     return Denoised(holes.put_back(result, images, given.mask), reports)
 
 

@@ -9,15 +9,14 @@ from ..core.state import State
 from . import rician, spikes, words
 from .estimator import fit_noise
 from .maps import NoiseLaw
-from .models import NoiseModel, Rician
+from .models import NoiseModel
 
 
 class ResolvedNoise(NamedTuple):
     """In the data's own units."""
 
     law: NoiseLaw | None = None  #: None if σ comes with the batch
-    #: The σ of a Rician bias that was found unasked, which is 0 for a channel without one.
-    bias: Tensor | None = None
+    is_rician: Tensor | None = None  #: (B,): whether each image looks like magnitude MRI
     clues: words.Clues | None = None  #: if the kind of noise was left to be found out
 
     def in_words(self, model: NoiseModel | None, count: int) -> list[str]:
@@ -25,16 +24,13 @@ class ResolvedNoise(NamedTuple):
         if self.clues is None:
             return ["as given by sigma" if model is None else model.kind] * count
         phrases = words.describe(self.clues)
-        if self.bias is not None:
-            biased = self.bias.flatten().tolist()
-            phrases = [Rician.kind if b else own for b, own in zip(biased, phrases, strict=True)]
         channels = len(phrases) // count
         by_image = (phrases[k : k + channels] for k in range(0, len(phrases), channels))
         return [max(own, key=own.count) for own in by_image]
 
 
 def resolve_noise(
-    batch: State, model: NoiseModel | None, despike: bool, find_bias: bool
+    batch: State, model: NoiseModel | None, despike: bool
 ) -> tuple[ResolvedNoise, State]:
     """The noise of a batch whose σ may be None, and the batch with what no small law can hold.
 
@@ -44,11 +40,11 @@ def resolve_noise(
     mask = spikes.without_plain_spikes(x, batch.mask) if despike else batch.mask
     noise, sigma = ResolvedNoise(), batch.sigma
     if sigma is None and model is None:
-        fit, bias = fit_noise(x, mask, backend), None
-        if find_bias:
+        fit, is_rician = fit_noise(x, mask, backend), None
+        if x.shape[1] == 1:  # the dark channel of a photograph can look the same
             lowest, _ = holes.extremes(x, mask, stencil.axes(x))
-            bias = fit.by_channel(rician.sigma_from_air(fit, lowest))
-        noise = ResolvedNoise(fit.law(), bias, words.clues_in(fit))
+            is_rician = rician.sigma_from_air(fit, lowest) > 0
+        noise = ResolvedNoise(fit.law(), is_rician, words.clues_in(fit))
     elif sigma is None and model is not None:
         if getattr(model.sigma_for, "__func__", None) is NoiseModel.sigma_for:
             noise = ResolvedNoise(model._law_for(x, mask, backend))
