@@ -51,7 +51,8 @@ def denoise(
         noise: the kind of noise, if you know it: a model from `torchmonte.noise`, or "gaussian",
             "poisson", "speckle" or "rician". What it leaves out is estimated.
         strength: multiplies the noise level, given or estimated. More smooths more.
-        rgb: whether three channels are colour. By default the data decides.
+        rgb: whether three channels are colour. By default the data decides. False also says that
+            a single channel is no raw colour mosaic.
         mask: True where the image is valid, in its shape or its spatial shape. NaN, infinity and a
             masked array's holes are added to it. Holes have no effect, and come back unchanged.
         despike: also replace hot pixels and salt and pepper. A sharp star is a spike too.

@@ -101,11 +101,12 @@ def make_plan(
         if sigma is not None and (typical := float(units.sample_of(sigma[k, None]).median())) > 0:
             unit = min(unit, _MOST_CONTRAST * typical)
         transform = all_channels if together[k] else per_channel
+        is_mri = noise.is_rician is not None and bool(noise.is_rician[k])
         if mosaics is not None and mosaics[k]:
-            transform, phrase = mosaic.by_site, _OF_A_MOSAIC if noise.clues else phrase
+            transform, is_mri = mosaic.by_site, False
+            phrase = _OF_A_MOSAIC if noise.clues else phrase
         pass_sigma = sigma is not None and not (may_ignore_zero and not sigma[k].any())
         all_holes = has_valid is not None and not has_valid[k]
-        is_mri = noise.is_rician is not None and bool(noise.is_rician[k])
         images.append(ImagePlan(low, high, unit, transform, pass_sigma, all_holes, phrase, is_mri))
     return Plan(
         tuple(images),
