@@ -57,3 +57,12 @@ def test_stripes_shading_and_a_declared_grey_picture_are_no_mosaics():
         for x in raw(gains=(1, 0.9, 1, 0.9))[0], shading:
             assert tm.denoise(x).shape == x.shape
         assert tm.denoise(raw()[0], rgb=False).shape == (96, 96)
+
+
+def test_one_mask_serves_a_batch_of_mosaics():
+    x = torch.from_numpy(raw()[0]).expand(2, 1, 96, 96)
+    valid = torch.ones(96, 96, dtype=torch.bool)
+    valid[:40] = False
+    with pytest.warns(UserWarning, match="raw mosaic"):
+        both, alone = tm.denoise(x, mask=valid), tm.denoise(x[0, 0], mask=valid)
+    torch.testing.assert_close(both[1, 0], alone, atol=0.05, rtol=0)

@@ -1,4 +1,4 @@
-"""The JSON Lines report: a line for each image that was denoised or failed."""
+"""The JSON Lines report: a line for each image that was denoised, failed or has a note."""
 
 import json
 import os

@@ -89,7 +89,7 @@ def denoise_all(
             "volume" always does that, and "auto" does it for a file that gives a voxel size.
         format: The format to write, such as "png". By default, that of each input.
         overwrite: Replace outputs that exist. By default, their inputs are skipped.
-        report: A JSON Lines file, to which a line is added for each image done or failed.
+        report: A JSON Lines file, which gets a line for each image done, failed or with a note.
         memory: About how many bytes the images under way may take. A larger image runs alone.
         max_pixels: A file that declares more pixels, over all its pages, is refused.
         share: Under torchrun, do only this rank's share. False if only one rank makes the call.

@@ -69,8 +69,10 @@ def has_stock_forward(layer: nn.Module) -> bool:
 
 def keywords_of(layer: nn.Module) -> set[str]:
     """Which of `Denoiser.forward`'s keywords a layer takes. Other modules take none."""
-    if has_stock_forward(layer) or not isinstance(layer, Denoiser):
-        return _KEYWORDS if isinstance(layer, Denoiser) else set()
+    if not isinstance(layer, Denoiser):
+        return set()
+    if has_stock_forward(layer):
+        return _KEYWORDS
     parameters = inspect.signature(layer.forward).parameters
     takes_any = any(p.kind is p.VAR_KEYWORD for p in parameters.values())
     return _KEYWORDS if takes_any else _KEYWORDS & set(parameters)

@@ -13,7 +13,7 @@ from ..layer.evolution import Evolution, Runner
 from ..noise import NoiseModel
 from ..noise.maps import NoiseLaw
 from ..noise.resolve import resolve_noise
-from .windows import SIDE, windows_of
+from .windows import SIDE, windows_of, without_holes
 
 _ACROSS = 8
 # A window shows the pattern if that is this many standard errors high, which noise is not, and
@@ -28,9 +28,7 @@ def are_mosaics(x: Tensor, mask: Tensor | None) -> Tensor:
     diagonal = (rows[..., ::2] - rows[..., 1::2]).flatten(-2) / 4
     height, error = diagonal.mean(-1).abs(), diagonal.std(-1) / (SIDE // 2)
     shows = height > torch.maximum(_SIGNIFICANT * error, _VISIBLE * windows.flatten(-2).std(-1))
-    whole = torch.ones_like(shows)
-    if mask is not None:
-        whole = windows_of(mask.expand_as(x), _ACROSS).flatten(-2).all(-1)
+    whole = without_holes(windows, mask, _ACROSS)
     return (shows & whole).sum((1, 2)) > (_SHARE * whole.sum((1, 2))).clamp_min(1)
 
 

@@ -58,7 +58,7 @@ class Plan(NamedTuple):
 def make_plan(
     batch: State, dtypes: tuple[Any, Any], layer: nn.Module, choices: Choices, report: bool
 ) -> tuple[Plan, State]:
-    """The plan, and the batch to run it on, as `resolve_noise` leaves it."""
+    """The plan, and the batch to run it on, with the spikes and the σ maps that no plan holds."""
     x, stock, noise, model = batch.u, is_stock(layer), ResolvedNoise(), choices.model
     # A given 0 stops every scheme, but an estimate of 0 only those that read it.
     blind = choices.sigma is None and choices.noise is None and choices.strength > 0

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..core import stencil
-from .windows import SIDE, windows_of
+from .windows import SIDE, windows_of, without_holes
 
 # A window counts if what was removed is at least this share of its own spread.
 _MATTERS = 0.1
@@ -38,7 +38,7 @@ class ResidualMoments(NamedTuple):
 def measure(before: Tensor, result: Tensor, mask: Tensor | None) -> ResidualMoments:
     """`before` holds the `windows_of` the data, which a run may have overwritten since."""
     pixels, after = (-2, -1), windows_of(result)
-    valid = None if mask is None else windows_of(mask.expand_as(result))
+    whole = without_holes(before, mask)[..., None, None]
 
     def spread_of(x: Tensor) -> Tensor:
         return torch.linalg.vector_norm(x, dim=pixels, keepdim=True) / SIDE
@@ -46,7 +46,6 @@ def measure(before: Tensor, result: Tensor, mask: Tensor | None) -> ResidualMome
     mean, removed = before.mean(pixels, keepdim=True), before - after
     removed = removed - removed.mean(pixels, keepdim=True)
     rms = spread_of(removed)
-    whole = torch.ones_like(rms, dtype=torch.bool) if valid is None else valid.all(pixels, True)
     counts = whole & (rms > _MATTERS * spread_of(before - mean))
     z = (removed / rms).masked_fill_(~counts, 0)
     square = z.square()

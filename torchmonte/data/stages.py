@@ -39,7 +39,7 @@ def denoise_batch(
     with torch.set_grad_enabled(x.requires_grad and torch.is_grad_enabled()):
         given = load(x, images.dtype, choices, getattr(layer, "backend", "auto"))
         plan, batch = make_plan(given, (images.dtype, dtype), layer, choices, report)
-        largest = [max(-image.low, image.high) for image in plan.images]
+        largest = (max(-image.low, image.high) for image in plan.images)
         if choices.noise is not None and any(ranges.needs_double(v, x.dtype) for v in largest):
             given = load(x.double(), images.dtype, choices, given.backend)
             plan, batch = make_plan(given, plan.dtypes, layer, choices, report)

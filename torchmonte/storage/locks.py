@@ -1,6 +1,5 @@
 """Advisory locks, which end with their process, however it dies."""
 
-import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -12,9 +11,6 @@ def locked(path: Path, wait: bool = True) -> Iterator[bool]:
 
     Where there are no such locks, as on Windows and some cluster file systems, it yields True.
     """
-    if sys.platform == "win32":
-        yield True
-        return
     try:
         import fcntl
     except ImportError:
