@@ -145,7 +145,7 @@ def _denoise_together(images: list[_Image], work: Work, choices: Choices) -> Non
             images[0].error = error.with_traceback(None)  # its frames hold on to the batch
             return
     else:
-        for image, pixels, report in zip(images, *result, strict=True):
+        for image, pixels, report in zip(images, result.image, result.reports, strict=True):
             image.put(pixels)
             image.report = report
         return

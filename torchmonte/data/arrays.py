@@ -11,7 +11,7 @@ from torch import Tensor
 from ..core import checks, holes
 from ..learned.automatic import CPU
 from ..noise.words import NoiseChoice
-from .check import DOUBTS
+from .check import Doubt
 from .choices import Choices
 from .layouts import Axes, read_axes
 from .methods import Method, resolve
@@ -78,9 +78,9 @@ def denoise_as(axes: Axes, image: Any, method: Method, choices: Choices) -> Any:
     if hidden is not None:
         valid, given = ~axes.to_batch(hidden), holes.check_mask(choices.mask, to_float(batch))
         choices = replace(choices, mask=valid if given is None else valid & given.numpy())
-    denoised, reports = denoise_batch(batch, resolve(method, device), choices)
+    denoised, reports, _ = denoise_batch(batch, resolve(method, device), choices)
     for note in dict.fromkeys(note for report in reports for note in report.notes):
-        checks.warn(note, checks.ResultWarning if note in DOUBTS else UserWarning)
+        checks.warn(note, checks.ResultWarning if isinstance(note, Doubt) else UserWarning)
     result = axes.from_batch(denoised)
     if hidden is None:
         return result

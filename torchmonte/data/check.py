@@ -29,12 +29,16 @@ _MOSAIC = (
     "this looks like a colour camera's raw mosaic, so each of its four sites is denoised by "
     "itself; if it is a grey picture, pass rgb=False (--no-rgb)"
 )
-_PEAKS = (
+
+
+class Doubt(str):
+    """A note that `denoise` raises as a `ResultWarning`."""
+
+
+_PEAKS = Doubt(
     "what would be removed looks like stars or other small bright things, so it is left as it is; "
     "to denoise it, give sigma (--sigma), the noise of an empty patch in the data's own units"
 )
-#: The notes that `denoise` raises as a `ResultWarning`.
-DOUBTS = (_PEAKS,)
 
 
 class ImageReport(NamedTuple):
@@ -75,7 +79,7 @@ def check(
         kept = tuple(peaks[k]) if any(peaks[k]) else ()
         if len(kept) == 3 and image.transform is all_channels:
             kept = (True,) * 3  # colour is kept whole
-        notes += [_PEAKS * bool(kept), _RICIAN * image.looks_rician]
+        notes += [_PEAKS if kept else None, _RICIAN * image.looks_rician]
         notes.append(_MOSAIC * (image.transform is mosaic.by_site))
         if image.all_holes:
             notes.append(_ALL_HOLES)

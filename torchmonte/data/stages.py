@@ -22,6 +22,7 @@ from .windows import has_windows, windows_of
 class Denoised(NamedTuple):
     image: Any  #: like the input
     reports: list[ImageReport]  #: with notes only, unless a report was asked for
+    sigma: Tensor | None = None  #: if it was to be kept; it broadcasts against the batch
 
 
 def denoise_batch(
@@ -31,8 +32,13 @@ def denoise_batch(
     *,
     device: torch.device | None = None,
     report: bool = False,
+    keep_sigma: bool = False,
 ) -> Denoised:
-    """Denoise (B, C, H, W) or (B, C, D, H, W) data in its own units, each image on its own."""
+    """Denoise (B, C, H, W) or (B, C, D, H, W) data in its own units, each image on its own.
+
+    `keep_sigma` implies a report, and also returns σ in the data's units, before `strength`.
+    """
+    report = report or keep_sigma
     x, dtype = units.to_float(images, device), units.result_dtype(images, choices.dtype)
     if x.numel() == 0:
         return Denoised(units.from_float(x.clone(), images, dtype), [ImageReport()] * len(x))
@@ -43,6 +49,8 @@ def denoise_batch(
         if choices.noise is not None and any(ranges.needs_double(v, x.dtype) for v in largest):
             given = load(x.double(), images.dtype, choices, given.backend)
             plan, batch = make_plan(given, plan.dtypes, layer, choices, report)
+        if keep_sigma and batch.sigma is None and plan.law is not None:
+            batch = batch.replaced(sigma=plan.law.sigma(batch.u, batch.mask, batch.backend))
         before = windows_of(x) if plan.is_judged and has_windows(x) else None
         output = run(plan, layer, batch)
     reports, result = check(plan, output, given.mask, layer, choices.sigma, before), output.image
@@ -51,7 +59,8 @@ def denoise_batch(
         kept = to_device(kept.reshape(*kept.shape, *(1,) * (x.ndim - 2)), x.device)
         result = torch.where(kept, units.to_float(images, device), result)
     result = units.from_float(result, images, dtype)
-    return Denoised(holes.put_back(result, images, given.mask), reports)
+    sigma = batch.sigma if keep_sigma else None
+    return Denoised(holes.put_back(result, images, given.mask), reports, sigma)
 
 
 def load(x: Tensor, dtype: Any, choices: Choices, backend: str) -> State:
