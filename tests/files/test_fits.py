@@ -87,11 +87,11 @@ def test_colour_becomes_planes(tmp_path):
     assert "planes" in notes
 
 
-def test_tables_and_mosaics_are_refused(tmp_path):
+def test_tables_and_mosaics_of_other_patterns_are_refused(tmp_path):
     table().writeto(tmp_path / "table.fits")
     with pytest.raises(ValueError, match="holds no image"):
         files.measure(tmp_path / "table.fits")
-    fits.writeto(tmp_path / "a.fits", noise(6, 8), fits.Header({"BAYERPAT": "RGGB"}))
+    fits.writeto(tmp_path / "a.fits", noise(6, 8), fits.Header({"BAYERPAT": "GGRGGB" * 6}))
     with pytest.raises(ValueError, match="debayer"):
         files.read(tmp_path / "a.fits")
 

@@ -19,7 +19,7 @@ from torchmonte.data.check import ImageReport
 from torchmonte.data.choices import Choices
 from torchmonte.data.stages import Denoised
 from torchmonte.data.units import dtype_name
-from torchmonte.files import Picture, Stack, Volume
+from torchmonte.files import Instrument, Picture, Stack, Volume
 
 _TWO_AXES = (
     f"the spacing has two numbers, so slices go one by one; a volume has three{SPACING_HINT}"
@@ -41,6 +41,7 @@ class _Image:
     shape: tuple[int, ...]
     spacing: tuple[float, ...] | None
     rgb: bool | None
+    header: Instrument
     report: ImageReport = field(default_factory=ImageReport)
     error: Exception | None = None
 
@@ -109,11 +110,15 @@ def denoise_tasks(tasks: list[Task], work: Work) -> None:
         for image in task.images:
             # Holes change which code runs, so that an image without any must not share their batch.
             whole = image.valid is None
-            groups[image.shape, image.spacing, image.rgb, image.source.dtype, whole].append(image)
+            options = image.spacing, image.rgb, image.header
+            groups[image.shape, options, image.source.dtype, whole].append(image)
     batches: list[Callable[[], None]] = []
 
     def add_batch(images: list[_Image], piece: Piece) -> tuple[()]:
-        choices = replace(work.choices, spacing=images[0].spacing, rgb=images[0].rgb, dtype=None)
+        first = images[0]
+        choices = replace(
+            work.choices, spacing=first.spacing, rgb=first.rgb, header=first.header, dtype=None
+        )
         batches.append(partial(_denoise_together, [images[k] for k in piece.images], work, choices))
         return ()
 
@@ -179,7 +184,9 @@ def _images(
     stack: Stack, target: np.ndarray, volume: bool | None, choices: Choices
 ) -> Iterator[_Image]:
     count, channels, *plane = stack.colour.shape
-    rgb = stack.space == "rgb" if choices.rgb is None and stack.declares_space else choices.rgb
+    # A grey file may hold a colour mosaic, which rgb=False would deny.
+    is_declared = choices.rgb is None and stack.declares_space and channels > 1
+    rgb = stack.space == "rgb" if is_declared else choices.rgb
     arrays = stack.colour, target, _valid(stack, choices.mask)
     given = None if choices.spacing is None else tuple(choices.spacing)
     volume = _is_a_volume(stack, given) if volume is None else volume
@@ -190,8 +197,9 @@ def _images(
     for pages, spacing in groups:
         if len(pages) == 1:
             in_plane = given[1:] if volume and given and len(given) == 3 else given
-            yield _Image(*arrays, pages[0], (channels, *plane), in_plane, rgb)
+            yield _Image(*arrays, pages[0], (channels, *plane), in_plane, rgb, stack.header)
         else:
             span = range(pages[0], pages[-1] + 1)
             index = slice(span.start, span.stop) if pages == tuple(span) else list(pages)  # no copy
-            yield _Image(*arrays, index, (channels, len(pages), *plane), given or spacing, rgb)
+            shape = (channels, len(pages), *plane)
+            yield _Image(*arrays, index, shape, given or spacing, rgb, stack.header)

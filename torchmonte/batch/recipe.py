@@ -16,6 +16,7 @@ def describe(method: Method, layer: nn.Module, choices: Choices, volume: bool) -
     words = [f"the method {name}, weights {checksum(outline(layer), state)[:12]}"]
     words.append("sigma estimated" if choices.sigma is None else f"sigma {float(choices.sigma)}")
     options = {**vars(choices), "sigma": None, "noise": choices.model, "volume": volume or None}
+    del options["header"]
     if choices.mask is not None:
         options["mask"] = checksum("", {"mask": tensor(choices.mask, device="cpu")})[:12]
     if choices.spacing is not None:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
+from ..files.picture import Instrument
 from ..noise import Gaussian, NoiseModel, Rician
 from ..noise.words import NoiseChoice, model_named
 from .units import dtype_name
@@ -23,6 +24,7 @@ class Choices:
     despike: bool = False
     spacing: Sequence[float] | None = None
     dtype: Any = None
+    header: Instrument = Instrument()  #: no option: what the file says, if the data came from one
 
     def __post_init__(self) -> None:
         if not (isinstance(self.strength, Real) and 0 <= float(self.strength) < math.inf):

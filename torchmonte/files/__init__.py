@@ -5,13 +5,14 @@ from torchmonte.files.dtypes import as_dtype
 from torchmonte.files.folders import find_images, scan
 from torchmonte.files.formats import KNOWN, format_named, format_of_name
 from torchmonte.files.labels import looks_like_labels
-from torchmonte.files.picture import Extent, Format, NoPicture, Picture, Stack, Volume
+from torchmonte.files.picture import Extent, Format, Instrument, NoPicture, Picture, Stack, Volume
 
 __all__ = [
     "KNOWN",
     "MAX_PIXELS",
     "Extent",
     "Format",
+    "Instrument",
     "NoPicture",
     "Picture",
     "Stack",

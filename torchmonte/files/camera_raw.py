@@ -17,6 +17,7 @@ _SIGNATURES = (
     *((0, b"\0MRM"), (0, b"II*\0\x10\0\0\0CR\2\0"), (4, b"ftypcrx "), (6, b"HEAPCCDR")),
 )
 _MAKERS_COMPRESSIONS = {32767, 32769, 32770, 32772, 34713, 65535}
+_PATTERN_SIZE, _DNG_VERSION = 33421, 50706
 
 
 def is_announced(path: Path) -> bool:
@@ -28,10 +29,19 @@ def is_announced(path: Path) -> bool:
 
 
 def holds_sensor_data(page: TiffPage) -> bool:
-    """Whether a TIFF page, or one of the images that hang below it, is a sensor's readout."""
+    """Whether a TIFF page, or one of the images that hang below it, is a sensor's readout.
+
+    A plain page that is a 2×2 mosaic does not count, because it can be written back whole.
+    """
     below = [image.aspage() for image in TiffPages(page)] if page.subifds else []
     return any(
-        image.photometric in (PHOTOMETRIC.CFA, PHOTOMETRIC.LINEAR_RAW)
+        (image.photometric == PHOTOMETRIC.CFA and (below or not _is_plain_mosaic(image)))
+        or image.photometric == PHOTOMETRIC.LINEAR_RAW
         or image.compression in _MAKERS_COMPRESSIONS
         for image in (page, *below)
     )
+
+
+def _is_plain_mosaic(page: TiffPage) -> bool:
+    is_dng = _DNG_VERSION in page.parent.pages.first.tags
+    return page.tags.valueof(_PATTERN_SIZE) == (2, 2) and page.samplesperpixel == 1 and not is_dng

@@ -67,6 +67,14 @@ class Scaling(NamedTuple):
         return cls(slope, intercept) if np.any(slope != 1) or np.any(intercept != 0) else None
 
 
+class Instrument(NamedTuple):
+    """What a header says of the device that took the picture."""
+
+    modality: str = ""  #: as DICOM names it, such as "CT", "US" or "MR"
+    gain: float | None = None  #: in electrons per stored level
+    is_mosaic: bool = False  #: whether the pixels lie under a 2×2 pattern of colour filters
+
+
 @dataclass(frozen=True)
 class Stack:
     """Pages of one shape and type.
@@ -93,6 +101,7 @@ class Stack:
     labels: bool = False
     declares_space: bool = True
     declares_volumes: bool = True
+    header: Instrument = Instrument()
 
     @classmethod
     def of_pixels(cls, pixels: np.ndarray, space: Space | None = None, **fields: Any) -> "Stack":

@@ -17,7 +17,7 @@ from torchmonte.files.dicom.pixels import (
     pydicom,
 )
 from torchmonte.files.nodata import Nodata
-from torchmonte.files.picture import Extent, Metadata, NoPicture, Picture, Stack, Volume
+from torchmonte.files.picture import Extent, Instrument, Metadata, NoPicture, Picture, Stack, Volume
 
 _GREY = ("MONOCHROME1", "MONOCHROME2")
 _COLOUR = ("RGB", "YBR_FULL", "YBR_FULL_422", "YBR_ICT", "YBR_RCT")
@@ -75,6 +75,7 @@ def read(path: Path) -> Picture:
         notes.append(f"the palette is expanded to {8 * stack.colour.itemsize}-bit RGB")
     else:
         stack = replace(stack, labels=is_labels, limits=_limits(dataset, pixels.dtype))
+    stack = replace(stack, header=Instrument(str(dataset.get("Modality") or "").strip().upper()))
     if stack.space == "grey":
         stack = _with_meaning(stack, dataset, element, notes)
     extras = ["the DICOM header, with the patient, the position in space and the display window"]

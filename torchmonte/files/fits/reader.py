@@ -2,8 +2,8 @@
 
 import io
 import math
-import re
 from collections.abc import Iterable
+from dataclasses import replace
 from itertools import compress
 from pathlib import Path
 from typing import Any
@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from torchmonte.files import gzipped
+from torchmonte.files.fits.instrument import instrument_of
 from torchmonte.files.fits.kinds import is_image, picture_indices
 from torchmonte.files.fits.units import ImageUnit, astropy_fits, other_sign, shifted, zero_of
 from torchmonte.files.nodata import Nodata
@@ -58,7 +59,9 @@ def read(path: Path) -> Picture:
             has_checksum = "CHECKSUM" in raw.header or "DATASUM" in raw.header
             header = unit.header.copy()  # before astropy adapts it to the data
             parts[index] = ImageUnit(header, unit.shape, is_tiled, has_checksum)
-            stacks.append(_stack(unit.data, header, raw.header.get("ZBLANK")))
+            stack = _stack(unit.data, header, raw.header.get("ZBLANK"))
+            instrument = instrument_of(header, units[0].header, len(stack.colour))
+            stacks.append(replace(stack, header=instrument))
             if is_tiled and "ZSCALE" in raw.columns.names:
                 notes.append("quantised tiles are replaced by lossless ones, which are larger")
         others = [unit for index, unit in enumerate(units) if index not in indices]
@@ -110,10 +113,6 @@ def _split(data: bytes) -> list[memoryview]:
 
 def _stack(data: np.ndarray, header: Any, tile_blank: int | None) -> Stack:
     *grid, height, width = data.shape
-    if math.prod(grid) == 1 and re.fullmatch("[RGB]{4}", str(header.get("BAYERPAT")).strip()):
-        raise NotImplementedError(
-            "it is a colour camera's mosaic (BAYERPAT), whose colours would mix; debayer it first"
-        )
     blank, bits = header.get("BLANK", tile_blank), header["BITPIX"]
     if bits > 0 and data.dtype.kind == "f" and blank is not None:  # astropy 6 does so to tiles
         data = np.where(np.isnan(data), blank, data).astype(f"int{bits}" if bits > 8 else "uint8")

@@ -13,7 +13,7 @@ from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, PLANARCONFIG, TIFF, 
 
 from torchmonte.files import camera_raw, gdal
 from torchmonte.files.nodata import Nodata
-from torchmonte.files.picture import Extent, Picture, Space, Stack
+from torchmonte.files.picture import Extent, Instrument, Picture, Space, Stack
 from torchmonte.files.tiff import pixels, tags
 from torchmonte.files.tiff.layout import Directory, Layout, recode
 from torchmonte.files.tiff.volumes import find_volumes
@@ -33,6 +33,7 @@ _SPACES: dict[int, tuple[Space, int]] = {
     PHOTOMETRIC.MINISWHITE: ("grey", 1),
     PHOTOMETRIC.MINISBLACK: ("grey", 1),
     PHOTOMETRIC.PALETTE: ("grey", 1),
+    PHOTOMETRIC.CFA: ("grey", 1),
     PHOTOMETRIC.RGB: ("rgb", 3),
     PHOTOMETRIC.MASK: ("other", 0),
     PHOTOMETRIC.SEPARATED: ("cmyk", 4),
@@ -49,7 +50,10 @@ logging.getLogger("tifffile").addFilter(lambda record: not _HANDLED.search(recor
 def measure(path: Path) -> Extent:
     with _open(path) as tiff:
         repeats = _repeats(tiff)
-        if any(map(camera_raw.holds_sensor_data, _pages(tiff)[:4])):
+        suspects = (
+            p for k, p in enumerate(_pages(tiff)) if k < 4 or p.photometric == PHOTOMETRIC.CFA
+        )
+        if any(map(camera_raw.holds_sensor_data, suspects)):
             raise NotImplementedError(camera_raw.REFUSAL)
         for page in (pages := _pages(tiff)):
             pixels.check_segments(page)
@@ -177,6 +181,7 @@ def _read_stack(pages: list[TiffPage], notes: list[str]) -> tuple[Stack, list[Di
         holes=None if holes is None else holes[:, :channels],
         scaling=gdal.scaling_of(xml.decode("latin-1"), channels),
         labels=gdal.declares_categories(xml),
+        header=Instrument(is_mosaic=photometric == PHOTOMETRIC.CFA),
     )
     stack = _recoded(stack, photometric)
     each = len(planes) // len(pages)

@@ -58,12 +58,17 @@ def _merged(directories: list[Directory]) -> list[tuple[Directory, set[int]]]:
     Pages that add nothing to the first are written in one piece, as ImageJ and memory maps need.
     """
     first, *rest = directories
-    if rest and all(
-        not later.exif
-        and later.tags == rest[0].tags
-        and all(tag in first.tags for tag in later.tags)
-        and all(_same(value, first.options.get(name)) for name, value in later.options.items())
-        for later in rest
+    is_mosaic = first.options["photometric"] == PHOTOMETRIC.CFA  # tifffile writes those singly
+    if (
+        rest
+        and not is_mosaic
+        and all(
+            not later.exif
+            and later.tags == rest[0].tags
+            and all(tag in first.tags for tag in later.tags)
+            and all(_same(value, first.options.get(name)) for name, value in later.options.items())
+            for later in rest
+        )
     ):
         planes = sum(directory.planes for directory in directories)
         return [(replace(first, planes=planes), {tag[0] for tag in rest[0].tags})]
@@ -78,6 +83,8 @@ def _write_pages(
     tiff: TiffWriter, pixels: np.ndarray, white: int | None, directory: Directory, shared: set[int]
 ) -> None:
     options = {"software": False, "metadata": None, "maxworkers": 1, **directory.options}
+    if options["photometric"] == PHOTOMETRIC.CFA:
+        pixels = pixels.squeeze(0)
     if pixels.shape[-1] == 1:
         pixels, options["planarconfig"] = pixels[..., 0], None
     elif options["planarconfig"] == PLANARCONFIG.SEPARATE:
