@@ -250,8 +250,8 @@ def test_other_weights_or_options_give_another_series_and_are_described_in_words
     results += [derive(**options) for options in (*others, {"mask": noise(64, 64) > 9})]
     assert len({result.SeriesInstanceUID for result in results}) == 6
     text = derive(method="auto", sigma=None, strength=1.5).DerivationDescription
-    assert text.startswith("Denoised with torchmonte: the method auto, weights ")
-    assert text.endswith(", sigma estimated, strength 1.5")
+    assert text.startswith(f"Denoised with torchmonte {tm.__version__}: the method auto, weights ")
+    assert ", sigma estimated, strength 1.5; noise: " in text
 
 
 def errors_by(command, path):

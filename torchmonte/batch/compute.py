@@ -24,6 +24,10 @@ from torchmonte.files import Instrument, Picture, Stack, Volume
 _TWO_AXES = (
     f"the spacing has two numbers, so slices go one by one; a volume has three{SPACING_HINT}"
 )
+_DENOISED_BEFORE = (
+    "it was already denoised with torchmonte, as its recipe says, and a second pass takes detail "
+    "for noise; to smooth more, denoise the original with a greater --strength"
+)
 _LIKELY_LABELS = (
     "this looks like a label map or a flat drawing, and denoising may blend its values into new "
     "ones; if they are labels, keep the original"
@@ -77,6 +81,7 @@ class Task:
         has_two_axes = choices.spacing is not None and len(choices.spacing) == 2
         is_flattened = has_two_axes and any(len(s.colour) > 1 for s, _ in wanted)
         self._notes = [_LIKELY_LABELS] * has_labels + [_TWO_AXES] * is_flattened
+        self._notes += [_DENOISED_BEFORE] * bool(picture.old_recipes and self.images)
 
     def denoised(self) -> Picture:
         """The picture once `denoise_tasks` has run, or the error that it met."""
@@ -102,6 +107,7 @@ class Work(NamedTuple):
     memory: int  #: of the host, in bytes
     lanes: Lanes
     finds_volumes: bool  #: whether a file that says it is a volume is taken as one unasked
+    settings: str  #: the part of the recipe that all files share
 
 
 def denoise_tasks(tasks: list[Task], work: Work) -> None:

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -63,5 +63,5 @@ class JobList:
 
 def save(target: Path, options: Options, picture: Picture, **more: Any) -> dict[str, Any]:
     target.parent.mkdir(parents=True, exist_ok=True)
-    picture, overwrite = replace(picture, recipe=options.recipe), options.overwrite
+    overwrite = options.overwrite
     return {"notes": files.write(picture, target, options.format, overwrite=overwrite, **more)}

@@ -3,12 +3,14 @@
 import errno
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import replace
 
 import torch
 
 from torchmonte.batch.compute import Task, Work, denoise_tasks
 from torchmonte.batch.jobs import Job, JobList
 from torchmonte.batch.results import Result
+from torchmonte.diagnosis import recipe
 from torchmonte.storage.text import printable
 
 # A window holds at most this many jobs. A GPU needs many small images to fill its batches.
@@ -65,7 +67,7 @@ class Pipeline:
         return [self._pool.submit(self._finish, loaded) for loaded in window]
 
     def _finish(self, loaded: _Loaded) -> Result:
-        result = loaded if isinstance(loaded, Result) else _deliver(*loaded)
+        result = loaded if isinstance(loaded, Result) else _deliver(*loaded, self._work)
         self._record(result)
         return result
 
@@ -96,9 +98,12 @@ def _load(job: Job | Result, work: Work) -> _Loaded:
         return Result.failure(job.source, job.target, error)
 
 
-def _deliver(job: Job, task: Task) -> Result:
+def _deliver(job: Job, task: Task, work: Work) -> Result:
+    reports = [image.report for image in task.images]
+    words = recipe.in_words(work.settings, reports) if reports else ""
     try:
-        fields = job.deliver(task.denoised())
+        picture = replace(task.denoised(), recipe=work.settings, new_recipes=(words,) * bool(words))
+        fields = job.deliver(picture) | {"recipe": words}
     except Exception as error:
         if isinstance(error, OSError) and error.errno in _DISK_FULL:
             raise OSError(
@@ -107,8 +112,7 @@ def _deliver(job: Job, task: Task) -> Result:
             ) from error
         return Result.failure(job.source, job.target, error)
     sigma, steps, noise = (
-        tuple(getattr(image.report, name) for image in task.images)
-        for name in ("sigma", "steps", "noise")
+        tuple(getattr(report, name) for report in reports) for name in ("sigma", "steps", "noise")
     )
     fields["notes"] = (*task.notes(), *fields.get("notes", ()))
     return Result(job.source, job.target, "denoised", sigma, steps, noise=noise, **fields)

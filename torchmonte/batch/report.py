@@ -29,6 +29,7 @@ def append(path: Path, result: Result) -> None:
         "steps": _one_or_all(result.steps),
         "error": result.error,
         "notes": result.notes,
+        "recipe": result.recipe or None,
     }
     line = json.dumps(record).encode() + b"\n"
     with path.open("ab+", buffering=0) as file:

@@ -26,6 +26,7 @@ class Result:
         image: The denoised image, if there is no output to write it to.
         sample: The dataset's item as it came, with its labels, if there is no output.
         noise: What noise each page or volume had, in words.
+        recipe: The version, the method, the options and the noise found, as the output states them.
     """
 
     source: Path | int
@@ -38,6 +39,7 @@ class Result:
     image: Any = field(default=None, repr=False, compare=False)
     sample: Any = field(default=None, repr=False, compare=False)
     noise: tuple[str, ...] = ()
+    recipe: str = ""
 
     @classmethod
     def failure(cls, source: Path | int, output: Path | None, error: Exception) -> "Result":

@@ -15,7 +15,6 @@ import torch
 from torch.utils.data import Dataset
 
 from torchmonte import files
-from torchmonte.batch import recipe
 from torchmonte.batch import report as reports
 from torchmonte.batch.compute import Work
 from torchmonte.batch.dataset_jobs import list_dataset
@@ -30,6 +29,7 @@ from torchmonte.data.choices import Choices
 from torchmonte.data.layouts import read_axes
 from torchmonte.data.methods import Method, resolve
 from torchmonte.data.stages import denoise_batch
+from torchmonte.diagnosis import recipe
 from torchmonte.layer.weights import on_device
 from torchmonte.learned import VolumeMONTE
 from torchmonte.learned.automatic import AutoMONTE
@@ -113,7 +113,7 @@ def denoise_all(
         volume=volume or isinstance(layer, VolumeMONTE),
         max_pixels=max_pixels,
         rank=Rank.current() if share else Rank(),
-        recipe=recipe.describe(method, layer, choices, volume),
+        recipe=recipe.settings(method, layer, choices, volume),
     )
     also_read = [Path(mask)] if isinstance(mask, str | os.PathLike) else []
     job_list = _list_jobs(source, options, str(output).endswith(("/", os.sep)), also_read)
@@ -121,7 +121,8 @@ def denoise_all(
     denoise = partial(denoise_batch, layer=layer, device=chosen_device, report=True)
     # A user's own module may not bear being called from two threads.
     lanes = Lanes.on(chosen_device) if is_stock(layer) else Lanes()
-    work = Work(denoise, choices, chosen_device, memory, lanes, isinstance(layer, AutoMONTE))
+    finds_volumes = isinstance(layer, AutoMONTE)
+    work = Work(denoise, choices, chosen_device, memory, lanes, finds_volumes, options.recipe)
     return Run(job_list, work, None if report is None else Path(report))
 
 

@@ -127,5 +127,6 @@ FORMAT = Format(
     read,
     write,
     bits=8,
+    holds_recipes=False,
     holds=frozenset({"alpha", "icc", "dpi", "sidecars"}),
 )

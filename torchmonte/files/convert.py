@@ -73,7 +73,11 @@ def convert(picture: Picture, format: Format) -> Picture:
     following = sidecars.with_nodata(following, stack.nodata)
     if labels.NOTE in notes:
         notes.append("not kept: the declaration that it is a label map")
-    return Picture(format.suffixes[0], (stack,), metadata, notes=tuple(notes), sidecars=following)
+    if picture.old_recipes and not format.holds_recipes:
+        notes.append("not kept: the recipe of the earlier denoising")
+    converted = Picture(format.suffixes[0], (stack,), metadata, notes=tuple(notes))
+    recipes = (*picture.old_recipes, *picture.new_recipes)
+    return replace(converted, sidecars=following, new_recipes=recipes)
 
 
 def _with_new_dtype(picture: Picture, format: Format) -> Picture:

@@ -8,7 +8,7 @@ from typing import IO
 import numpy as np
 from PIL.JpegImagePlugin import JpegImageFile
 
-from torchmonte.files import pillow, xmp
+from torchmonte.files import pillow, recipes, xmp
 from torchmonte.files.picture import Extent, Format, Picture, Stack
 
 QUALITY = 95
@@ -54,7 +54,9 @@ def read(path: Path) -> Picture:
     if metadata.xmp and (fresh := xmp.without_appendages(metadata.xmp)) != metadata.xmp:
         metadata = replace(metadata, xmp=fresh)
         notes.append("not kept: the XMP that announces a motion photo or a gain map")
-    has_extras = any(not body.startswith(_PORTABLE) for _, body in kept)
+    has_extras = any(
+        not (body.startswith(_PORTABLE) or recipes.is_recipe(body)) for _, body in kept
+    )
     return Picture(
         "jpg",
         (stack,),
@@ -62,6 +64,7 @@ def read(path: Path) -> Picture:
         native=[_segment(name, body) for name, body in kept],
         extras=("JPEG comments and application data, such as IPTC",) if has_extras else (),
         notes=tuple(notes),
+        old_recipes=recipes.found_in(body for name, body in kept if name == "COM"),
     )
 
 
@@ -108,7 +111,15 @@ def write(picture: Picture, path: Path) -> None:
     body = buffer.getvalue().removeprefix(_START)
     if picture.native and body[1] == _APP0:  # the encoder's JFIF segment gives way to the file's
         body = body[2 + int.from_bytes(body[2:4], "big") :]
-    path.write_bytes(b"".join([_START, *(picture.native or ()), body]))
+    segments = list(picture.native or ())
+    while _APP0 <= body[1] < _APP0 + 16:  # JFIF and EXIF have to come first
+        end = 2 + int.from_bytes(body[2:4], "big")
+        segments, body = [*segments, body[:end]], body[end:]
+    # Before the user's own comment, since some programs show only the last.
+    is_users = (s[1] == _COMMENT and not recipes.is_recipe(s[4:]) for s in segments)
+    last = max((k for k, found in enumerate(is_users) if found), default=len(segments))
+    segments[last:last] = [_segment("COM", text.encode()) for text in picture.new_recipes]
+    path.write_bytes(b"".join([_START, *segments, body]))
 
 
 def _open(file: Path | io.BytesIO) -> JpegImageFile:

@@ -12,11 +12,12 @@ from typing import Any
 
 import numpy as np
 
-from torchmonte.files import gzipped, optional
+from torchmonte.files import gzipped, optional, recipes
 from torchmonte.files.npy import consecutive_volumes
 from torchmonte.files.picture import Extent, Format, Picture, Stack
 
 _HEADER_BYTES, _AXES_AT = 1024, 64
+_LABELS, _LABEL_BYTES = 10, 80
 _MILLIMETRES_PER_ANGSTROM = 1e-7
 _UNSUPPORTED = {
     3: "complex values cannot be denoised; save their magnitude",
@@ -75,10 +76,11 @@ def read(path: Path) -> Picture:
         (stack,),
         native=_Surroundings(head, extended, trailer, stack.colour.dtype),
         extras=("the MRC header, with the origin and the order of the axes",),
+        old_recipes=recipes.found_in(header.label),
     )
 
 
-def write(picture: Picture, path: Path, *, compressed: bool = False) -> None:
+def write(picture: Picture, path: Path, *, compressed: bool = False) -> list[str]:
     (stack,) = picture.stacks
     if stack.colour.shape[1] > 1:
         raise ValueError("MRC holds one channel; choose tif or npy")
@@ -92,11 +94,18 @@ def write(picture: Picture, path: Path, *, compressed: bool = False) -> None:
         if stamp == _IMOD_STAMP:
             struct.pack_into(order + "i", head, _IMOD_AT + 4, flags | _IMOD_SIGNED)
     header.dmin, header.dmax, header.dmean, header.rms = _statistics(voxels)
+    notes: list[str] = []
+    # By their content, since many programs leave the count of labels wrong.
+    used = max((k + 1 for k, label in enumerate(header.label) if label.strip(b" \0")), default=0)
+    for line in recipes.fitted(picture.new_recipes, _LABEL_BYTES, _LABELS - used, notes):
+        header.label[used] = line.ljust(_LABEL_BYTES)
+        header.nlabl = used = used + 1
     with gzipped.writing(path, compressed) as file:
         file.write(bytes(head) + native.extended_header)
         for section in voxels:
             file.write(section.astype(section.dtype.newbyteorder(order)).tobytes())
         file.write(native.trailer)
+    return notes
 
 
 def _byte_order(head: bytes) -> Any:

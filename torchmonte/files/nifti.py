@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 from numpy.lib import recfunctions
 
-from torchmonte.files import gzipped, optional
+from torchmonte.files import gzipped, optional, recipes
 from torchmonte.files.npy import consecutive_volumes
 from torchmonte.files.picture import Extent, Format, NoPicture, Picture, Scaling, Stack
 
 _HEADER_BYTES = 348
+_COMMENT = 6  # the code of an extension that holds plain text
 _MILLIMETRES = {"meter": 1e3, "micron": 1e-3}
 _LABEL_INTENTS = (1002, 1003)  # indices into a list of labels, or into NeuroNames
 # None, estimate, dimensionless, time series and RGB(A). The rest are statistics and geometry.
@@ -57,8 +58,9 @@ def read(path: Path) -> Picture:
         labels=int(header["intent_code"]) in _LABEL_INTENTS,
     )
     extras = ("the NIfTI header, with the position in space",)
-    compressed = gzipped.is_compressed(path)
-    return Picture("nii.gz" if compressed else "nii", (stack,), native=header, extras=extras)
+    name = "nii.gz" if gzipped.is_compressed(path) else "nii"
+    old = recipes.found_in(e.get_content() for e in header.extensions if e.get_code() == _COMMENT)
+    return Picture(name, (stack,), native=header, extras=extras, old_recipes=old)
 
 
 def write(picture: Picture, path: Path, *, compressed: bool = False) -> None:
@@ -77,6 +79,8 @@ def write(picture: Picture, path: Path, *, compressed: bool = False) -> None:
     image = image_class(pixels.reshape(header.get_data_shape()[::-1]).T, None, header)
     # An explicit scaling, which the constructor clears, makes nibabel store values untouched.
     image.header.set_slope_inter(*header.get_slope_inter())
+    for text in picture.new_recipes:
+        image.header.extensions.append(nibabel.nifti1.Nifti1Extension(_COMMENT, text.encode()))
     with gzipped.writing(path, compressed) as file:
         image.to_stream(file)
 

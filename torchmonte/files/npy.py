@@ -93,4 +93,5 @@ FORMAT = Format(
     read,
     write,
     holds=frozenset({"alpha", "pages", "channels"}),
+    holds_recipes=False,
 )

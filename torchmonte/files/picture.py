@@ -203,6 +203,7 @@ class Picture:
     user, who loses it in another format. `notes` tell what is lost even in this one.
     `dtype` is the type that the user asked for, if any. `original` is kept for label maps.
     `recipe` names the settings that made the pixels: DICOM gives each recipe a series of its own.
+    `old_recipes` are those that the file came with, and `new_recipes` those for the writer to add.
     `source` is the file that was read, by whose name it may refer to itself.
     """
 
@@ -217,6 +218,8 @@ class Picture:
     original: Original | None = None
     recipe: str = ""
     source: Path | None = None
+    old_recipes: tuple[str, ...] = ()
+    new_recipes: tuple[str, ...] = ()
 
     @property
     def colour(self) -> np.ndarray:
@@ -248,6 +251,7 @@ class Format:
     dtypes: tuple[str, ...] | None = None  # for measurements, the preferred first; None: any
     # A weaker test than `recognise`, for files that also have one of the suffixes.
     resembles: Callable[[bytes], bool] | None = None
+    holds_recipes: bool = True
     needs_own_header: bool = False  # then it cannot be made from another format
     # Makes true at a new path what a picture says of its own name and of the files beside it.
     relocate: Callable[[Picture, Path, Callable[[str], bool]], Picture] | None = None

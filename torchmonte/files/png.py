@@ -12,7 +12,7 @@ import imagecodecs
 import numpy as np
 from PIL.PngImagePlugin import PngImageFile
 
-from torchmonte.files import pillow
+from torchmonte.files import pillow, recipes
 from torchmonte.files.picture import DEFLATE_RATIO, Extent, Format, Metadata, Picture, Stack
 
 Chunk = tuple[bytes, bytes]
@@ -30,6 +30,8 @@ _LASTING_CHUNKS = {
     *(b"tIME", b"pCAL", b"sCAL", b"sTER"),
 }
 _XMP_KEYWORD = b"XML:com.adobe.xmp\0"
+# Not "Comment", as readers keep only one text for each keyword and the user may have that one.
+_RECIPE_KEYWORD = b"torchmonte\0"
 _INCHES_PER_METRE = 1 / 0.0254
 _MAX_INFLATED_METADATA = 64 << 20
 
@@ -92,9 +94,12 @@ def read(path: Path) -> Picture:
         for name, body in chunks
         if name not in _PIXEL_CHUNKS | _STALE_CHUNKS | unsafe
     ]
+    ours = [chunk for chunk in kept if chunk[0] == b"tEXt" and chunk[1].startswith(_RECIPE_KEYWORD)]
+    old = recipes.found_in(body for _, body in ours)
+    kept = [chunk for chunk in kept if not (old and chunk in ours)]
     metadata, extras = _metadata_of(kept)
     native = _Native(kept, animation)
-    return Picture("png", (stack,), metadata, native, extras, tuple(notes))
+    return Picture("png", (stack,), metadata, native, extras, tuple(notes), old_recipes=old)
 
 
 def write(picture: Picture, path: Path) -> None:
@@ -111,6 +116,8 @@ def write(picture: Picture, path: Path) -> None:
         header, *body = _encode_packed(stack.colour[0, 0], stack.white.bit_length())
     else:
         header, *body = _split(encode(stack.pixels()[0]))
+    if text := "\n".join((*picture.old_recipes, *picture.new_recipes)):
+        body.insert(0, (b"tEXt", _RECIPE_KEYWORD + text.encode()))
     path.write_bytes(_join([header, *native.chunks, *body]))
 
 

@@ -1,11 +1,12 @@
 """WebP, through Pillow. A lossy file stays lossy; anything else is written without loss."""
 
+from dataclasses import replace
 from pathlib import Path
 
 from PIL.Image import DecompressionBombError
 from PIL.WebPImagePlugin import WebPImageFile
 
-from torchmonte.files import pillow
+from torchmonte.files import pillow, xmp
 from torchmonte.files.jpeg import QUALITY
 from torchmonte.files.picture import Extent, Format, Picture
 
@@ -24,14 +25,19 @@ def read(path: Path) -> Picture:
         stack, options = pillow.read_frames(image, image.mode)
     if _is_lossy(path.read_bytes()):
         options |= {"lossless": False, "quality": QUALITY}
-    return Picture("webp", (stack,), metadata, native=options)
+    rest, old = xmp.split_recipes(metadata.xmp or b"")
+    return Picture("webp", (stack,), replace(metadata, xmp=rest), options, old_recipes=old)
 
 
-def write(picture: Picture, path: Path) -> None:
+def write(picture: Picture, path: Path) -> list[str]:
+    notes: list[str] = []
+    texts = (*picture.old_recipes, *picture.new_recipes)
+    metadata = replace(picture.metadata, xmp=xmp.with_recipes(picture.metadata.xmp, texts, notes))
     first, *rest = pillow.images_of(picture.stacks[0])
-    options = {"lossless": True, **pillow.save_options(picture.metadata), **(picture.native or {})}
+    options = {"lossless": True, **pillow.save_options(metadata), **(picture.native or {})}
     # Without `exact`, libwebp alters the colour of transparent pixels.
     first.save(path, "WEBP", append_images=rest, exact=True, **options)
+    return notes
 
 
 def _is_lossy(data: bytes) -> bool:

@@ -6,6 +6,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
+from torchmonte.files import recipes
 from torchmonte.files.dicom import geometry
 from torchmonte.files.dicom.pixels import (
     ELEMENTS,
@@ -85,7 +86,8 @@ def read(path: Path) -> Picture:
         extras.append("the table that turns the stored levels into real values")
     native = DicomHeader(dataset, element, stack.colour.dtype)
     metadata = Metadata(icc=dataset.get("ICCProfile") or None)
-    return Picture("dcm", (stack,), metadata, native, tuple(extras), tuple(notes))
+    old = recipes.found_in([str(dataset.get("DerivationDescription"))])
+    return Picture("dcm", (stack,), metadata, native, tuple(extras), tuple(notes), old_recipes=old)
 
 
 def _open(path: Path, **options: Any) -> Any:

@@ -9,10 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from torchmonte.files import recipes
 from torchmonte.files.dicom.pixels import pydicom
 from torchmonte.files.picture import Picture
 
-_DERIVATION = "Denoised with torchmonte"
+_LONGEST_DESCRIPTION = 1024
 _STALE = {
     "the smallest and largest pixel values": (
         *(f"{end}ImagePixelValue{of}" for end in ("Smallest", "Largest") for of in ("", "InPlane")),
@@ -65,6 +66,10 @@ def write(picture: Picture, path: Path) -> list[str]:
     form = _FLOAT_FORMS.get(native.element, "OW" if dataset.BitsAllocated > 8 else "OB")
     dataset.add_new(native.element, form, data + bytes(len(data) % 2))
     _mark_as_derived(dataset, hashlib.sha256(data).hexdigest(), picture.recipe, notes)
+    earlier = dataset.get("DerivationDescription") or ""
+    room = _LONGEST_DESCRIPTION - len(earlier.encode(errors="replace")) - len("; ")
+    added = recipes.fitted([" ".join(picture.new_recipes) or recipes.OPENING], room, 1, notes)
+    dataset.DerivationDescription = "; ".join(filter(None, (earlier, *added)))
     syntax = dataset.file_meta.TransferSyntaxUID
     is_complete = bool(dataset.get("SOPClassUID"))
     with path.open("wb") as file:
@@ -122,8 +127,6 @@ def _mark_as_derived(dataset: Any, digest: str, recipe: str, notes: list[str]) -
                 if not tag.is_private and groups[tag].keyword.endswith("FrameTypeSequence"):
                     for item in groups[tag].value:
                         item.FrameType = _derived(item.get("FrameType"))
-    steps = (dataset.get("DerivationDescription"), ": ".join(filter(None, (_DERIVATION, recipe))))
-    dataset.DerivationDescription = "; ".join(filter(None, steps))[-1024:]
     source = dataset.get("SOPInstanceUID") or ""
     if _UID.fullmatch(source) and dataset.get("SOPClassUID"):
         reference = pydicom().Dataset()

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from torchmonte.files import gzipped
+from torchmonte.files import gzipped, recipes
 from torchmonte.files.fits.instrument import instrument_of
 from torchmonte.files.fits.kinds import is_image, picture_indices
 from torchmonte.files.fits.units import ImageUnit, astropy_fits, other_sign, shifted, zero_of
@@ -68,6 +68,7 @@ def read(path: Path) -> Picture:
         if names := _names(filter(is_image, others)):
             notes.append(f"copied, as not known to be pictures (SCI would be): {names}")
         has_more = any(unit.size for unit in others)
+    histories = (parts[index].header.get("HISTORY", ()) for index in indices)
     extras = ("the FITS header, with the world coordinates",)
     return Picture(
         "fits.gz" if gzipped.is_compressed(path) else "fits",
@@ -75,6 +76,7 @@ def read(path: Path) -> Picture:
         native=parts,
         extras=extras + ("the other parts of the FITS file",) * has_more,
         notes=tuple(dict.fromkeys(notes)),
+        old_recipes=max(map(recipes.found_in, histories), key=len),
     )
 
 

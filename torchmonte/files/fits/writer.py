@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from torchmonte.files import gzipped
+from torchmonte.files import gzipped, recipes
 from torchmonte.files.fits.units import BLOCK, ImageUnit, astropy_fits, shifted, zero_of
 from torchmonte.files.picture import Picture, Stack
 
 # The checksums are made anew; the rest are statistics that pipelines add.
 _STALE = ("CHECKSUM", "DATASUM", "ZHECKSUM", "ZDATASUM")
 _STATISTICS = ("DATAMEAN", "DATAMED", "DATARMS", "GOODMIN", "GOODMAX", "GOODMEAN")
+_CARD_TEXT = 72
 
 
 def write(
@@ -28,6 +29,8 @@ def write(
                 if is_tiled and index == 0:  # tiles live in a table, which cannot come first
                     file.write(_empty_primary())
                 data, header = _stored(next(stacks), part, notes)
+                for line in recipes.wrapped(picture.new_recipes, _CARD_TEXT):
+                    header.add_history(line)
                 unit = _tiles(data, header) if is_tiled else _plain(data, header)
                 part = _with_checksum(unit) if part.has_checksum else unit
             file.write(part)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, PLANARCONFIG, TIFF, TiffFile, TiffPage
 
-from torchmonte.files import camera_raw, gdal
+from torchmonte.files import camera_raw, gdal, recipes
 from torchmonte.files.nodata import Nodata
 from torchmonte.files.picture import Extent, Instrument, Picture, Space, Stack
 from torchmonte.files.tiff import pixels, tags
@@ -84,7 +84,9 @@ def read(path: Path) -> Picture:
         metadata, extras = tags.metadata_of(pages[0])
         stacks = _with_volumes(_with_masks(stacks), tiff)
         layout = Layout({"byteorder": tiff.byteorder, "bigtiff": tiff.is_bigtiff}, directories)
-    return Picture("tif", tuple(stacks), metadata, layout, extras, tuple(dict.fromkeys(notes)))
+        old = recipes.found_in([tags.history_of(pages[0])])
+    picture = Picture("tif", tuple(stacks), metadata, layout, extras, tuple(dict.fromkeys(notes)))
+    return replace(picture, old_recipes=old)
 
 
 def _open(path: Path) -> TiffFile:

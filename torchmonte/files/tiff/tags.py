@@ -8,12 +8,14 @@ from PIL import ExifTags, Image
 from PIL.TiffImagePlugin import ImageFileDirectory_v2
 from tifffile import DATATYPE, RESUNIT, TIFF, TiffPage, TiffTag, TiffWriter
 
-from torchmonte.files import gdal
+from torchmonte.files import gdal, recipes
 from torchmonte.files.picture import Metadata, Stack
 from torchmonte.files.pillow import EXIF_PREFIX
 from torchmonte.files.tiff.layout import Tag
 
 DESCRIPTION, GDAL_METADATA, NODATA = 270, 42112, 42113
+#: TIFF/EP's record of what was done. The description belongs to ImageJ, OME or the user.
+HISTORY = 37395
 
 _XMP, _ICC, _RESOLUTIONS, _RESOLUTION_UNIT = 700, 34675, (282, 283), 296
 _EXIF_POINTERS = (ExifTags.IFD.Exif, ExifTags.IFD.GPSInfo)
@@ -58,6 +60,10 @@ def copy_tags(page: TiffPage, keeps_ycbcr: bool, notes: list[str]) -> list[Tag]:
 
 def text_of(page: TiffPage, code: int) -> bytes:
     return _stored_value(page.tags[code]) if code in page.tags else b""
+
+
+def history_of(page: TiffPage) -> bytes:
+    return text if isinstance(text := text_of(page, HISTORY), bytes) else b""
 
 
 def nodata_tags(stack: Stack) -> list[Tag]:
@@ -117,6 +123,8 @@ def metadata_of(page: TiffPage) -> tuple[Metadata, tuple[str, ...]]:
     icc, xmp = (_stored_value(page.tags[c]) if c in page.tags else None for c in (_ICC, _XMP))
     packed = exif.tobytes().removeprefix(EXIF_PREFIX) if exif else None
     known = TIFF.TAG_FILTERED | _CODING | _YCBCR | {*_DESCRIPTIVE, _ICC, _XMP, 254, 297, NODATA}
+    if recipes.is_recipe(history_of(page)):
+        known |= {HISTORY}
     names = [tag.name for tag in page.tags if tag.code not in known]
     extras: tuple[str, ...] = (f"the TIFF tags {', '.join(names)}",) if names else ()
     extras += ("the ImageJ or OME description",) if describes_stack else ()

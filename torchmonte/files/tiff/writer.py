@@ -7,7 +7,15 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, PLANARCONFIG, OmeXml, TiffWriter
+from tifffile import (
+    COMPRESSION,
+    DATATYPE,
+    EXTRASAMPLE,
+    PHOTOMETRIC,
+    PLANARCONFIG,
+    OmeXml,
+    TiffWriter,
+)
 
 from torchmonte.files.picture import Picture, Stack
 from torchmonte.files.tiff import tags
@@ -27,7 +35,7 @@ class _CheckedFile(io.BufferedWriter):
 
 def write(picture: Picture, path: Path) -> list[str]:
     notes: list[str] = []
-    layout = picture.native or _new_layout(picture, notes)
+    layout = _with_recipes(picture.native or _new_layout(picture, notes), picture.new_recipes)
     nbytes = sum(s.colour.nbytes + getattr(s.alpha, "nbytes", 0) for s in picture.stacks)
     options = {"ome": False, **layout.options}
     # ImageJ reads no BigTIFF; it gets round the limit by leaving directories out.
@@ -44,6 +52,21 @@ def write(picture: Picture, path: Path) -> list[str]:
                 _write_pages(tiff, pages, white, directory, shared)
                 start += directory.planes
     return notes
+
+
+def _with_recipes(layout: Layout, recipes: tuple[str, ...]) -> Layout:
+    """On the first page, and on those that repeat its history, so that like pages stay alike."""
+    first = layout.directories[0][0]
+    old = next((tag for tag in first.tags if tag[0] == tags.HISTORY), None)
+    earlier = [old[3].rstrip(b"\0")] if old and isinstance(old[3], bytes) else []
+    new = tags.HISTORY, DATATYPE.ASCII, 0, b"\n".join([*earlier, *map(str.encode, recipes)])
+
+    def marked(page: Directory) -> Directory:
+        if not recipes or (page is not first and old not in page.tags):
+            return page
+        return replace(page, tags=[*(tag for tag in page.tags if tag != old), new])
+
+    return replace(layout, directories=[list(map(marked, pages)) for pages in layout.directories])
 
 
 def _is_one_raw_block(layout: Layout, nbytes: int) -> bool:
