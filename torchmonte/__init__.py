@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from .data.arrays import denoise
     from .data.methods import load
     from .deployment.onnx import export_onnx
+    from .diagnosis.arrays import diagnose
     from .fitting import fit
     from .layer.denoiser import Denoiser
     from .layer.evolution import Evolution
@@ -41,6 +42,7 @@ __all__ = [
     "State",
     "denoise",
     "denoise_all",
+    "diagnose",
     "equation",
     "estimate_noise",
     "estimate_sigma",
@@ -63,6 +65,7 @@ _NAMES = {
     ".data.arrays": ["denoise"],
     ".data.methods": ["load"],
     ".deployment.onnx": ["export_onnx"],
+    ".diagnosis.arrays": ["diagnose"],
     ".fitting": ["fit"],
     ".layer.denoiser": ["Denoiser"],
     ".layer.evolution": ["Evolution"],

@@ -48,13 +48,14 @@ class _Image:
     header: Instrument
     report: ImageReport = field(default_factory=ImageReport)
     error: Exception | None = None
+    sigma: np.ndarray | None = None  # if it was to be kept
 
     def take(self, planes: np.ndarray) -> np.ndarray:
         image = planes[self.pages]
         return image.swapaxes(0, 1) if image.ndim == 4 else image
 
-    def put(self, image: np.ndarray) -> None:
-        self.target[self.pages] = image.swapaxes(0, 1) if image.ndim == 4 else image
+    def put(self, image: np.ndarray, planes: np.ndarray) -> None:
+        planes[self.pages] = image.swapaxes(0, 1) if image.ndim == 4 else image
 
 
 class Task:
@@ -67,7 +68,7 @@ class Task:
         self._dtype = None if choices.dtype is None else np.dtype(dtype_name(choices.dtype))
         if self._dtype is not None and self._dtype.kind == "f":
             picture, self._dtype = files.as_dtype(picture, self._dtype), None
-        self._picture = picture
+        self.picture = picture
         # A page that is only a mask has no colour, and the mean of two labels means nothing.
         self._colours = [
             np.empty_like(stack.colour) if stack.colour.size and not stack.labels else None
@@ -88,9 +89,9 @@ class Task:
         for image in self.images:
             if image.error:
                 raise image.error
-        pairs = zip(self._picture.stacks, self._colours, strict=True)
+        pairs = zip(self.picture.stacks, self._colours, strict=True)
         stacks = tuple(s if colour is None else s.with_colour(colour) for s, colour in pairs)
-        picture = replace(self._picture, stacks=stacks)
+        picture = replace(self.picture, stacks=stacks)
         return picture if self._dtype is None else files.as_dtype(picture, self._dtype)
 
     def notes(self) -> tuple[str, ...]:
@@ -108,6 +109,7 @@ class Work(NamedTuple):
     lanes: Lanes
     finds_volumes: bool  #: whether a file that says it is a volume is taken as one unasked
     settings: str  #: the part of the recipe that all files share
+    keeps_sigma: bool
 
 
 def denoise_tasks(tasks: list[Task], work: Work) -> None:
@@ -150,15 +152,21 @@ def _denoise_together(images: list[_Image], work: Work, choices: Choices) -> Non
         batch = _batch_of([image.take(image.source) for image in images])
         masks = [image.take(image.valid) for image in images if image.valid is not None]
         mask = _batch_of(masks) if masks else None
-        result = work.denoise(batch, choices=replace(choices, mask=mask))
+        result = work.denoise(
+            batch, choices=replace(choices, mask=mask), keep_sigma=work.keeps_sigma
+        )
     except Exception as error:
         if len(images) == 1:
             images[0].error = error.with_traceback(None)  # its frames hold on to the batch
             return
     else:
         for image, pixels, report in zip(images, result.image, result.reports, strict=True):
-            image.put(pixels)
+            image.put(pixels, image.target)
             image.report = report
+        if result.sigma is not None:
+            levels = np.broadcast_to(result.sigma.numpy(force=True), batch.shape)
+            for image, sigma in zip(images, levels, strict=True):
+                image.sigma = sigma
         return
     for image in images:  # one bad image, or too little memory for all, must not fail the others
         _denoise_together([image], work, choices)

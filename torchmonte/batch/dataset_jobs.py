@@ -17,6 +17,7 @@ from torchmonte.batch.jobs import Job, JobList, Options, save
 from torchmonte.batch.results import Result
 from torchmonte.data.layouts import image_in, read_axes
 from torchmonte.files import Picture, Stack, npy, pillow
+from torchmonte.files.folders import diagnosis_files
 from torchmonte.storage.atomic import find_leftovers, remove_leftovers
 
 Restore = Callable[[Picture], Any]
@@ -39,13 +40,19 @@ def list_dataset(dataset: Dataset, options: Options) -> JobList:
 
 def _jobs(fetchers: Iterator[tuple[int, Fetch]], options: Options) -> Iterator[Job | Result]:
     output = options.output
-    leftovers = find_leftovers(output) if output else []
+    leftovers = [
+        path for folder in (output, options.diagnoses) if folder for path in find_leftovers(folder)
+    ]
     for index, fetch in fetchers:
         target = output and output / f"{index:06d}{options.suffix or '.npy'}"
-        if target:
-            remove_leftovers(leftovers, [target.name])
+        stem = options.diagnoses and options.diagnoses / f"{index:06d}"
+        remove_leftovers(
+            leftovers, [path.name for path in (target, *diagnosis_files(stem)) if path]
+        )
         try:
-            job = options.settled(index, target) or _job(index, fetch(), target, options)
+            job = options.settled(index, target, stem) or replace(
+                _job(index, fetch(), target, options), diagnosis=stem
+            )
         except Exception as error:  # the dataset's own code can raise anything
             job = Result.failure(index, target, error)
         yield job

@@ -14,6 +14,7 @@ from torchmonte import files
 from torchmonte.batch.jobs import Job, JobList, Options, save
 from torchmonte.batch.results import Result
 from torchmonte.files import NoPicture, Picture, npy
+from torchmonte.files.folders import diagnosis_files
 from torchmonte.files.namesakes import true_source
 from torchmonte.files.routes import Route, Routes
 from torchmonte.storage.atomic import atomic_write, find_leftovers, remove_leftovers
@@ -23,7 +24,7 @@ from torchmonte.storage.ledger import Ledger
 def list_files(
     source: Path | list[Path], options: Options, into_folder: bool, also_read: Sequence[Path]
 ) -> JobList:
-    plan = Routes(options.output, options.suffix, options.overwrite)
+    plan = Routes(options.output, options.suffix, options.overwrite, options.diagnoses)
     if isinstance(source, list):
         plan.add_several(source, into_folder)
     elif source.is_dir():
@@ -51,8 +52,11 @@ class _Maker:
         if self.options.output and any(route.folder for route in routes):
             self.options.output.mkdir(parents=True, exist_ok=True)  # fail before any work
         names_by_folder = defaultdict(list)
-        for path in filter(None, (route.original or route.target for route in routes)):
-            names_by_folder[path.parent].append(path.name)
+        for route in routes:
+            for path in filter(
+                None, (route.original or route.target, *diagnosis_files(route.diagnosis))
+            ):
+                names_by_folder[path.parent].append(path.name)
         for folder, names in names_by_folder.items():
             remove_leftovers(find_leftovers(folder), names)
         for route in routes:
@@ -62,7 +66,7 @@ class _Maker:
                 yield Result.failure(route.source, route.target, error)
 
     def _job(self, route: Route) -> Job | Result:
-        (source, target, _, original, left), options = route, self.options
+        (source, target, _, original, left, diagnosis), options = route, self.options
         if source.exists() and not source.is_file():
             raise ValueError("it is a pipe or a device; save it as a file")
         if left:
@@ -71,7 +75,7 @@ class _Maker:
             self.ledger.check(original)
         elif target and target.is_file() and source.exists() and not options.overwrite:
             target, options = self._own_output(source, target)
-        if settled := options.settled(source, target):
+        if settled := options.settled(source, target, diagnosis):
             return settled
         try:
             extent = files.measure(source, max_pixels=options.max_pixels)
@@ -79,14 +83,14 @@ class _Maker:
             return self._without_picture(route, reason)
         load = partial(files.read, source, max_pixels=options.max_pixels)
         if target is None:
-            return Job(source, target, extent.nbytes, options.volume, load, _as_arrays)
+            return Job(source, target, extent.nbytes, options.volume, load, _as_arrays, diagnosis)
 
         def goes_along(name: str) -> bool:
             return self.targets.get(source.with_name(name)) == target.with_name(name)
 
         guard = original and partial(self.ledger.replacing, original)
         deliver = partial(save, original or target, options, guard=guard, goes_along=goes_along)
-        return Job(source, target, extent.nbytes, options.volume, load, deliver)
+        return Job(source, target, extent.nbytes, options.volume, load, deliver, diagnosis)
 
     def _own_output(self, source: Path, target: Path) -> tuple[Path, Options]:
         """If `target` was made from a namesake, the one in another format gets the long name."""
@@ -103,7 +107,7 @@ class _Maker:
         return target, replace(self.options, overwrite=True)
 
     def _without_picture(self, route: Route, reason: NoPicture) -> Result:
-        (source, target, _, original, _), fate = route, "passed over"
+        (source, target, _, original, *_), fate = route, "passed over"
         if original:
             self.ledger.add(original, original)
         elif target and self.options.format in (None, reason.format) and reason.may_be_copied:

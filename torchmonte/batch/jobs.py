@@ -10,6 +10,9 @@ from torchmonte import files
 from torchmonte.batch.results import Result
 from torchmonte.core.ranks import Rank
 from torchmonte.files import Format, Picture
+from torchmonte.files.folders import diagnosis_files
+
+_NO_SHEET = "the output exists, so it is skipped and gets no sheet; --overwrite makes both"
 
 
 @dataclass(frozen=True)
@@ -23,12 +26,15 @@ class Options:
     max_pixels: int
     rank: Rank
     recipe: str  # the method and the choices, in words
+    diagnoses: Path | None = None  # the folder for the sheets
 
     @property
     def format(self) -> Format | None:
         return files.format_named(self.suffix) if self.suffix else None
 
-    def settled(self, source: Path | int, target: Path | None) -> Result | None:
+    def settled(
+        self, source: Path | int, target: Path | None, diagnosis: Path | None
+    ) -> Result | None:
         """The result of a job that need not or cannot run, going by what is at `target`."""
         if target is None or not os.path.lexists(target):
             return None
@@ -36,7 +42,8 @@ class Options:
             return Result(
                 source, target, "failed", error=f"{target} is not a file; choose another output"
             )
-        return None if self.overwrite else Result(source, target, "skipped")
+        notes = (_NO_SHEET,) * (not all(map(Path.exists, diagnosis_files(diagnosis))))
+        return None if self.overwrite else Result(source, target, "skipped", notes=notes)
 
 
 @dataclass(frozen=True)
@@ -49,6 +56,7 @@ class Job:
     volume: bool
     load: Callable[[], Picture]
     deliver: Callable[[Picture], dict[str, Any]]
+    diagnosis: Path | None = None  #: the stem of its `diagnosis_files`
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import torch
 
+from torchmonte.batch import diagnoses
 from torchmonte.batch.compute import Task, Work, denoise_tasks
 from torchmonte.batch.jobs import Job, JobList
 from torchmonte.batch.results import Result
@@ -17,6 +18,8 @@ from torchmonte.storage.text import printable
 _CPU_WINDOW, _GPU_WINDOW = 32, 512
 # Three windows are under way at once, each with its input, its output and a codec's buffers.
 _WINDOW_COPIES = 8
+# With σ and what was removed, which are floats even where the picture is bytes.
+_DIAGNOSED_COPIES = 32
 _DISK_FULL = (errno.ENOSPC, errno.EDQUOT)
 
 _Loaded = tuple[Job, Task] | Result
@@ -33,7 +36,9 @@ class Pipeline:
         self._pool = ThreadPoolExecutor(torch.get_num_threads() + 1, "torchmonte-files")
 
     def run(self, job_list: JobList) -> Generator[Result, None, None]:
-        capacity = self._work.memory // _WINDOW_COPIES
+        capacity = self._work.memory // (
+            _DIAGNOSED_COPIES if self._work.keeps_sigma else _WINDOW_COPIES
+        )
         most_jobs = _CPU_WINDOW if self._work.device.type == "cpu" else _GPU_WINDOW
         try:
             for window, nbytes in _windows(job_list.jobs, capacity, most_jobs):
@@ -103,16 +108,20 @@ def _deliver(job: Job, task: Task, work: Work) -> Result:
     words = recipe.in_words(work.settings, reports) if reports else ""
     try:
         picture = replace(task.denoised(), recipe=work.settings, new_recipes=(words,) * bool(words))
-        fields = job.deliver(picture) | {"recipe": words}
+        if job.diagnosis and reports:  # first, since a rerun skips every output that exists
+            diagnoses.write(job.diagnosis, task, picture, work.choices.strength)
+        fields = job.deliver(picture)
     except Exception as error:
         if isinstance(error, OSError) and error.errno in _DISK_FULL:
             raise OSError(
-                f"the disk is full, at {printable(job.target)}. What is written is whole: "
-                "make room and run again to do the rest",
+                f"the disk is full, at {printable(job.target or job.diagnosis)}. What is written "
+                "is whole: make room and run again to do the rest",
             ) from error
         return Result.failure(job.source, job.target, error)
     sigma, steps, noise = (
         tuple(getattr(report, name) for report in reports) for name in ("sigma", "steps", "noise")
     )
     fields["notes"] = (*task.notes(), *fields.get("notes", ()))
-    return Result(job.source, job.target, "denoised", sigma, steps, noise=noise, **fields)
+    return Result(
+        job.source, job.target, "denoised", sigma, steps, noise=noise, recipe=words, **fields
+    )

@@ -61,6 +61,7 @@ def denoise_all(
     format: str | None = None,
     overwrite: bool = False,
     report: PathName | None = None,
+    diagnose: PathName | None = None,
     memory: int = 2**31,
     max_pixels: int = files.MAX_PIXELS,
     share: bool = True,
@@ -90,6 +91,8 @@ def denoise_all(
         format: The format to write, such as "png". By default, that of each input.
         overwrite: Replace outputs that exist. By default, their inputs are skipped.
         report: A JSON Lines file, which gets a line for each image done, failed or with a note.
+        diagnose: A folder, which gets the sheet of `diagnose` for each image that is denoised, and
+            its σ and what was removed as TIFF files.
         memory: About how many bytes the images under way may take. A larger image runs alone.
         max_pixels: A file that declares more pixels, over all its pages, is refused.
         share: Under torchrun, do only this rank's share. False if only one rank makes the call.
@@ -101,8 +104,14 @@ def denoise_all(
     if format is not None:
         files.format_named(format)
     sources = source if isinstance(source, list | tuple) else [source]
-    if any(isinstance(name, str) and not name for name in (*sources, output, report, mask)):
+    if any(
+        isinstance(name, str) and not name for name in (*sources, output, report, mask, diagnose)
+    ):
         raise ValueError("a path is empty, as an unset variable is; write . for the working folder")
+    if diagnose is not None and not isinstance(diagnose, str | os.PathLike):
+        raise TypeError(f"diagnose is the folder for the sheets; give a path, not {diagnose!r}")
+    if diagnose is not None and os.path.exists(diagnose) and not os.path.isdir(diagnose):
+        raise ValueError(f"{diagnose} is a file; --diagnose needs a folder for the sheets")
     choices = Choices(sigma, noise, strength, rgb, _as_pages(mask), despike, spacing, dtype)
     chosen_device = choose_device(device)
     layer = resolve(method, chosen_device)
@@ -114,15 +123,20 @@ def denoise_all(
         max_pixels=max_pixels,
         rank=Rank.current() if share else Rank(),
         recipe=recipe.settings(method, layer, choices, volume),
+        diagnoses=None if diagnose is None else Path(diagnose),
     )
     also_read = [Path(mask)] if isinstance(mask, str | os.PathLike) else []
     job_list = _list_jobs(source, options, str(output).endswith(("/", os.sep)), also_read)
+    if options.diagnoses:
+        options.diagnoses.mkdir(parents=True, exist_ok=True)  # fail before any work
     layer = on_device(layer, chosen_device)
     denoise = partial(denoise_batch, layer=layer, device=chosen_device, report=True)
     # A user's own module may not bear being called from two threads.
     lanes = Lanes.on(chosen_device) if is_stock(layer) else Lanes()
-    finds_volumes = isinstance(layer, AutoMONTE)
-    work = Work(denoise, choices, chosen_device, memory, lanes, finds_volumes, options.recipe)
+    finds_volumes, keeps_sigma = isinstance(layer, AutoMONTE), diagnose is not None
+    work = Work(
+        denoise, choices, chosen_device, memory, lanes, finds_volumes, options.recipe, keeps_sigma
+    )
     return Run(job_list, work, None if report is None else Path(report))
 
 

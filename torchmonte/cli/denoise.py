@@ -88,6 +88,14 @@ def denoise(
     report: Annotated[
         Path | None, typer.Option(help="Add a line for each file to this JSON Lines file.")
     ] = None,
+    diagnose: Annotated[
+        str | None,
+        typer.Option(
+            help="For each file that is denoised, write a sheet to look at into this folder, with "
+            "sigma and what was removed as TIFF files.",
+            metavar="FOLDER",
+        ),
+    ] = None,
     memory: Annotated[int, typer.Option(min=1, help="MiB for the images under way.")] = 2048,
     max_pixels: Annotated[int | None, typer.Option(min=1, help=MAX_PIXELS_HELP)] = None,
 ) -> None:
@@ -121,6 +129,7 @@ def denoise(
         format=format,
         overwrite=overwrite,
         report=report,
+        diagnose=diagnose,
         memory=memory << 20,
         max_pixels=max_pixels or MAX_PIXELS,
     )

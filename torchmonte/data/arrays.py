@@ -15,7 +15,7 @@ from .check import Doubt
 from .choices import Choices
 from .layouts import Axes, read_axes
 from .methods import Method, resolve
-from .stages import denoise_batch
+from .stages import Denoised, denoise_batch
 from .units import to_float
 
 Image = TypeVar("Image", NDArray, Tensor)
@@ -71,6 +71,16 @@ def denoise(
 
 def denoise_as(axes: Axes, image: Any, method: Method, choices: Choices) -> Any:
     """`denoise`, for an array or a tensor whose layout is known."""
+    *_, result = denoise_batch_of(axes, image, method, choices)
+    for note in dict.fromkeys(note for report in result.reports for note in report.notes):
+        checks.warn(note, checks.ResultWarning if isinstance(note, Doubt) else UserWarning)
+    return as_given(axes, image, result.image)
+
+
+def denoise_batch_of(
+    axes: Axes, image: Any, method: Method, choices: Choices, keep_sigma: bool = False
+) -> tuple[Any, Any, Denoised]:
+    """The image as a batch, the mask that goes with that, and what became of it."""
     choices = replace(choices, sigma=axes.align(choices.sigma), mask=axes.align(choices.mask))
     device = image.device if isinstance(image, Tensor) else CPU
     hidden = np.ma.getmaskarray(image) if isinstance(image, np.ma.MaskedArray) else None
@@ -78,10 +88,13 @@ def denoise_as(axes: Axes, image: Any, method: Method, choices: Choices) -> Any:
     if hidden is not None:
         valid, given = ~axes.to_batch(hidden), holes.check_mask(choices.mask, to_float(batch))
         choices = replace(choices, mask=valid if given is None else valid & given.numpy())
-    denoised, reports, _ = denoise_batch(batch, resolve(method, device), choices)
-    for note in dict.fromkeys(note for report in reports for note in report.notes):
-        checks.warn(note, checks.ResultWarning if isinstance(note, Doubt) else UserWarning)
-    result = axes.from_batch(denoised)
-    if hidden is None:
+    layer = resolve(method, device)
+    return batch, choices.mask, denoise_batch(batch, layer, choices, keep_sigma=keep_sigma)
+
+
+def as_given(axes: Axes, image: Any, batch: Any) -> Any:
+    """A batch in the layout of `image`, and masked as that is."""
+    result = axes.from_batch(batch)
+    if not isinstance(image, np.ma.MaskedArray):
         return result
-    return np.ma.MaskedArray(result, hidden.copy(), fill_value=image.fill_value)
+    return np.ma.MaskedArray(result, np.ma.getmaskarray(image).copy(), fill_value=image.fill_value)

@@ -12,6 +12,7 @@ _SYSTEM_FOLDERS = {"@eaDir", "__MACOSX", "$RECYCLE.BIN", "System Volume Informat
 # Source maps, fitness logs and other files have these suffixes too, so only the content counts.
 _SHARED_SUFFIXES = (".map", ".map.gz", ".rec", ".rec.gz", ".st", ".ali", ".fit", ".fit.gz", ".ima")
 _DICOM_INDEX = "DICOMDIR"
+_OF_A_DIAGNOSIS = (".sheet.png", ".sigma.tif", ".removed.tif")
 
 
 @dataclass
@@ -31,15 +32,36 @@ def find_images(folder: str | os.PathLike[str]) -> list[Path]:
     return [Path(folder, name) for name in listing.images]
 
 
-def scan(folder: str | os.PathLike[str], *, exclude: Path | None = None) -> Listing:
+def diagnosis_files(stem: Path | None) -> list[Path]:
+    """The sheet, σ and what was removed, for the input whose name ends `stem`."""
+    return [stem.with_name(stem.name + end) for end in _OF_A_DIAGNOSIS] if stem else []
+
+
+def _without_diagnoses(folder: Path, names: list[str], diagnoses: Path | None) -> list[str]:
+    """All three files are known anywhere. Within `diagnoses`, a run may be midway through them."""
+    present, inside = set(names), diagnoses and Path(os.path.realpath(diagnoses))
+
+    def is_ours(name: str) -> bool:
+        stem = name.rsplit(".", 2)[0]
+        is_whole = present.issuperset(stem + end for end in _OF_A_DIAGNOSIS)
+        return is_whole or inside in Path(os.path.realpath(folder / name)).parents
+
+    return [name for name in names if not (name.endswith(_OF_A_DIAGNOSIS) and is_ours(name))]
+
+
+def scan(
+    folder: str | os.PathLike[str], *, exclude: Path | None = None, diagnoses: Path | None = None
+) -> Listing:
     """List the files below `folder` by their relative names, leaving out the folder `exclude`.
 
     An image has an image's suffix or an image's content. Hidden files and folders are passed
-    over, and links are followed unless they lead in a circle. An image's sidecars are not listed.
+    over, and links are followed unless they lead in a circle. An image's sidecars are not listed,
+    and neither is what `--diagnose` wrote, whose folder in this run is `diagnoses`.
     """
     listing = Listing()
     barred = {os.path.realpath(exclude)} if exclude else set()
     _walk(os.fspath(folder), "", barred | {os.path.realpath(folder)}, listing)
+    listing.images = _without_diagnoses(Path(folder), listing.images, diagnoses)
     if listing.others or any(name.lower().endswith(".msk") for name in listing.images):
         following = {
             name

@@ -8,7 +8,7 @@ from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
-from torchmonte.files.folders import scan
+from torchmonte.files.folders import diagnosis_files, scan
 from torchmonte.files.formats import KNOWN, format_named, format_of_name, stem_of
 
 OUTSIDE = "it is reached through a link and lies outside the folder, so it is not replaced"
@@ -20,6 +20,7 @@ class Route(NamedTuple):
     folder: Path | None = None  #: the input folder that the source was found in
     original: Path | None = None  #: the real file that is replaced, if the route is in place
     left: str | None = None  #: why the source is to be left alone
+    diagnosis: Path | None = None  #: the stem of its `diagnosis_files`
 
 
 @dataclass
@@ -29,6 +30,7 @@ class Routes:
     output: Path | None
     suffix: str | None  #: of the format to write, or None for each input's own
     overwrite: bool
+    diagnoses: Path | None = None  #: the folder for the sheets
     routes: list[Route] = field(default_factory=list)
     ignored: list[str] = field(default_factory=list)
     unreadable: list[OSError] = field(default_factory=list)
@@ -41,9 +43,16 @@ class Routes:
                 target = self._in_folder(target, [source.name])[0]
             else:
                 self.suffix = _suffix_for(source, target, self.suffix)
-        self.routes.append(Route(source, target))
+        self._add(source, target, source.name)
 
-    def add_folder(self, source: Path, output: Path | None) -> None:
+    def _add(
+        self, source: Path, target: Path | None, name: Path | str, folder: Path | None = None
+    ) -> None:
+        self.routes.append(
+            Route(source, target, folder, diagnosis=self.diagnoses and self.diagnoses / name)
+        )
+
+    def add_folder(self, source: Path, output: Path | None, within: str = "") -> None:
         if output is not None and output.exists() and not output.is_dir():
             raise ValueError(
                 f"{output} is a file, but the input is a folder; name an output folder"
@@ -55,15 +64,15 @@ class Routes:
                 "originals with --overwrite and no --format"
             )
         self._own_outputs |= {source} if is_in_place else set()
-        listing = scan(source, exclude=self.output)
+        listing = scan(source, exclude=self.output, diagnoses=self.diagnoses)
         if not listing.images:
             if listing.unreadable:
                 raise listing.unreadable[0]
             raise ValueError(f"no images in or below {source}; the formats read are {KNOWN}")
-        targets = self._in_folder(output, listing.images)
-        self.routes += map(
-            Route, map(source.joinpath, listing.images), targets, [source] * len(targets)
-        )
+        for name, target in zip(
+            listing.images, self._in_folder(output, listing.images), strict=True
+        ):
+            self._add(source / name, target, Path(within, name), source)
         self.ignored += listing.others
         self.unreadable += listing.unreadable
 
@@ -87,9 +96,9 @@ class Routes:
             ):
                 raise ValueError(_both_written(other, source, target))
             if path.is_dir():
-                self.add_folder(source, target)
+                self.add_folder(source, target, path.name)
             else:
-                self.routes.append(Route(source, target))
+                self._add(source, target, path.name)
 
     def _in_folder(self, output: Path | None, names: list[str]) -> list[Path | None]:
         if output is None or self.suffix is None:
@@ -115,7 +124,7 @@ class Routes:
 
         `also_read` are other files that the job needs, such as its mask.
         """
-        if self.output is None:
+        if self.output is None and self.diagnoses is None:
             return
         identities = _Identities()
         needed = {identities.entry(identities.real(path)) for path in also_read}
@@ -125,6 +134,10 @@ class Routes:
             for path in (route.source, identities.real(route.source))
         }
         folders = {identities.real_folder(r.folder) for r in self.routes if r.folder is not None}
+        if self.diagnoses is not None:
+            self._settle_diagnoses(self.diagnoses, {*inputs, *needed}, folders, identities)
+        if self.output is None:
+            return
         output = identities.real_folder(self.output)
         claims: dict[Hashable, Route] = {}
         for route in self.routes:
@@ -157,6 +170,26 @@ class Routes:
         for route in self.routes if replaced else ():
             if not route.original and identities.entry(identities.real(route.source)) in replaced:
                 raise ValueError(f"{route.source} leads to an input that is replaced; leave it out")
+
+    def _settle_diagnoses(
+        self, diagnoses: Path, inputs: set[Hashable], folders: set[Path], identities: "_Identities"
+    ) -> None:
+        taken = inputs | {identities.entry(route.target) for route in self.routes if route.target}
+        for source, path in [
+            (r.source, path) for r in self.routes for path in diagnosis_files(r.diagnosis)
+        ]:
+            folder = identities.real_folder(path.parent)
+            if _would_be_scanned(folder, folders, identities.real_folder(diagnoses)):
+                raise ValueError(
+                    f"the diagnosis of {source} would land among the inputs, at {path}; give "
+                    "--diagnose a folder of its own"
+                )
+            if not taken.isdisjoint(map(identities.entry, (path, diagnoses))):
+                raise ValueError(
+                    f"the diagnosis of {source}, {path}, would take the place of an input, an "
+                    "output or another diagnosis; give --diagnose another folder"
+                )
+            taken.add(identities.entry(path))
 
     def _in_place(self, route: Route, real: Path, folders: set[Path]) -> Route:
         if not self.overwrite:

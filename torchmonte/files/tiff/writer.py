@@ -129,7 +129,10 @@ def _write_pages(
 
 
 def _new_layout(picture: Picture, notes: list[str]) -> Layout:
-    (stack,) = picture.stacks
+    return Layout({}, [[_new_directory(stack, picture, notes)] for stack in picture.stacks])
+
+
+def _new_directory(stack: Stack, picture: Picture, notes: list[str]) -> Directory:
     photometric = {"rgb": PHOTOMETRIC.RGB, "cmyk": PHOTOMETRIC.SEPARATED}
     options: dict[str, Any] = {
         "photometric": photometric.get(stack.space, PHOTOMETRIC.MINISBLACK),
@@ -147,7 +150,7 @@ def _new_layout(picture: Picture, notes: list[str]) -> Layout:
         options["description"] = description
     copied, exif = tags.tags_of(picture.metadata)
     copied += tags.nodata_tags(stack)
-    return Layout({}, [[Directory(len(stack.colour), copied, options, exif)]])
+    return Directory(len(stack.colour), copied, options, exif)
 
 
 def _ome_description(stack: Stack, notes: list[str]) -> bytes | None:
