@@ -1,6 +1,7 @@
 """What made a result, in words. It holds no path or date, so that equal runs give equal files."""
 
 import re
+import sys
 from collections import Counter
 from collections.abc import Sequence
 from typing import Any
@@ -9,7 +10,6 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchmonte import __version__
 from torchmonte.data.check import Doubt, ImageReport
 from torchmonte.data.choices import Choices
 from torchmonte.data.methods import NAMES, Method, resolve
@@ -64,7 +64,8 @@ def in_words(settings: str, reports: Sequence[ImageReport]) -> str:
         remarks.append("left unchanged" if is_whole else "partly left unchanged")
     if any(isinstance(note, Doubt) for report in reports for note in report.notes):
         remarks.append("with a warning")
-    opening = f"{recipes.OPENING} {__version__}" + f" ({', '.join(remarks)})" * bool(remarks)
+    version = sys.modules["torchmonte"].__version__  # the package itself lies above every layer
+    opening = f"{recipes.OPENING} {version}" + f" ({', '.join(remarks)})" * bool(remarks)
     # The last digits depend on which images share a batch.
     sigma = float(f"{sum(report.sigma for report in reports) / max(1, len(reports)):.3g}")
     text = f"{opening}: {settings}; noise: {noise_in(reports) or 'none'}, mean sigma {sigma:g}"
