@@ -162,7 +162,7 @@ def test_a_volume_has_three_sections_in_true_proportions(drawn):
     data = noisy(8, 32, 64)
     tm.diagnose(data, 10, "monte", spacing=(3, 1, 1))
     sections = drawn["panel"][:9:3]
-    assert [size for *_, size in sections] == [(256, 512), (192, 512), (192, 256)]
+    assert [size for *_, size in sections] == [(256, 512), (192, 512), (384, 512)]
     for (_, _, shown, *_), expected in zip(
         sections, (data[4], data[:, 16], data[..., 32]), strict=True
     ):

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
-from torchmonte.diagnosis.scales import HOLE_COLOURS, Scale
+from torchmonte.diagnosis.scales import HOLE_COLOURS, ColourScale
 from torchmonte.storage.text import printable
 
 SIDE, GAP, LINE = 512, 32, 22
@@ -41,7 +41,7 @@ class Canvas:
             self.y += size + 7
 
     def panel(
-        self, column: int, title: str, planes: np.ndarray, scale: Scale, size: tuple[int, int]
+        self, column: int, title: str, planes: np.ndarray, scale: ColourScale, size: tuple[int, int]
     ) -> None:
         """A picture of `size` rows and columns under its title, and above its scale."""
         x, y = _left(column), self.y + LINE + 2
@@ -59,7 +59,7 @@ class Canvas:
     def end_row(self, height: int) -> None:
         self.y += height + LINE + 54
 
-    def _axis(self, x: int, y: int, width: int, scale: Scale) -> None:
+    def _axis(self, x: int, y: int, width: int, scale: ColourScale) -> None:
         self._draw.line((x, y, x + width - 1, y), FAINT)
         for anchor, (share, label) in zip("lmmmr", scale.ticks(), strict=True):
             at = x + share * (width - 1)
@@ -71,7 +71,7 @@ class Canvas:
         column: int,
         title: str,
         curves: Sequence[tuple[str, str, np.ndarray]],
-        scales: tuple[Scale, Scale],
+        scales: tuple[ColourScale, ColourScale],
         height: int,
     ) -> None:
         """Each curve has a name, a colour, and a value or NaN for each of the bins along x."""

@@ -16,7 +16,7 @@ _TAIL = 0.2  # per cent, at either end
 _SKEWED = 6
 
 
-class Scale(NamedTuple):
+class ColourScale(NamedTuple):
     """Linear, or with `soft` an asinh curve, which is linear for that far above `low`."""
 
     low: float
@@ -57,24 +57,24 @@ class Scale(NamedTuple):
         )
 
 
-def for_brightness(values: np.ndarray, may_bend: bool = True) -> Scale:
+def for_brightness(values: np.ndarray, may_bend: bool = True) -> ColourScale:
     values = values[np.isfinite(values)]
     if not values.size:
-        return Scale(0, 1)
+        return ColourScale(0, 1)
     low, quartile, high = np.percentile(values, [_TAIL, 75, 100 - _TAIL])
     low, high = (low, high) if low < high else (values.min(), values.max())
     if high - low <= 1e-12 * abs(low):
-        return Scale(low - (abs(low) or 1), low + (abs(low) or 1))
+        return ColourScale(low - (abs(low) or 1), low + (abs(low) or 1))
     is_skewed = may_bend and high - quartile > _SKEWED * (quartile - low) > 0
-    return Scale(
+    return ColourScale(
         low, high, soft=max(1.5 * (quartile - low), (high - low) / 1e3) if is_skewed else None
     )
 
 
-def for_differences(values: np.ndarray) -> Scale:
+def for_differences(values: np.ndarray) -> ColourScale:
     """Symmetric about 0. Three planes are shown in their own colours, about grey."""
     reach = reach_of(values)
-    return Scale(-reach, reach, GREY if len(values) == 3 else SIGNED)
+    return ColourScale(-reach, reach, GREY if len(values) == 3 else SIGNED)
 
 
 def reach_of(values: np.ndarray) -> float:

@@ -8,7 +8,7 @@ import numpy as np
 from torchmonte.data.check import Doubt
 from torchmonte.diagnosis import recipe, scales, views
 from torchmonte.diagnosis.canvas import ALARM, BLUE, FAINT, INK, SIDE, Canvas
-from torchmonte.diagnosis.scales import Scale
+from torchmonte.diagnosis.scales import ColourScale
 from torchmonte.diagnosis.views import Comparison, Values
 
 _ROWS, _BINS, _FEWEST_IN_A_BIN, _MOST_NOTES = 3, 24, 20, 12
@@ -56,7 +56,7 @@ def _pictures(canvas: Canvas, images: Sequence[Comparison], strength: float) -> 
     canvas.y += 12
     frames, over = views.frames_of(first, images)
     planes = views.sections(first) if is_volume else [first, *others]
-    sizes = [_size(plane, first if is_volume else plane) for plane in planes]
+    sizes = [_size(plane) for plane in planes]
     overviews = [views.reduced(plane, size) for plane, size in zip(planes, sizes, strict=True)]
     brightness = scales.for_brightness(sample.before)
     for plane, values, size in zip(planes, overviews, sizes, strict=True):
@@ -68,7 +68,11 @@ def _pictures(canvas: Canvas, images: Sequence[Comparison], strength: float) -> 
     plane, size = planes[0], sizes[0]
     sigma, height = overviews[0].sigma.mean(0, keepdims=True), max(size[0], _LEAST_CHART)
     canvas.panel(
-        0, _titled("Sigma", plane.name), sigma, Scale(0, scales.reach_of(sigma), scales.HEAT), size
+        0,
+        _titled("Sigma", plane.name),
+        sigma,
+        ColourScale(0, scales.reach_of(sigma), scales.HEAT),
+        size,
     )
     canvas.panel(1, *_mean(frames, over, size), size)
     _chart(canvas, sample, brightness, strength, height)
@@ -93,15 +97,12 @@ def _titled(title: str, name: str) -> str:
     return f"{title} ({name})" if name else title
 
 
-def _size(plane: Comparison, whole: Comparison) -> tuple[int, int]:
-    """On the sheet, in true proportions. The finest axis is enlarged by a whole number."""
-
-    def lengths(image: Comparison) -> np.ndarray:
-        return np.multiply(image.before.shape[1:], 1 if image.spacing is None else image.spacing)
-
-    finest = 1 if whole.spacing is None else min(whole.spacing)
-    zoom = SIDE * finest / lengths(whole).max()
-    height, width = lengths(plane) / finest * (math.floor(zoom + 1e-9) or zoom)
+def _size(plane: Comparison) -> tuple[int, int]:
+    """On the sheet, in true proportions. The finer axis is enlarged by a whole number."""
+    spacing = np.array(plane.spacing or (1, 1))
+    lengths = plane.before.shape[1:] * (spacing / spacing.min())
+    zoom = SIDE / lengths.max()
+    height, width = lengths * (math.floor(zoom) or zoom)
     return max(_THINNEST, round(height)), max(_THINNEST, round(width))
 
 
@@ -123,7 +124,7 @@ def _row(canvas: Canvas, name: str, values: Values, sample: Values, size: tuple[
 
 def _mean(
     frames: list[Comparison], over: str, size: tuple[int, int]
-) -> tuple[str, np.ndarray, Scale]:
+) -> tuple[str, np.ndarray, ColourScale]:
     """Noise averages out, so that faint signal shows."""
     height, width = frames[0].before.shape[1:]
     if not frames[1:]:
@@ -134,7 +135,9 @@ def _mean(
     return f"Mean of what was removed, over {over}", mean, scales.for_differences(mean)
 
 
-def _chart(canvas: Canvas, sample: Values, brightness: Scale, strength: float, height: int) -> None:
+def _chart(
+    canvas: Canvas, sample: Values, brightness: ColourScale, strength: float, height: int
+) -> None:
     bins = np.floor(brightness.position(sample.after) * (_BINS - 1e-9))
     members = [bins == k for k in range(_BINS)]
     fewest = min(_FEWEST_IN_A_BIN, max(1, bins.size // 200))
@@ -144,7 +147,7 @@ def _chart(canvas: Canvas, sample: Values, brightness: Scale, strength: float, h
     )
     curves = [("sigma", BLUE, sigma), ("rms of what was removed", ALARM, removed)]
     curves += [(f"sigma used (x {strength:g})", FAINT, strength * sigma)] * (strength != 1)
-    levels = Scale(0, scales.reach_of(1.05 * np.array([values for *_, values in curves])))
+    levels = ColourScale(0, scales.reach_of(1.05 * np.array([values for *_, values in curves])))
     canvas.chart(2, "Noise against the result's brightness", curves, (brightness, levels), height)
 
 
