@@ -7,29 +7,16 @@ The simulated pictures and the progress are kept; run the same command again to 
 """
 
 import argparse
+from functools import partial
 from pathlib import Path
 
 import cv2
 import numpy as np
 import torch
-from tqdm import tqdm
 from training.estimator import Lesson, make_lesson, new_network, train
-from training.scenes import Sources
-from training.sources import load_sources
+from training.sources import kept_lessons, load_sources
 
 from torchmonte.noise.blocks import Blocks
-from torchmonte.storage.atomic import atomic_write
-
-LESSONS_IN_A_FILE = 100
-
-
-def lessons_in(path: Path, sources: Sources, first_seed: int) -> list[Lesson]:
-    if not path.exists():
-        seeds = range(first_seed, first_seed + LESSONS_IN_A_FILE)
-        with atomic_write(path) as temporary:
-            torch.save([make_lesson(sources, seed) for seed in seeds], temporary)
-    with torch.serialization.safe_globals([Lesson, Blocks]):
-        return torch.load(path, mmap=True)
 
 
 def main() -> None:
@@ -45,10 +32,8 @@ def main() -> None:
     torch.manual_seed(0)
     torch.set_flush_denormal(True)
     cv2.setNumThreads(1)
-    args.output.mkdir(parents=True, exist_ok=True)
-    sources, lessons = load_sources(args.photographs, args.volumes), []
-    for k in tqdm(range(args.files), "simulating"):
-        lessons += lessons_in(args.output / f"lessons-{k}.pt", sources, k * LESSONS_IN_A_FILE)
+    make = partial(make_lesson, load_sources(args.photographs, args.volumes))
+    lessons = kept_lessons(args.output, args.files, make, [Lesson, Blocks])
     layers = new_network()
     if args.start:
         layers.load_state_dict({k: torch.from_numpy(a) for k, a in np.load(args.start).items()})

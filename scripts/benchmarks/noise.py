@@ -78,9 +78,13 @@ def white(images: list[Tensor]) -> None:
         report(f"white noise, σ = {level}, behind a given σ", known - blind, " dB", most=0.05)
 
 
-def cameras(folder: Path) -> None:
+def camera_pairs(folder: Path) -> list[tuple[Tensor, Tensor]]:
     paths = sorted(folder.glob("*_real.*"))
-    pairs = [(load(p, 3), load(p.with_name(p.name.replace("_real", "_mean")), 3)) for p in paths]
+    return [(load(p, 3), load(p.with_name(p.name.replace("_real", "_mean")), 3)) for p in paths]
+
+
+def cameras(folder: Path) -> None:
+    pairs = camera_pairs(folder)
     shot, result = np.mean([[score(y, clean) for y in (x, as_saved(x))] for x, clean in pairs], 0)
     report(f"camera noise ({shot:.2f} as shot)", result, " dB", least=37.9)
     kept = [score(as_saved(clean), clean) for _, clean in pairs]

@@ -62,6 +62,11 @@ def test_launches_and_waits_stay_within_their_bounds(options, launches):
     assert tally.launches.total() <= launches and tally.waits.total() <= 3
 
 
+def floats_sent(tally):
+    """The integers are the places of the check's windows."""
+    return sum(upload.dtype.is_floating_point for upload in tally.uploads)
+
+
 def mixed_batch(dtype):
     x = 200 * tm.noise.PoissonGaussian(0.02)(photographs(6)).clamp(0, 1)
     x[1::3], x[2] = x[1::3, :1], 7
@@ -121,7 +126,7 @@ def test_a_named_model_moves_to_the_device_once(method, size):
     with on_a_gpu() as tally:
         x = noisy(size=size).to(GPU)
         second_call(tally, lambda: tm.denoise(x, 0.1, method))
-    assert len(tally.uploads) == 1  # the unit
+    assert floats_sent(tally) == 1  # the unit
     assert next(tm.transforms.Denoise(method).parameters()).is_cpu
 
 
@@ -132,7 +137,7 @@ def test_a_layer_left_on_the_cpu_is_sent_once_for_all_its_tiles():
         x = noisy(size=(40, 400)).to(GPU)
         second_call(tally, lambda: tm.denoise(x, 0.1, layer))
     assert tally.launches["walls_kernel"] > 3 and tally.waits.total() == 3
-    assert len(tally.uploads) == 1 + len(list(layer.parameters()))
+    assert floats_sent(tally) == 1 + len(list(layer.parameters()))
     assert all(weight.is_cpu for weight in layer.parameters())
 
 

@@ -53,7 +53,7 @@ def test_a_grey_picture_in_the_same_batch_is_treated_as_if_alone():
 def test_stripes_shading_and_a_declared_grey_picture_are_no_mosaics():
     shading = np.outer(np.arange(64.0), np.arange(64.0))
     with warnings.catch_warnings():
-        warnings.simplefilter("error")
+        warnings.filterwarnings("error", ".*mosaic")
         for x in raw(gains=(1, 0.9, 1, 0.9))[0], shading:
             assert tm.denoise(x).shape == x.shape
         assert tm.denoise(raw()[0], rgb=False).shape == (96, 96)

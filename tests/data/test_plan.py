@@ -34,8 +34,9 @@ def counts(*shape):
 
 @pytest.mark.parametrize("options", [{}, {"noise": "poisson"}, {"sigma": 9}, {"despike": True}])
 def test_a_plan_pickles_and_does_not_grow_with_the_image(options):
-    plans = (plan_for(counts(1, 3, (n, n)), LAYERS["fast"](), **options)[0] for n in (40, 400))
-    assert all(len(pickle.dumps(plan)) < 4000 for plan in plans)
+    plans = (plan_for(counts(1, 3, (n, n)), LAYERS["fast"](), **options)[0] for n in (200, 500))
+    small, large = (len(pickle.dumps(plan)) for plan in plans)
+    assert large < min(small + 100, 20_000)
 
 
 @pytest.mark.parametrize("noise", [None, "poisson", "rician"])

@@ -1,12 +1,16 @@
 """Copies between the host and a GPU that wait for it as seldom as they can."""
 
+from collections.abc import Iterable
 from typing import TypeVar
 
 import torch
 from torch import Tensor
 from torch.utils._pytree import tree_flatten, tree_unflatten
 
+from ..kernels.tracing import is_eager
+
 Tree = TypeVar("Tree")
+CPU = torch.device("cpu")
 
 
 def to_device(tensor: Tensor, device: torch.device) -> Tensor:
@@ -16,6 +20,16 @@ def to_device(tensor: Tensor, device: torch.device) -> Tensor:
     if device.type == "cuda":
         tensor = tensor.contiguous().pin_memory()
     return tensor.to(device, non_blocking=True)
+
+
+def is_remote(x: Tensor) -> bool:
+    """Whether constants for `x` are better made once on the CPU, and `uploaded` for each call."""
+    return not x.is_cpu and is_eager(x)
+
+
+def uploaded(constants: Iterable[Tensor], like: Tensor) -> list[Tensor]:
+    """A copy that stayed on the device would be shared by streams that do not wait for it."""
+    return [to_device(tensor, like.device) for tensor in constants]
 
 
 def to_host(tree: Tree, device: torch.device) -> Tree:

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from ..core import checks, holes
-from ..learned.automatic import CPU
+from ..core.transfer import CPU
 from ..noise.words import NoiseChoice
 from .check import Doubt
 from .choices import Choices

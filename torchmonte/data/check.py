@@ -1,5 +1,6 @@
 """The third stage: what was done to each image, and notes on what a user should know of it."""
 
+from itertools import compress
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -9,9 +10,11 @@ from torch import Tensor, nn
 from ..core import checks, ranges
 from ..core.transfer import to_host
 from ..layer.slicing import all_channels
-from . import mosaic, residual
+from . import doubts, residual
+from .doubts import Doubt as Doubt
 from .methods import keywords_of
-from .plan import Plan
+from .plan import ImagePlan, Plan
+from .review import COARSE_MODALITIES, FAR
 from .run import Output
 from .units import integer_range, sample_of
 
@@ -28,16 +31,6 @@ _RICIAN = (
 _MOSAIC = (
     "this looks like a colour camera's raw mosaic, so each of its four sites is denoised by "
     "itself; if it is a grey picture, pass rgb=False (--no-rgb)"
-)
-
-
-class Doubt(str):
-    """A note that `denoise` raises as a `ResultWarning`."""
-
-
-_PEAKS = Doubt(
-    "what would be removed looks like stars or other small bright things, so it is left as it is; "
-    "to denoise it, give sigma (--sigma), the noise of an empty patch in the data's own units"
 )
 
 
@@ -61,26 +54,36 @@ def check(
 ) -> list[ImageReport]:
     """From the result's range and a sample. It waits for a GPU once, and raises if that overflowed.
 
-    `given` is σ as the user gave it, and `before` the data's windows if it is to be judged.
+    `given` is σ as the user gave it, and `before` the data's windows, if it has room for any.
     """
     is_rounded = integer_range(plan.dtypes[1]) not in (None, (0, 1))
     values = sample_of(output.image, valid) if is_rounded else None
     if isinstance(given, Tensor) and given.numel():
         given = given.detach().max()
     result = output.image.detach()
-    removed = None if before is None else residual.measure(before, result, valid)
+    removed = None
+    if before is not None and plan.grid is not None:
+        removed = residual.measure(before, result, valid, plan.grid)
     found = result.amin(), result.amax(), values, output.steps, output.mean_sigma, given, removed
     low, high, values, steps, sigma, given, removed = to_host(found, result.device)
-    peaks = [[]] * len(result) if removed is None else removed.holds_peaks().tolist()
     ranges.require_finite(float(torch.maximum(-low, high)), plan.dtypes[1])
+    verdicts = None
+    if removed is not None and plan.grid is not None:
+        spans = [min(image.unit, image.high - image.low) for image in plan.images]
+        span = torch.tensor(spans, dtype=torch.float64, device="cpu")
+        span = span.repeat_interleave(result.shape[1])
+        verdicts = doubts.judge(removed, plan.bounds, plan.grid, float(is_rounded), span)
+    is_told = given is not None or plan.choices.strength == 0
     on_spacing, reports = _on_spacing(plan.choices.spacing, layer), []
     for k, image in enumerate(plan.images):
         notes = [_on_sigma(given, image.low, image.high, plan.dtypes[0]), on_spacing]
-        kept = tuple(peaks[k]) if any(peaks[k]) else ()
-        if len(kept) == 3 and image.transform is all_channels:
-            kept = (True,) * 3  # colour is kept whole
-        notes += [_PEAKS if kept else None, _RICIAN * image.looks_rician]
-        notes.append(_MOSAIC * (image.transform is mosaic.by_site))
+        kept: tuple[bool, ...] = ()
+        if verdicts is not None:
+            own = doubts.Verdicts(*(t.unflatten(0, result.shape[:2])[k] for t in verdicts))
+            kept = _kept(own, image) if plan.may_keep else ()
+            notes += _doubts(own, image, plan, kept, is_told)
+        notes.append(_RICIAN * image.looks_rician)
+        notes.append(_MOSAIC * (image.is_mosaic and not plan.choices.header.is_mosaic))
         if image.all_holes:
             notes.append(_ALL_HOLES)
         elif values is not None and not kept:
@@ -88,6 +91,39 @@ def check(
         done = (0.0, 0) if sigma is None or steps is None else (float(sigma[k]), int(steps[k]))
         reports.append(ImageReport(*done, image.noise, tuple(filter(None, notes)), kept))
     return reports
+
+
+def _kept(own: doubts.Verdicts, image: ImagePlan) -> tuple[bool, ...]:
+    if not own.harmed.any():
+        return ()
+    is_colour = len(own.harmed) == 3 and image.transform is all_channels
+    return (True,) * 3 if is_colour else tuple(own.harmed.tolist())
+
+
+def _doubts(
+    own: doubts.Verdicts, image: ImagePlan, plan: Plan, kept: tuple[bool, ...], is_told: bool
+) -> list[Doubt]:
+    """For one image. Who gives σ has said what to remove, and is told only of stripes."""
+    header, found, risky = plan.choices.header, [], own.harmed | own.doubtful
+    is_strided = image.missed.stride > 1 and not image.is_mosaic
+    is_coarse = image.missed.factor > FAR or (is_strided and own.visibly_changed.any())
+    is_unchanged = own.unchanged.any() and (own.unchanged | own.blank).all()
+    if is_told:
+        pass
+    elif risky.any() and plan.bounds is None:
+        found.append(doubts.TOO_MUCH)
+    elif risky.any():
+        found.append(doubts.on_signal(kept, float(own.sigma[risky].min()), header.gain))
+    elif image.missed.left and plan.choices.strength == 1:
+        found.append(doubts.on_grain(image.missed.left))
+    elif is_unchanged:
+        found.append(doubts.UNCHANGED)
+    elif is_coarse and header.modality not in COARSE_MODALITIES:
+        found.append(doubts.COARSE)
+    striped = (own.striped & ~own.unchanged[:, None]).any(0).tolist()
+    if any(striped) and not (kept or image.is_mosaic):
+        found.append(doubts.on_stripes(" and ".join(compress(("rows", "columns"), striped))))
+    return found
 
 
 def _on_sigma(sigma: Any, low: float, high: float, dtype: Any) -> str | None:

@@ -10,10 +10,11 @@ import torch
 from torch import nn
 
 from .. import presets
+from ..core.transfer import CPU
 from ..layer import saving
 from ..layer.denoiser import Denoiser
 from ..learned import PRETRAINED
-from ..learned.automatic import CPU, shared_model
+from ..learned.automatic import shared_model
 from ..storage.archive import FilePath
 
 Method = str | os.PathLike[str] | nn.Module

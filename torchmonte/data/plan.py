@@ -8,6 +8,7 @@ import sys
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor, nn
 
 from ..core import holes, memory, ranges, stencil
@@ -18,16 +19,21 @@ from ..layer.slicing import ChannelTransform, all_channels, per_channel
 from ..learned import LearnedMONTE
 from ..learned.colour import thumbnail
 from ..noise import Rician, rician
+from ..noise.bounds import NoiseBounds, bound_noise
+from ..noise.jets import MOST_WINDOWS, WindowGrid
 from ..noise.maps import NoiseLaw
 from ..noise.resolve import ResolvedNoise, resolve_noise
 from . import colour, mosaic, units
 from .choices import Choices
 from .methods import has_stock_forward, takes_maps
-from .windows import has_windows
+from .review import FAR, Missed, review
 
 # The unit is at most this many σ, because a layer takes a σ of 1e-9 for none.
 _MOST_CONTRAST = 1e7
 _OF_A_MOSAIC = "the noise of a colour mosaic, found for each of its sites"
+_COARSE, _MISSED = "coarse noise, removed at its own scale", "coarse or patchy noise"
+# Enough to see stripes. The papers' schemes are so quick that more would take longer than they do.
+_FEW_WINDOWS = 36
 
 
 class ImagePlan(NamedTuple):
@@ -39,6 +45,8 @@ class ImagePlan(NamedTuple):
     all_holes: bool
     noise: str  #: in words, if there is a report
     looks_rician: bool
+    is_mosaic: bool
+    missed: Missed
 
 
 class Plan(NamedTuple):
@@ -49,8 +57,9 @@ class Plan(NamedTuple):
     dtypes: tuple[Any, Any]  #: of the data, and of the result
     law: NoiseLaw | None  #: gives σ, unless that comes with the batch
     one_sigma: bool  #: whether the layer gets one σ for each image, in place of a map
-    #: Whether the result rests on the estimate alone, so that what is removed has to be judged.
-    is_judged: bool
+    grid: WindowGrid | None  #: the windows in which the result is checked
+    bounds: NoiseBounds | None  #: on the noise in those, if σ was estimated
+    may_keep: bool  #: whether a result that looks harmed is taken back
     budget: int  #: the most pixels in a piece
     report: bool
 
@@ -68,7 +77,9 @@ def make_plan(
     mask, is_split = batch.mask, x.shape[1] == 3 and choices.rgb is False
     is_learned = any(isinstance(module, LearnedMONTE) for module in layer.modules())
     may_be_colour = x.shape[1] == 3 and is_learned
-    may_be_mosaic = x.shape[1] == 1 and is_learned and choices.rgb is not False and has_windows(x)
+    is_estimated = needs_sigma and noise.law is not None and choices.strength > 0
+    grid = WindowGrid.over(x.shape, MOST_WINDOWS if is_learned and is_estimated else _FEW_WINDOWS)
+    may_be_mosaic = x.shape[1] == 1 and choices.rgb is not False
     sample = (
         noise if report else noise._replace(clues=None),
         holes.extremes(x, mask, stencil.axes(x)),
@@ -76,11 +87,18 @@ def make_plan(
         None if mask is None else mask.any(tuple(range(1, x.ndim))).expand(len(x)),
         [t if t is None else thumbnail(colour.middle_slice(t)) for t in (x, batch.sigma, mask)],
         colour.sample_colour(x, mask) if may_be_colour and not is_split else None,
-        mosaic.are_mosaics(x, mask) if may_be_mosaic else None,
+        mosaic.are_mosaics(x, mask, grid) if may_be_mosaic and is_learned and grid else None,
+        bound_noise(x, mask, grid) if is_estimated and grid else None,
     )
-    noise, (lows, highs), values, has_valid, thumbnails, colours, mosaics = to_host(
-        sample, x.device
-    )
+    sample = to_host(sample, x.device)
+    noise, (lows, highs), values, has_valid, thumbnails, colours, mosaics, bounds = sample
+    if may_be_mosaic and choices.header.is_mosaic and min(x.shape[-2:]) >= mosaic.SITES:
+        mosaics = torch.ones(len(x), dtype=torch.bool, device="cpu")
+    missed, modality = [Missed()] * len(x), choices.header.modality
+    if blind and grid and bounds is not None and noise.law is not None:
+        law, missed = review(noise.law, bounds, grid.places(x.shape), is_learned, modality)
+        if law is not noise.law:
+            noise, batch = noise._replace(law=law), batch.replaced(sigma=None)
     if mosaics is not None and noise.law is not None and mosaics.any():
         batch = batch.replaced(sigma=mosaic.sigma_of(batch, noise.law, model, mosaics))
 
@@ -102,19 +120,25 @@ def make_plan(
             unit = min(unit, _MOST_CONTRAST * typical)
         transform = all_channels if together[k] else per_channel
         is_mri = noise.is_rician is not None and bool(noise.is_rician[k])
-        if mosaics is not None and mosaics[k]:
-            transform, is_mri = mosaic.by_site, False
+        is_mri, own = is_mri and modality in ("", "MR"), missed[k]
+        if is_mosaic := mosaics is not None and bool(mosaics[k]):
+            own, is_mri = Missed(stride=mosaic.SITES), False
             phrase = _OF_A_MOSAIC if noise.clues else phrase
+        elif report and (own.stride > 1 or own.factor > FAR):
+            phrase = _COARSE if own.stride > 1 else _MISSED
         pass_sigma = sigma is not None and not (may_ignore_zero and not sigma[k].any())
         all_holes = has_valid is not None and not has_valid[k]
-        images.append(ImagePlan(low, high, unit, transform, pass_sigma, all_holes, phrase, is_mri))
+        found = phrase, is_mri, is_mosaic, own
+        images.append(ImagePlan(low, high, unit, transform, pass_sigma, all_holes, *found))
     return Plan(
         tuple(images),
         replace(choices, sigma=None, mask=None),
         dtypes,
         noise.law,
         one_sigma=blind and not takes_maps(layer),
-        is_judged=blind and is_learned and choices.strength <= 1 and not choices.despike,
+        grid=grid,
+        bounds=bounds,
+        may_keep=blind and stock and choices.strength <= 1,
         # A user's own part or hook may count on seeing the whole batch.
         budget=memory.pixels_at_once(x.device, x.requires_grad) if stock else sys.maxsize,
         report=report,

@@ -1,59 +1,44 @@
-"""Whether what was removed is noise, or holds stars and other small bright things.
-
-Noise may be skewed, as photon counts are, or correlated, as a camera's is. It is seldom both: a
-high noise value has ordinary neighbours, or else low values come in patches just as high ones do.
-A star is a peak whose neighbours are raised too, and the co-skewness of neighbours measures that.
-"""
+"""What was removed and what is left, summed up in each window of a bounded sample."""
 
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..core import stencil
-from .windows import SIDE, windows_of, without_holes
+from ..noise.jets import MIDDLE, WindowGrid
+from ..noise.maps import as_planes
 
-# A window counts if what was removed is at least this share of its own spread.
-_MATTERS = 0.1
-# Peaks show in this skew and co-skewness. Chance adds to the latter, over the root of the windows.
-_SKEW, _COSKEW, _CHANCE = 1.0, 0.025, 0.3
-# Speckle, and noise that is clipped at black, are skewed because they cannot go below 0. The skew
-# of a gamma distribution is twice its contrast, and about three times once it is resampled.
-_SKEW_FOR_CONTRAST = 4.0
+# White noise of σ = 1 gives mixed second differences this median magnitude.
+_MEDIAN_TWIST = 2 * 0.6745
 
 
-class ResidualMoments(NamedTuple):
-    """Means over the windows of a sample, (B, C) each; z is the residual over its window's rms."""
+class Removal(NamedTuple):
+    """For the n windows of each of the N = B·C channels, in the data's units."""
 
-    coskew: Tensor  #: E[z² z'] of neighbours, along the axis where it is less
-    skew: Tensor
-    contrast: Tensor  #: the residual's rms over the brightness, where no value is negative
-    windows: Tensor  #: how many are without holes
-
-    def holds_peaks(self) -> Tensor:
-        is_skewed = self.skew > (_SKEW_FOR_CONTRAST * self.contrast).clamp_min(_SKEW)
-        return is_skewed & (self.coskew > _COSKEW + _CHANCE / self.windows.sqrt())
+    removed: Tensor  #: (N, n): the standard deviation of the input less the result
+    spread: Tensor  #: (N, n): that of the input
+    finest: Tensor  #: (N, n): σ, if the input's finest detail were all noise, edges aside
+    lines: Tensor  #: (N, n, 2, MIDDLE − 2): the result's curvature by row, and by column
+    curvature: Tensor  #: (N, n, 2): its mean magnitude across rows, and across columns
 
 
-def measure(before: Tensor, result: Tensor, mask: Tensor | None) -> ResidualMoments:
-    """`before` holds the `windows_of` the data, which a run may have overwritten since."""
-    pixels, after = (-2, -1), windows_of(result)
-    whole = without_holes(before, mask)[..., None, None]
+def sample(x: Tensor, grid: WindowGrid) -> Tensor:
+    """A copy of the windows, as (N, n, MIDDLE, MIDDLE). A run may overwrite the data."""
+    return grid.windows(as_planes(x.detach()), MIDDLE)
 
-    def spread_of(x: Tensor) -> Tensor:
-        return torch.linalg.vector_norm(x, dim=pixels, keepdim=True) / SIDE
 
-    mean, removed = before.mean(pixels, keepdim=True), before - after
-    removed = removed - removed.mean(pixels, keepdim=True)
-    rms = spread_of(removed)
-    counts = whole & (rms > _MATTERS * spread_of(before - mean))
-    z = (removed / rms).masked_fill_(~counts, 0)
-    square = z.square()
-    down = square[..., 1:-1, :] * (z[..., :-2, :] + z[..., 2:, :])
-    across = square[..., 1:-1] * (z[..., :-2] + z[..., 2:])
-    contrast = torch.where(counts & (before.amin(pixels, True) >= 0), rms / mean, 0)
-    sums = torch.stack([m.mean(pixels).sum(2) for m in (down, across, square * z, contrast)])
-    windows = whole.sum((2, 3, 4)).to(sums.dtype)
-    means = stencil.ratio(sums, windows)
-    # A scanning detector smears each photon along its line, but a star is round.
-    return ResidualMoments(means[:2].amin(0) / 2, means[2], means[3], windows)
+def measure(before: Tensor, result: Tensor, mask: Tensor | None, grid: WindowGrid) -> Removal:
+    """`before` is the `sample` of the input."""
+    after = sample(result, grid)
+    if mask is not None:
+        valid = sample(mask.expand_as(result), grid)
+        before, after = before.where(valid, torch.nan), after.where(valid, torch.nan)
+    mean = Tensor.mean if mask is None else Tensor.nanmean
+    both = torch.stack([before - after, before]).flatten(-2)
+    both = both - mean(both, -1, keepdim=True)
+    unit = both.nan_to_num().abs().amax(-1, keepdim=True) + torch.finfo(both.dtype).tiny
+    removed, spread = mean((both / unit).square(), -1).sqrt() * unit[..., 0]  # no overflow
+    twist = before.diff(dim=2).diff(dim=3).abs().flatten(2)[..., ::2]
+    bends = torch.stack([after, after.mT], 2).diff(n=2, dim=3)
+    finest = (twist.median(2) if mask is None else twist.nanmedian(2)).values / _MEDIAN_TWIST
+    return Removal(removed, spread, finest, mean(bends, -1), mean(bends.abs().flatten(3), -1))

@@ -15,6 +15,7 @@ from ..layer.evolution import Evolution, Runner
 from ..layer.weights import on_device
 from ..noise import Rician, rician
 from .methods import has_stock_forward, keywords_of
+from .phases import at_scale, by_phase
 from .plan import ImagePlan, Plan
 from .units import integer_range
 
@@ -82,10 +83,13 @@ def _through_transforms(call: Runner, images: list[ImagePlan], state: State) -> 
 
     def work(group: Piece) -> tuple[Tensor, Tensor]:
         first, own = images[group.images[0]], state.mapped(group.crop)
-        evolution = first.transform(call, own if first.pass_sigma else own.replaced(sigma=None))
+        runner: Runner = partial(first.transform, call)
+        if (stride := first.missed.stride) > 1:
+            runner = partial(by_phase if first.is_mosaic else at_scale, stride, runner)
+        evolution = runner(own if first.pass_sigma else own.replaced(sigma=None))
         return evolution.image, evolution.steps
 
-    group_keys = [(image.transform, image.pass_sigma) for image in images]
+    group_keys = [(im.transform, im.pass_sigma, im.missed.stride, im.is_mosaic) for im in images]
     return in_pieces(work, state.u.shape, sys.maxsize, group_keys=group_keys)
 
 

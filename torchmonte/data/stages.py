@@ -11,12 +11,11 @@ from ..core import checks, holes, ranges
 from ..core.state import State
 from ..core.stencil import Spacing
 from ..core.transfer import to_device
-from . import units
+from . import residual, units
 from .check import ImageReport, check
 from .choices import Choices
 from .plan import make_plan
 from .run import run
-from .windows import has_windows, windows_of
 
 
 class Denoised(NamedTuple):
@@ -51,12 +50,13 @@ def denoise_batch(
             plan, batch = make_plan(given, plan.dtypes, layer, choices, report)
         if keep_sigma and batch.sigma is None and plan.law is not None:
             batch = batch.replaced(sigma=plan.law.sigma(batch.u, batch.mask, batch.backend))
-        before = windows_of(x) if plan.is_judged and has_windows(x) else None
+        before = plan.grid and residual.sample(x, plan.grid)
         output = run(plan, layer, batch)
-    reports, result = check(plan, output, given.mask, layer, choices.sigma, before), output.image
+    reports, result = check(plan, output, batch.mask, layer, choices.sigma, before), output.image
     if any(report.kept for report in reports):
         kept = torch.tensor([r.kept or (False,) * x.shape[1] for r in reports], device="cpu")
         kept = to_device(kept.reshape(*kept.shape, *(1,) * (x.ndim - 2)), x.device)
+        kept = kept & batch.mask if choices.despike and batch.mask is not None else kept
         result = torch.where(kept, units.to_float(images, device), result)
     result = units.from_float(result, images, dtype)
     sigma = batch.sigma if keep_sigma else None

@@ -11,11 +11,11 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .. import presets
+from ..core.transfer import CPU
 from ..core.tridiagonal import solve_tridiagonal
 from ..data.arrays import denoise
 from ..kernels import registry
 from ..learned import LearnedMONTE
-from ..learned.automatic import CPU
 from ..noise import estimate_noise
 
 #: The largest root mean square difference that is rounding, as a share of that of the result.

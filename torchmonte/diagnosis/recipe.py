@@ -17,6 +17,7 @@ from torchmonte.data.units import dtype_name
 from torchmonte.files import recipes
 from torchmonte.layer.saving import outline
 from torchmonte.learned.automatic import AutoMONTE
+from torchmonte.noise.weights import weights_of
 from torchmonte.storage.archive import checksum
 
 
@@ -27,6 +28,9 @@ def settings(method: Method, layer: nn.Module, choices: Choices, volume: bool = 
     state = {key: value for key, value in layer.state_dict().items() if isinstance(value, Tensor)}
     if isinstance(layer, AutoMONTE):
         state |= resolve("volume").state_dict(prefix="volume.")
+    if choices.sigma is None:
+        for network in "estimator", "bounds":
+            state |= {f"{network}.{k}": v for k, v in weights_of(network).items()}
     name = str(method).lower() if is_named else type(layer).__name__
     options = {**vars(choices), "noise": choices.model, "volume": volume or None}
     del options["header"]

@@ -5,13 +5,12 @@ from functools import cache
 import torch
 
 from ..core.state import State
+from ..core.transfer import CPU
 from ..kernels.tracing import is_eager
 from ..layer.driver import Schedule
 from ..layer.evolution import Runner
 from ..storage.registry import register
 from .layer import LearnedMONTE
-
-CPU = torch.device("cpu")
 
 
 @register

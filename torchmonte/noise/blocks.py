@@ -5,7 +5,7 @@ the network is told is unchanged when the data is scaled or shifted. No shape de
 """
 
 import math
-from functools import cache, lru_cache
+from functools import cache, lru_cache, partial
 from typing import NamedTuple
 
 import torch
@@ -13,6 +13,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..core import holes, stencil
+from ..core.transfer import CPU, is_remote, uploaded
 from ..kernels import registry
 from ..kernels.tracing import is_exporting
 
@@ -181,9 +182,8 @@ def measure(x: Tensor, valid: Tensor | None, backend: str) -> Blocks:
     binned = (binned[..., ::2] + binned[..., 1::2]) / 4
 
     kernel, finish = (registry.find(name, backend, x) for name in ("blocks", "block features"))
-    run, (basis, *bands) = (
-        (kernel.run, _cpu_matrices(x.dtype)) if kernel else (describe, _matrices(x))
-    )
+    run, is_kept = kernel.run if kernel else describe, kernel or is_remote(x)
+    basis, *bands = uploaded(_cpu_matrices(x.dtype), x) if is_kept else _matrices(x)
     fine, coarse = (
         run(planes[inner], step, basis, bands[0]),
         run(binned, step // 2, basis, bands[1]),
@@ -193,8 +193,8 @@ def measure(x: Tensor, valid: Tensor | None, backend: str) -> Blocks:
     precise = torch.float64 if x.is_cpu and not is_exporting() else x.dtype
     in_plane = (range(SIDE, size - SIDE + 1, stride) for size in (rows, columns))
     centres = range(skip // 2, depth, skip), *in_plane
-    layout = _kept_layout if kernel else _layout
-    places, on_grid = layout((depth, height, width), centres, precise, x.device)
+    layout = partial(_kept_layout if is_kept else _layout, (depth, height, width), centres, precise)
+    places, on_grid = uploaded(layout(CPU), x) if is_kept else layout(x.device)
     if finish:
         features = finish.run(fine, coarse, on_grid, _LEAST_ENERGY)
     else:

@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache, lru_cache
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +13,7 @@ from ..core import checks, holes, stencil
 from ..kernels import registry
 from ..kernels.tracing import is_eager
 from . import blocks, law, maps, network
+from .weights import weights_of
 
 # A part of the law is left out below the first of these logits, and is whole above the second.
 _DOUBTFUL, _CERTAIN = -1.0, 1.0
@@ -23,24 +23,12 @@ _BLANK_SHARE, _GRADED_SHARE = 0.15, 0.3
 # Such a picture is a drawing unless the logit for that is below this, as it is for sparse counts.
 _NO_DRAWING = -4.0
 
-
-def _read_parameters() -> dict[str, Tensor]:
-    with np.load(Path(__file__).with_name("estimator.npz")) as file, torch.inference_mode(False):
-        return {name: torch.from_numpy(array) for name, array in file.items()}
-
-
 # Read at import, because a compiled call cannot open a file.
-_PARAMETERS = _read_parameters()
+_PARAMETERS = weights_of("estimator")
 
 
 def _converted(device: torch.device, dtype: torch.dtype) -> dict[str, Tensor]:
     return {name: tensor.to(device, dtype) for name, tensor in _PARAMETERS.items()}
-
-
-@cache
-def _kept_on(device: torch.device, dtype: torch.dtype) -> dict[str, Tensor]:
-    with torch.inference_mode(False):
-        return _converted(device, dtype)
 
 
 @cache
@@ -60,7 +48,8 @@ def _fit(
     inputs, start = network.prepare(seen, scale, field)
     if kernel:
         return network.fused(kernel, _stacked(x.dtype), inputs, seen.independent), start
-    parameters = (_kept_on if is_eager(x) else _converted)(x.device, inputs.level.dtype)
+    where = x.device, inputs.level.dtype
+    parameters = weights_of("estimator", *where) if is_eager(x) else _converted(*where)
     return network.rounds(parameters, inputs, seen.independent)[-1], start
 
 

@@ -101,3 +101,12 @@ def curve_at(curve: Tensor, knots: Tensor) -> Tensor:
     slopes = curve.diff(dim=1)
     inside = curve.gather(1, left) + slopes.gather(1, left) * (knots - left).clamp_max(1)
     return inside + slopes[:, -1:].clamp(0.0, KNOT_SPACING) * (knots - (KNOTS - 1)).clamp_min(0)
+
+
+def penalty_forms(like: Tensor) -> Tensor:
+    """Quadratic forms of the curve's slope and bend, each order of the field, and its depth."""
+    unit = torch.eye(sum(SECTIONS), dtype=like.dtype, device=like.device)
+    curve, plane, depth = unit.split(SECTIONS)
+    by_order = plane.split([order + 1 for order in range(1, PLANE_ORDER + 1)])
+    rows = curve.diff(dim=0), curve.diff(n=2, dim=0), *by_order, depth
+    return torch.stack([row.T @ row for row in rows])

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..core import holes, memory, stencil
 from ..core.pieces import Piece, Tiling, in_pieces
-from ..core.transfer import to_device
+from ..core.transfer import CPU, is_remote, to_device, uploaded
 from ..kernels import registry
 from ..kernels.tracing import is_eager, is_readable
 from . import law
@@ -107,7 +107,10 @@ def fitted_profile(x: Tensor, parameters: Tensor, piece: Piece | None, backend: 
     curve, plane, depth, scale = parameters.flatten(0, 1).split([*law.SECTIONS, 2], 1)
     kernel = registry.find("sigma map", backend, planes)
     sizes = planes.shape[1:] if piece is None else torch.Size((1, *piece.shape[2:])[-3:])
-    polynomials = (_kept_polynomials if kernel else _polynomials)(sizes, curve.dtype, x.device)
+    if kernel or is_remote(x):
+        polynomials = uploaded(_kept_polynomials(sizes, curve.dtype, CPU), x)
+    else:
+        polynomials = _polynomials(sizes, curve.dtype, x.device)
     if piece is not None:
         window = (slice(None), *piece.read)[-3:]
         polynomials = [along[:, part] for along, part in zip(polynomials, window, strict=True)]

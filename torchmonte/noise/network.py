@@ -70,15 +70,6 @@ def _linear(parameters: Parameters, name: str, x: Tensor) -> Tensor:
     return F.linear(x, parameters[f"{name}.weight"], parameters[f"{name}.bias"])
 
 
-def _penalty_forms(like: Tensor) -> Tensor:
-    """For each penalty, its quadratic form in the coefficients."""
-    unit = torch.eye(sum(law.SECTIONS), dtype=like.dtype, device=like.device)
-    curve, plane, depth = unit.split(law.SECTIONS)
-    by_order = plane.split([order + 1 for order in range(1, law.PLANE_ORDER + 1)])
-    rows = curve.diff(dim=0), curve.diff(n=2, dim=0), *by_order, depth
-    return torch.stack([row.T @ row for row in rows])
-
-
 def _read_blocks(
     parameters: Parameters, r: int, known: Tensor, misfit: Tensor, context: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
@@ -118,7 +109,7 @@ def rounds(parameters: Parameters, inputs: Prepared, independent: float | Tensor
     known, level, usable, knots, field = inputs
     count = usable.sum(1, keepdim=True).clamp_min(1e-3)
     basis = torch.cat([law.curve_basis(knots), field.expand(knots.shape[0], -1, -1)], 1)
-    forms = _penalty_forms(level)
+    forms = law.penalty_forms(level)
     ridge = 1e-4 * torch.eye(basis.shape[1], dtype=level.dtype, device=level.device)
     context = level.new_zeros(level.shape[0], _CONTEXT + _FIT_STATISTICS)
     fitted, fits = torch.zeros_like(level), []
@@ -167,7 +158,7 @@ def fused(
 
 @cache
 def _cpu_penalty_forms() -> Tensor:
-    return _penalty_forms(torch.empty(0, dtype=torch.float64, device="cpu"))
+    return law.penalty_forms(torch.empty(0, dtype=torch.float64, device="cpu"))
 
 
 def _solve(matrix: Tensor, right: Tensor) -> Tensor:

@@ -1,0 +1,175 @@
+"""The check of a result: signal is kept, and what looks wrong is warned of."""
+
+import warnings
+
+import numpy as np
+import pytest
+import torch
+from scipy import ndimage
+
+import torchmonte as tm
+
+
+def crowded_field(count=10_000, width=0.5, sky=500, size=128):
+    rng = np.random.default_rng(0)
+    stars = np.zeros((size, size))
+    light = np.minimum(20 * (1 + rng.pareto(1.2, count)), 6000)
+    np.add.at(stars, tuple(rng.integers(0, size, (2, count))), light)
+    clean = sky + ndimage.gaussian_filter(stars, width)
+    return (clean + rng.normal(0, 4, clean.shape)).astype(np.float32)
+
+
+def hill():
+    return 1 + 3 * np.outer(np.hanning(128), np.hanning(128))
+
+
+def quietly(x, *arguments, **options):
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", tm.ResultWarning)
+        return tm.denoise(x, *arguments, **options)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.int16])
+@pytest.mark.parametrize(
+    ("count", "width", "sky"), [(10_000, 0.5, 500), (10_000, 0.8, 500), (2500, 0.5, -20)]
+)
+def test_a_crowded_field_is_kept_with_a_warning(count, width, sky, dtype):
+    x = crowded_field(count, width, sky).astype(dtype)
+    given = x.copy()
+    with pytest.warns(tm.ResultWarning, match="stars.*give sigma"):
+        result = tm.denoise(x)
+    assert np.array_equal(result, given) and np.array_equal(x, given)
+
+
+def test_the_advice_works_and_a_layer_is_not_judged():
+    x = crowded_field(300)
+    result = quietly(x, 4)
+    assert 2 < (x - result).std() < 5
+    field = torch.from_numpy(crowded_field())[None, None]
+    assert (tm.LearnedMONTE.pretrained("fast")(field) - field).std() > 20
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda rng: 100 + rng.poisson(0.05 * hill()),
+        lambda rng: 100 + rng.gamma(rng.poisson(0.2 * hill()), 30),
+        lambda rng: 100 + ndimage.uniform_filter1d(1.0 * rng.poisson(0.05 * hill()), 2),
+        lambda rng: hill() * rng.gamma(1, 1, (128, 128)),
+        lambda rng: hill() + ndimage.gaussian_filter(rng.normal(size=(128, 128)), 0.8),
+    ],
+    ids=["photons", "multiplied photons", "scanned photons", "speckle", "grain"],
+)
+def test_noise_that_is_skewed_or_correlated_is_removed(make):
+    x = make(np.random.default_rng(0)).astype(np.float32)
+    assert np.diff(quietly(x)).std() < 0.3 * np.diff(x).std()
+
+
+def test_only_the_crowded_image_or_channel_is_kept_and_gradients_pass():
+    plain = torch.from_numpy(100 * hill()).float() + 10 * torch.randn(128, 128)
+    pair = torch.stack([torch.from_numpy(crowded_field()), plain]).requires_grad_()
+    for batch in pair[:, None], pair[None]:
+        with pytest.warns(tm.ResultWarning):
+            result = tm.denoise(batch).reshape(pair.shape)
+        assert torch.equal(result[0], pair[0]) and (result[1] - plain).std() > 8
+        assert torch.equal(torch.autograd.grad(result[0].sum(), pair)[0][0], torch.ones(128, 128))
+
+
+def test_holes_and_depth_do_not_hide_the_stars():
+    x = crowded_field()
+    x[:40] = np.nan
+    for data in x, np.stack([np.roll(crowded_field(), 9 * k, 1) for k in range(6)]):
+        with pytest.warns(tm.ResultWarning):
+            assert np.array_equal(tm.denoise(data), data, equal_nan=True)
+
+
+def test_a_file_gets_the_warning_as_a_note(tmp_path):
+    np.save(tmp_path / "a.npy", crowded_field())
+    (result,) = tm.denoise_all(tmp_path / "a.npy", tmp_path / "b.npy")
+    assert "stars" in result.notes[0]
+    assert np.array_equal(np.load(tmp_path / "b.npy"), crowded_field())
+
+
+def test_the_suggested_sigma_is_near_the_true_one():
+    with pytest.warns(tm.ResultWarning, match="may be about") as caught:
+        tm.denoise(crowded_field())
+    assert 2 <= float(str(caught[0].message).split()[-1]) <= 10
+
+
+def sand():
+    rng = np.random.default_rng(0)
+    grains = ndimage.gaussian_filter(rng.normal(size=(192, 192)), 0.45)
+    shadows = ndimage.gaussian_filter(1.0 * (rng.random(grains.shape) < 0.02), 0.6)
+    ripples = ndimage.gaussian_filter(rng.normal(size=grains.shape), 3)
+    return (140 + 16 * grains - 130 * shadows + 30 * ripples).round().astype(np.uint8)
+
+
+def density_map():
+    """Atoms that fill a crystal, at a resolution of a few voxels."""
+    rng = np.random.default_rng(0)
+    atoms = 1.0 * (rng.random((24, 48, 48)) < 0.03)
+    return ndimage.gaussian_filter(atoms, 0.8).astype(np.float32)
+
+
+@pytest.mark.parametrize("make", [sand, density_map, lambda: -crowded_field()])
+def test_data_that_is_all_detail_is_not_made_worse(make):
+    x = make()
+    with pytest.warns(tm.ResultWarning):
+        result = tm.denoise(x)
+    assert (result - x.astype(float)).std() < 0.05 * x.std()
+
+
+@pytest.mark.parametrize("options", [{"strength": 1.2}, {"noise": "poisson"}, {"despike": True}])
+def test_who_asks_for_more_gets_it_with_a_warning(options):
+    x = crowded_field()
+    with pytest.warns(tm.ResultWarning, match="may be signal"):
+        assert (tm.denoise(x, **options) - x).std() > 20
+
+
+def test_stars_are_kept_from_any_stock_method_that_rests_on_the_estimate():
+    x = crowded_field()
+    with pytest.warns(tm.ResultWarning, match="left as it is"):
+        assert np.array_equal(tm.denoise(x, method="monte"), x)
+
+
+@pytest.mark.filterwarnings("ignore::torchmonte.ResultWarning")
+def test_resampled_speckle_that_passes_for_stars_goes_once_it_is_named():
+    x = hill() * ndimage.gaussian_filter(np.random.default_rng(0).gamma(1, 1, (128, 128)), 0.6)
+    assert np.diff(tm.denoise(x, noise="speckle")).std() < 0.3 * np.diff(x).std()
+
+
+@pytest.mark.filterwarnings("ignore::torchmonte.ResultWarning")
+@pytest.mark.parametrize("side", [32, 64, 128])
+def test_white_noise_between_many_hard_edges_is_still_removed(side):
+    clean = shapes()[:side, :side]
+    x = clean + 10 * np.random.default_rng(0).normal(size=clean.shape)
+    assert (tm.denoise(x) - clean).std() < 5
+
+
+def shapes():
+    y, x = np.mgrid[:128, :128]
+    return 60.0 + 80 * (np.hypot(y - 50, x - 60) < 30) + 70 * ((y // 12 + x // 12) % 2)
+
+
+def test_a_scheme_that_ignores_sigma_is_told_off_for_smoothing_a_clean_picture():
+    noise = np.random.default_rng(0).normal(size=(128, 128))
+    with pytest.warns(tm.ResultWarning, match="more was removed than the noise"):
+        tm.denoise(shapes() + 0.5 * noise, method="end")
+    assert (quietly(shapes() + 25 * noise, method="end") - shapes()).std() < 15
+
+
+@pytest.mark.parametrize("sigma", [None, 5])
+@pytest.mark.parametrize(("shape", "lines"), [((1, 128), "columns"), ((128, 1), "rows")])
+def test_stripes_that_remain_are_named(shape, lines, sigma):
+    rng = np.random.default_rng(0)
+    x = 40 * hill() + rng.normal(0, 5, (128, 128))
+    quietly(x, sigma)
+    with pytest.warns(tm.ResultWarning, match=f"stripes remain along the {lines},"):
+        tm.denoise(x + rng.normal(0, 8, shape), sigma)
+
+
+def test_it_says_when_nothing_changed_unless_that_was_asked_for():
+    x = shapes().astype(np.uint8)
+    with pytest.warns(tm.ResultWarning, match="nothing changed"):
+        assert np.array_equal(tm.denoise(x), x)
+    quietly(x, 0), quietly(x, strength=0), quietly(0 * x)

@@ -1,0 +1,50 @@
+"""Every f-th pixel as a picture of its own, in which coarse grain is fine and a mosaic is plain."""
+
+from dataclasses import replace
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from ..core.state import State
+from ..layer.evolution import Evolution, Runner
+
+# The share of σ that is left between neighbours, which were denoised in different pictures.
+_SEAMS = 0.4
+
+
+def by_phase(stride: int, run: Runner, state: State) -> Evolution:
+    """Hand `run` each of the stride² phases of the rows and columns as an image."""
+    shape, spacing = state.u.shape, state.spacing
+    if len(spacing) == 3 and spacing[0] > max(spacing[1:]):  # thick slices are now less so
+        spacing = max(spacing[0] / stride, *spacing[1:]), *spacing[1:]
+    phases = run(state.mapped(partial(split, stride, shape), spacing=spacing))
+    steps, converged = (t.reshape(shape[0], -1) for t in (phases.steps, phases.converged))
+    image = joined(stride, shape, phases.image)
+    return replace(phases, image=image, steps=steps.amax(1), converged=converged.all(1))
+
+
+def at_scale(stride: int, run: Runner, state: State) -> Evolution:
+    """Remove coarse noise phase by phase, and then what still tells the phases apart."""
+    first = by_phase(stride, run, state)
+    second = run(state.replaced(u=first.image, u0=first.image, sigma=_SEAMS * state.sigma))
+    return replace(second, steps=first.steps + second.steps)
+
+
+def split(stride: int, shape: torch.Size, x: Tensor) -> Tensor:
+    """(stride² B, C, ..., H/stride, W/stride). A phase that falls short repeats its last line."""
+    if x.shape[-2:] == (1, 1):
+        return x.expand(shape[0], *x.shape[1:]).repeat_interleave(stride**2, 0)
+    x = x.expand(shape[0], x.shape[1], *shape[2:])
+    for axis in (-2, -1):
+        if short := -shape[axis] % stride:
+            x = torch.cat([x, x.narrow(axis, -stride, short)], axis)
+    phases = [x[..., i::stride, j::stride] for i in range(stride) for j in range(stride)]
+    return torch.stack(phases, 1).flatten(0, 1)
+
+
+def joined(stride: int, shape: torch.Size, phases: Tensor) -> Tensor:
+    """The inverse of `split`."""
+    phases = phases.unflatten(0, (-1, stride**2)).movedim(1, -3)
+    whole = torch.pixel_shuffle(phases, stride).squeeze(-3)
+    return whole[..., : shape[-2], : shape[-1]].contiguous()
