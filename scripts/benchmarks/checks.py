@@ -7,6 +7,7 @@ from unittest import mock
 
 import numpy as np
 import torch
+from skimage.data import astronaut
 from torch import Tensor
 
 import torchmonte as tm
@@ -43,10 +44,10 @@ def _false_alarms(name: str, pairs: list[tuple[Tensor, Tensor]]) -> None:
 
 
 def _cost() -> None:
-    grey = timing_image(1024)
-    for name, x in ("grey", grey), ("colour", add_noise(grey.repeat(1, 3, 1, 1), SIGMA, 1)):
+    colour = torch.from_numpy(astronaut()).movedim(2, 0).repeat(1, 1, 2, 2) / 255
+    for name, x in ("grey", timing_image(1024)), ("colour", add_noise(colour, SIGMA)):
         checked = lambda x=x: tm.denoise(x)  # noqa: E731
-        t = show(race({"unchecked": unchecked()(checked), "checked": checked}, rounds=15))
+        t = show(race({"unchecked": unchecked()(checked), "checked": checked}, rounds=21))
         report(
             f"a megapixel, {name}: added", 100 * (t["checked"] / t["unchecked"] - 1), "%", most=10
         )

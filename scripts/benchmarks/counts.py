@@ -2,6 +2,7 @@
 
 import logging
 import tempfile
+import warnings
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -26,6 +27,7 @@ def _photograph() -> Tensor:
 
 def _whole_calls() -> None:
     """Each is counted the second time, when the weights are on the device."""
+    warnings.simplefilter("ignore", tm.ResultWarning)  # the results are not real
     colour = _photograph()
     small = colour[0].unfold(1, 128, 128).unfold(2, 128, 128).flatten(1, 2).transpose(0, 1)
     photons = tm.noise.PoissonGaussian(0.05)(colour, torch.Generator().manual_seed(0))

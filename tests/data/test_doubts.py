@@ -1,13 +1,19 @@
 """The check of a result: signal is kept, and what looks wrong is warned of."""
 
+import io
 import warnings
 
 import numpy as np
 import pytest
 import torch
+from PIL import Image
 from scipy import ndimage
+from skimage import data
 
 import torchmonte as tm
+from torchmonte.data import doubts, residual
+from torchmonte.noise.bounds import bound_noise
+from torchmonte.noise.jets import WindowGrid
 
 
 def crowded_field(count=10_000, width=0.5, sky=500, size=128):
@@ -73,6 +79,12 @@ def test_only_the_crowded_image_or_channel_is_kept_and_gradients_pass():
             result = tm.denoise(batch).reshape(pair.shape)
         assert torch.equal(result[0], pair[0]) and (result[1] - plain).std() > 8
         assert torch.equal(torch.autograd.grad(result[0].sum(), pair)[0][0], torch.ones(128, 128))
+
+
+def test_a_batch_of_integers_is_kept_too():
+    fields = torch.from_numpy(crowded_field()).short().repeat(2, 1, 1, 1)
+    with pytest.warns(tm.ResultWarning):
+        assert torch.equal(tm.denoise(fields), fields)
 
 
 def test_holes_and_depth_do_not_hide_the_stars():
@@ -173,3 +185,43 @@ def test_it_says_when_nothing_changed_unless_that_was_asked_for():
     with pytest.warns(tm.ResultWarning, match="nothing changed"):
         assert np.array_equal(tm.denoise(x), x)
     quietly(x, 0), quietly(x, strength=0), quietly(0 * x)
+
+
+def test_faint_dark_particles_in_a_compressed_frame_do_not_go_without_a_word():
+    rng, file = np.random.default_rng(0), io.BytesIO()
+    spots = ndimage.gaussian_filter(1.0 * (rng.random((256, 256)) < 0.006), 1.8)
+    frame = 150 - 250 * spots + rng.normal(0, 1, spots.shape)
+    Image.fromarray(frame.round().astype(np.uint8)).save(file, "JPEG", quality=50)
+    x = np.array(Image.open(file))
+    found = tm.diagnose(x)
+    assert found.warnings or found.image.std() > 0.9 * x.std()
+
+
+@pytest.mark.parametrize(("width", "is_doubted"), [(0, False), (1, True)])
+def test_spots_are_told_from_skewed_noise_where_the_bounds_see_no_harm(width, is_doubted):
+    points = 1.0 * np.random.default_rng(0).poisson(0.03, (128, 128))
+    x = -torch.from_numpy(ndimage.gaussian_filter(points, width))[None, None]
+    grid = WindowGrid.over(x.shape)
+    found = residual.measure(residual.sample(x, grid), 0 * x, None, grid)
+    bounds = bound_noise(x, None, grid)
+    bounds = bounds._replace(quantiles=0 * bounds.quantiles, step=0 * bounds.step)
+    assert doubts.judge(found, bounds, grid, 0, torch.ones(1)).doubtful.item() == is_doubted
+
+
+@pytest.mark.filterwarnings("ignore::torchmonte.ResultWarning")
+@pytest.mark.parametrize("kind", ["uneven", "coarse"])
+def test_a_sharp_photograph_is_not_kept_for_noise_that_is_uneven_or_coarse(kind):
+    clean = 1.0 * data.camera()[::2, ::2]
+    noise = np.random.default_rng(0).normal(size=clean.shape)
+    coarse = ndimage.gaussian_filter(noise, 1.5)
+    noise = noise * np.linspace(5, 45, 256) if kind == "uneven" else 15 * coarse / coarse.std()
+    assert (tm.denoise(clean + noise) - clean).std() < 0.85 * noise.std()
+
+
+def test_grey_grain_in_colour_goes_or_is_said_to_remain():
+    clean = 40 * hill()[..., None] * [1, 0.8, 0.6]
+    x = clean + np.random.default_rng(0).normal(0, 15, (128, 128, 1))
+    assert (quietly(x) - clean).std() < 3 < (quietly(x, 15) - clean).std()
+    timid = tm.PeronaMalik(steps=1, dt=0.02)
+    with pytest.warns(tm.ResultWarning, match="much of the grain remains"):
+        assert (tm.denoise(x, method=timid) - clean).std() > 10

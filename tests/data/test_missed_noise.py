@@ -148,3 +148,14 @@ def test_phases_are_every_so_many_pixels_and_join_again(stride, shape):
     parts = phases.split(stride, x.shape, x)
     assert torch.equal(parts[0], x[0, ..., ::stride, ::stride])
     assert torch.equal(phases.joined(stride, x.shape, parts), x)
+
+
+@pytest.mark.slow
+def test_autocast_and_the_compiler_change_nothing():
+    x = torch.from_numpy(enlarged(3)[0][:64, :64]).float()
+    expected = tm.denoise(x)
+    with torch.autocast("cpu"):
+        torch.testing.assert_close(tm.denoise(x), expected, atol=0.01, rtol=0)
+    torch.compiler.reset()
+    compiled = torch.compile(lambda x: tm.denoise(x, method="tv"), backend="eager")
+    torch.testing.assert_close(compiled(x), tm.denoise(x, method="tv"), atol=0.01, rtol=0)

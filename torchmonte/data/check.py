@@ -118,6 +118,8 @@ def _doubts(
         found.append(doubts.on_grain(image.missed.left))
     elif is_unchanged:
         found.append(doubts.UNCHANGED)
+    elif own.grainy.any() and plan.choices.strength >= 1:
+        found.append(doubts.GRAINY)
     elif is_coarse and header.modality not in COARSE_MODALITIES:
         found.append(doubts.COARSE)
     striped = (own.striped & ~own.unchanged[:, None]).any(0).tolist()

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..core import holes, stencil
 from ..learned.colour import has_even_noise
+from ..noise.bounds import NoiseBounds
 
 # A picture is looked at in about this many pixels a side. Its detail is taken between about this
 # many cells a side, each at least this wide.
@@ -18,6 +19,9 @@ _CLEAR = 2 / _LEAST_CELL
 # In a colour picture, every channel's detail correlates at least this well with another's, and
 # luminance has at least this share of all detail.
 _LEAST_CORRELATION, _LEAST_LUMINANCE = 0.35, 0.15
+# Grain is grey if the channels share this much of it, it is this fine, and it makes this share of
+# the steps between neighbours.
+_SHARED, _FINE, _OF_STEPS = 0.6, 0.75, 0.7
 
 #: For each image, whether it is grey; the means of its cells; and those of cells half as wide.
 ColourSample = tuple[Tensor, Tensor, Tensor]
@@ -84,15 +88,28 @@ def _are_mostly_hue(detail: Tensor) -> Tensor:
     return detail.sum(1).square().sum(1) / 3 < _LEAST_LUMINANCE * detail.square().sum((1, 2))
 
 
-def are_colour(sample: ColourSample, levels: Tensor, rgb: bool | None) -> list[bool]:
+def _has_grey_grain(bounds: NoiseBounds) -> Tensor:
+    """As renders and film have. The colour network would leave it, as each channel confirms it."""
+    sigma = bounds.quantiles[..., 2].exp()
+    is_noise = sigma > (_OF_STEPS * bounds.median_step).maximum(2 * bounds.step[:, None])
+    is_grey = bounds.usable & is_noise & (bounds.shared > _SHARED)
+    found = (2 * is_grey.sum(1) > bounds.usable.sum(1)) & (bounds.grain < _FINE)
+    return found.reshape(-1, 3).all(1)
+
+
+def are_colour(
+    sample: ColourSample, levels: Tensor, rgb: bool | None, bounds: NoiseBounds | None = None
+) -> list[bool]:
     """Whether each image's three channels are best denoised together, as RGB.
 
     `levels` is the mean σ of each channel. Even a colour picture goes channel by channel if it is
-    all grey, if its channels' noise is unlike, or if it has no luminance for the colour network to
-    follow.
+    all grey, if its channels' noise is unlike or the very same, or if it has no luminance for the
+    colour network to follow.
     """
     is_grey, cells, finer_cells = sample
     together, detail = has_even_noise(levels) & ~is_grey, _detail(cells)
+    if bounds is not None:
+        together &= ~_has_grey_grain(bounds)
     if detail.shape[2] >= _FEWEST_DIFFERENCES:
         together &= ~_are_mostly_hue(detail)
         if rgb is None:

@@ -11,12 +11,22 @@ from ..noise.jets import WindowGrid
 from .residual import Removal
 
 # A result is taken back if it would be worse than its input with noise at one of these multiples
-# of the two lower bounds, and is doubted at those of the least. The last holds if this share of the
-# picture's own variation was removed.
-_OF_LEAST, _OF_LOW, _DOUBTED, _DOUBTED_IF_MOST, _MOST = 2.0, 1.25, 1.15, 0.92, 0.35
+# of the two lower bounds.
+_OF_LEAST, _OF_LOW = 2.0, 1.25
+# It is doubted at these multiples of the least: for a slight change, for a visible one, and for one
+# that takes this share of the picture's own variation.
+_IF_SLIGHT, _IF_VISIBLE, _IF_MOST, _MOST = 1.6, 1.15, 0.92, 0.35
 # What was removed is plain white noise if it is within these multiples of the finest detail in the
-# quiet windows. It then takes these multiples of the median, and of the low bound.
-_PLAIN, _OF_MEDIAN, _DOUBTED_IF_PLAIN = (0.6, 1.25), 1.7, 2.5
+# quiet windows, or within those of each window's own. It is then taken back at this multiple of
+# the median, and doubted at that one of the low bound.
+_OF_QUIET_ONES, _OF_OWN, _OF_MEDIAN, _IF_PLAIN = (0.6, 1.25), (0.82, 1.1), 1.7, 2.5
+# The bounds take coarse grain on a sharp picture for texture. So it is only doubted if it is this
+# wide, no more skewed than this, and no more than this share of the picture's variation.
+_WIDE, _SYMMETRIC, _MINOR = 0.9, 0.12, 0.2
+# Spots give local means this skew, and at least this share of that of single pixels.
+_SKEW, _SKEW_KEPT = 0.3, 0.6
+# Grain is left if some windows are mostly noise, and little of that was removed.
+_SOME, _MOSTLY_NOISE, _LITTLE = 0.15, 0.6, 0.42
 # Without bounds, the noise is at most so many times a window's finest detail, and so many times
 # that of the quiet windows.
 _OF_FINEST, _OF_QUIET = 1.5, 3.0
@@ -37,6 +47,7 @@ class Verdicts(NamedTuple):
 
     harmed: Tensor
     doubtful: Tensor
+    grainy: Tensor
     unchanged: Tensor  #: though it has something that could change
     blank: Tensor
     visibly_changed: Tensor
@@ -50,47 +61,76 @@ def _grows_error(removed: Tensor, sigma: Tensor) -> Tensor:
 
 
 def _lost_signal(
-    removed: Tensor, spread: Tensor, bounds: NoiseBounds, is_plain: Tensor
+    found: Removal, bounds: NoiseBounds, over_quiet: Tensor, taken: Tensor, visible: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """Whether that is likely, and whether it is possible."""
+    """Whether that is likely, and whether it is possible.
+
+    `over_quiet` is what was removed over the quiet windows' finest detail, and `taken` its share
+    of the picture's variance.
+    """
     least, low, median, _ = bounds.quantiles.double().exp().unbind(2)
-    is_most = removed.square().nansum(1, True) > _MOST * spread.square().nansum(1, True)
+    removed, finest, skews = (t.double() for t in (found.removed, found.finest, found.skew))
     grows = partial(_grows_error, removed.where(bounds.usable, torch.nan))
+    weights = removed.where(skews.isfinite().all(2), 0)[..., None]
+    skew, local_skew = ((skews * weights).nansum(1) / weights.sum(1)).abs().unbind(1)
+
     likely = grows(_OF_LEAST * least) | grows(_OF_LOW * low)
-    possible = grows(least * torch.where(is_most, _DOUBTED_IF_MOST, _DOUBTED))
-    if_plain = grows(_OF_MEDIAN * median), grows(_DOUBTED_IF_PLAIN * low)
-    return if_plain[0].where(is_plain, likely), if_plain[1].where(is_plain, possible)
+    doubted = torch.where(taken > _MOST, _IF_MOST, torch.where(visible, _IF_VISIBLE, _IF_SLIGHT))
+    possible = likely | grows(doubted[:, None] * least)
+    likely &= ~((bounds.grain > _WIDE) & (skew < _SYMMETRIC) & (taken < _MINOR))
+
+    over_own = (removed.square().nansum(1) / finest.minimum(2 * removed).square().nansum(1)).sqrt()
+    is_plain = _within(over_quiet, *_OF_QUIET_ONES) | _within(over_own, *_OF_OWN)
+    likely = grows(_OF_MEDIAN * median).where(is_plain, likely)
+    possible = grows(_IF_PLAIN * low).where(is_plain, possible)
+    # Averaging takes the skew out of photon noise, but not out of stars or dark particles.
+    holds_spots = (local_skew > _SKEW) & (local_skew > _SKEW_KEPT * skew) & (taken > _MOST)
+    return likely, possible | holds_spots
+
+
+def _within(values: Tensor, low: float, high: float) -> Tensor:
+    return (low < values) & (values < high)
+
+
+def _left_grain(removed: Tensor, spread: Tensor, bounds: NoiseBounds) -> Tensor:
+    """Whether little was removed from the windows that hold little but noise."""
+    low = bounds.quantiles[..., 1].double().exp()
+    is_noise = bounds.usable & (low > _MOSTLY_NOISE * spread) & (low > 2 * bounds.step[:, None])
+    share = (removed / low.minimum(spread)).where(is_noise, torch.nan).nanmedian(1).values
+    return (share < _LITTLE) & (is_noise.sum(1) > _SOME * bounds.usable.sum(1))
 
 
 def judge(
     found: Removal, bounds: NoiseBounds | None, grid: WindowGrid, step: float, span: Tensor
 ) -> Verdicts:
     """`step` is what the result will be rounded to, or 0, and `span` each channel's range."""
-    removed, spread, finest = (t.double() for t in found[:3])
+    removed, spread, finest = (t.double() for t in (found.removed, found.spread, found.finest))
     varies = spread > 0
     share = (removed / spread).where(varies, torch.nan).square().nanmean(1).sqrt()
     typical = removed.where(varies, torch.nan).square().nanmean(1).sqrt()
     unchanged = (share < _NO_CHANGE) | (typical < _NO_STEP * step)
     visible = typical > _VISIBLE * span
+    taken = removed.square().nansum(1) / spread.square().nansum(1)
     quiet = finest.where(varies, torch.nan).nanquantile(0.25, 1)
     if bounds is None:
         ceiling = (_OF_FINEST * finest).minimum(_OF_QUIET * quiet[:, None])
         doubtful = _grows_error(removed, ceiling) & visible
-        harmed, sigma = torch.zeros_like(doubtful), typical * torch.nan
+        harmed = grainy = torch.zeros_like(doubtful)
+        sigma = typical * torch.nan
     else:
-        is_plain = (_PLAIN[0] * quiet < typical) & (typical < _PLAIN[1] * quiet)
-        harmed, doubtful = _lost_signal(removed, spread, bounds, is_plain)
+        harmed, doubtful = _lost_signal(found, bounds, typical / quiet, taken, visible)
+        grainy, visible = _left_grain(removed, spread, bounds), visible | (taken > _MOST)
         harmed, doubtful = (flags & (typical > bounds.step) for flags in (harmed, doubtful))
         median = bounds.quantiles[..., 2].double().exp()
         sigma = median.where(bounds.usable, torch.nan).nanmedian(1).values
     striped = _stripes(found, grid, typical.nan_to_num().clamp_min(step))
     harmed, doubtful, blank = harmed & ~unchanged, doubtful & ~unchanged, ~varies.any(1)
-    return Verdicts(harmed, doubtful, unchanged, blank, visible, striped, sigma)
+    return Verdicts(harmed, doubtful, grainy, unchanged, blank, visible, striped, sigma)
 
 
 def _stripes(found: Removal, grid: WindowGrid, visible: Tensor) -> Tensor:
     """Whether most lines bend the result in one half of the picture just as in the other."""
-    lines, curvature = (t.double().unflatten(1, tuple(map(len, grid))) for t in found[3:])
+    lines, curvature = (t.double().unflatten(1, tuple(map(len, grid))) for t in found[4:])
     verdicts = []
     for axis, along in (0, 3), (1, 2):
         if lines.shape[along] < 4:
@@ -141,6 +181,10 @@ def on_stripes(lines: str) -> Doubt:
     )
 
 
+GRAINY = Doubt(
+    "much of the grain remains; raise strength (--strength), use the default method, or in a "
+    "colour picture try rgb=False (--no-rgb)"
+)
 TOO_MUCH = Doubt(
     "more was removed than the noise can explain, so detail has been smoothed away; try the "
     "default method, or fewer steps, and mask or despike any outliers"

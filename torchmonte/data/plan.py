@@ -34,6 +34,8 @@ _OF_A_MOSAIC = "the noise of a colour mosaic, found for each of its sites"
 _COARSE, _MISSED = "coarse noise, removed at its own scale", "coarse or patchy noise"
 # Enough to see stripes. The papers' schemes are so quick that more would take longer than they do.
 _FEW_WINDOWS = 36
+# Colour takes less than twice the time of grey, but three times its windows.
+_WINDOWS_OF_SEVERAL = 100
 
 
 class ImagePlan(NamedTuple):
@@ -78,7 +80,8 @@ def make_plan(
     is_learned = any(isinstance(module, LearnedMONTE) for module in layer.modules())
     may_be_colour = x.shape[1] == 3 and is_learned
     is_estimated = needs_sigma and noise.law is not None and choices.strength > 0
-    grid = WindowGrid.over(x.shape, MOST_WINDOWS if is_learned and is_estimated else _FEW_WINDOWS)
+    windows = MOST_WINDOWS if x.shape[1] == 1 else _WINDOWS_OF_SEVERAL
+    grid = WindowGrid.over(x.shape, windows if is_learned and is_estimated else _FEW_WINDOWS)
     may_be_mosaic = x.shape[1] == 1 and choices.rgb is not False
     sample = (
         noise if report else noise._replace(clues=None),
@@ -105,7 +108,8 @@ def make_plan(
     sigma = _sampled_sigma(thumbnails, noise.law, batch.backend) if needs_sigma else None
     together = [not is_split] * len(x)
     if colours is not None and sigma is not None:
-        together = colour.are_colour(colours, sigma.mean(2), choices.rgb)
+        across_channels = bounds if x.ndim == 4 else None  # a volume's slices are compared instead
+        together = colour.are_colour(colours, sigma.mean(2), choices.rgb, across_channels)
     # Only a run can tell whether a user's own part reads σ, so the layer is left to find out.
     may_ignore_zero = blind and has_stock_forward(layer) and not stock
     images = []

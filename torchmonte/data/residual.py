@@ -17,6 +17,7 @@ class Removal(NamedTuple):
 
     removed: Tensor  #: (N, n): the standard deviation of the input less the result
     spread: Tensor  #: (N, n): that of the input
+    skew: Tensor  #: (N, n, 2): of what was removed, and of its local means
     finest: Tensor  #: (N, n): σ, if the input's finest detail were all noise, edges aside
     lines: Tensor  #: (N, n, 2, MIDDLE − 2): the result's curvature by row, and by column
     curvature: Tensor  #: (N, n, 2): its mean magnitude across rows, and across columns
@@ -37,8 +38,18 @@ def measure(before: Tensor, result: Tensor, mask: Tensor | None, grid: WindowGri
     both = torch.stack([before - after, before]).flatten(-2)
     both = both - mean(both, -1, keepdim=True)
     unit = both.nan_to_num().abs().amax(-1, keepdim=True) + torch.finfo(both.dtype).tiny
-    removed, spread = mean((both / unit).square(), -1).sqrt() * unit[..., 0]  # no overflow
+    both = both / unit  # or the powers could overflow
+    removed, spread = mean(both.square(), -1).sqrt() * unit[..., 0]
+    pixels = both[0].nan_to_num()
+    rows = pixels.reshape(before.shape).unfold(2, 3, 2).sum(-1)
+    local = rows.unfold(3, 3, 2).sum(-1).flatten(2)
+    skew = torch.stack([_skew(pixels), _skew(local)], 2)
     twist = before.diff(dim=2).diff(dim=3).abs().flatten(2)[..., ::2]
     bends = torch.stack([after, after.mT], 2).diff(n=2, dim=3)
     finest = (twist.median(2) if mask is None else twist.nanmedian(2)).values / _MEDIAN_TWIST
-    return Removal(removed, spread, finest, mean(bends, -1), mean(bends.abs().flatten(3), -1))
+    return Removal(removed, spread, skew, finest, mean(bends, -1), mean(bends.abs().flatten(3), -1))
+
+
+def _skew(values: Tensor) -> Tensor:
+    power = values.square()
+    return (power * values).mean(2) / power.mean(2) ** 1.5

@@ -52,7 +52,7 @@ def review(
     estimate: NoiseLaw, bounds: NoiseBounds, places: Tensor, may_raise: bool, modality: str
 ) -> tuple[NoiseLaw, list[Missed]]:
     """The law with σ raised where noise was missed. All of it is on the CPU."""
-    usable, mean, field = bounds.usable, bounds.mean.double(), law.field_basis(places)
+    usable, mean, field = bounds.usable, bounds.mean.double(), law.field_basis(places.double())
     _, low, median, high = bounds.quantiles.double().unbind(2)
     ceiling = (_MOST_STEPS * bounds.median_step.double()).log()
     doubt, low, median = high - low, low.minimum(ceiling), median.minimum(ceiling)

@@ -57,7 +57,8 @@ def denoise_batch(
         kept = torch.tensor([r.kept or (False,) * x.shape[1] for r in reports], device="cpu")
         kept = to_device(kept.reshape(*kept.shape, *(1,) * (x.ndim - 2)), x.device)
         kept = kept & batch.mask if choices.despike and batch.mask is not None else kept
-        result = torch.where(kept, units.to_float(images, device), result)
+        is_overwritten = len(x) == 1 and units.integer_range(images.dtype) is not None
+        result = torch.where(kept, units.to_float(images, device) if is_overwritten else x, result)
     result = units.from_float(result, images, dtype)
     sigma = batch.sigma if keep_sigma else None
     return Denoised(holes.put_back(result, images, given.mask), reports, sigma)

@@ -11,7 +11,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..core import memory
+from ..core import checks, memory
 from . import jets, maps
 from .weights import weights_of
 
@@ -30,6 +30,7 @@ class NoiseBounds(NamedTuple):
     grain: Tensor  #: (N,): the distance in pixels at which the noise's correlation is a half
     step: Tensor  #: (N,): the least difference between two values, as rounding leaves it
     median_step: Tensor  #: (N, n), between neighbours
+    shared: Tensor  #: (N, n): how much of the fine detail the next slice or channel has too
     mean: Tensor  #: (N, n)
     usable: Tensor  #: (N, n)
 
@@ -93,15 +94,23 @@ def bound_noise(x: Tensor, mask: Tensor | None, grid: jets.WindowGrid) -> NoiseB
     for first in range(0, len(x), images):
         own = slice(first, first + images)
         valid = None if mask is None else maps.as_planes(mask.expand_as(x)[own])
-        seen = jets.measure(maps.as_planes(x.detach()[own]), valid, grid, channels)
-        is_dwarfed = (seen.median_step > 0) & (_OUTLYING * seen.median_step < seen.span)
-        seen = seen._replace(usable=seen.usable & ~is_dwarfed)
-        known, level, start = inputs_of(seen)
-        quantiles, grain = network(weights_of("bounds", x.device), known, level, seen.usable)
-        quantiles, step = (
-            quantiles + start[..., None],
-            seen.least_step.where(seen.usable, torch.inf),
-        )
-        evidence = step.amin(1), seen.median_step, seen.mean, seen.usable
-        parts.append(NoiseBounds(quantiles, grain.exp(), *evidence))
+        with checks.full_precision(x.detach()[own]) as precise:
+            parts.append(_bound_planes(maps.as_planes(precise), valid, grid, channels))
     return NoiseBounds(*map(torch.cat, zip(*parts, strict=True))) if parts[1:] else parts[0]
+
+
+def _bound_planes(
+    planes: Tensor, valid: Tensor | None, grid: jets.WindowGrid, channels: int
+) -> NoiseBounds:
+    seen = jets.measure(planes, valid, grid, channels)
+    is_dwarfed = (seen.median_step > 0) & (_OUTLYING * seen.median_step < seen.span)
+    seen = seen._replace(usable=seen.usable & ~is_dwarfed)
+    known, level, start = inputs_of(seen)
+    quantiles, grain = network(weights_of("bounds", planes.device), known, level, seen.usable)
+    quantiles, step = (
+        quantiles + start[..., None],
+        seen.least_step.where(seen.usable, torch.inf),
+    )
+    shared = seen.features[..., jets.SHARED].clone()
+    evidence = step.amin(1), seen.median_step, shared, seen.mean, seen.usable
+    return NoiseBounds(quantiles, grain.exp(), *evidence)

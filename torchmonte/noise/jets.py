@@ -23,7 +23,10 @@ SIDE, MIDDLE = 48, 16
 MOST_WINDOWS = 144
 _WIDTHS = 0.65, 1.0, 1.7, 2.9, 5.0
 _POINTS = 16, 18, 21, 23, 24, 26, 29, 31  # both odd and even, as enlarging treats those unlike
-FEATURES = 25 * (len(_WIDTHS) + 1) + 6
+_A_SCALE = 25
+FEATURES = _A_SCALE * (len(_WIDTHS) + 1) + 6
+#: The feature that is the correlation of fine detail with the next slice or channel.
+SHARED = 2 * _A_SCALE - 1
 # Relative to a window's range, a response below this is a rounding error.
 _LEAST = 1e-6
 # A window needs this share of the valid pixels that the best one has.
@@ -110,8 +113,7 @@ def _filters() -> NDArray:
         basis, triangle = np.linalg.qr(root * (offsets[..., None] / width) ** np.arange(6))
         filters = (root * basis * np.sign(triangle.diagonal(0, 1, 2))[:, None])[..., orders]
         scales.append((filters / np.linalg.norm(filters, axis=1, keepdims=True)).transpose(2, 0, 1))
-    rounded = np.array(scales).reshape(len(scales), -1, SIDE).round(12)  # no subnormal numbers
-    return rounded.astype(np.float32)
+    return np.array(scales).reshape(len(scales), -1, SIDE).round(12)  # no subnormal numbers
 
 
 def _responses(windows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -119,7 +121,7 @@ def _responses(windows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     unit = windows - windows.amin((2, 3), keepdim=True)
     span = unit.amax((2, 3)).clamp_min(torch.finfo(windows.dtype).tiny)
     unit = unit.div_(span[..., None, None]).float()
-    filters = to_device(torch.from_numpy(_filters()), windows.device)
+    filters = to_device(torch.from_numpy(_filters()).float(), windows.device)
     across = (unit @ filters.flatten(0, 1).T).unflatten(3, (len(filters), -1))
     jets = torch.einsum("sir,nwrsj->nwsij", filters, across)
     jets = jets.unflatten(4, (3, -1)).unflatten(3, (3, -1)).transpose(4, 5).flatten(5)
