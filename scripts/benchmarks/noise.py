@@ -1,6 +1,7 @@
 """Real and simulated noise, with no options: `set12`, `real` and clean pictures."""
 
 import io
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 
@@ -98,6 +99,7 @@ def unharmed(name: str, images: list[Tensor]) -> None:
 
 
 def run(data: Path) -> None:
+    warnings.simplefilter("ignore", tm.ResultWarning)  # the section `checks` counts them
     simulated(load_folder(data / "set12", 1))
     white(grey := load_folder(data / "bsd68", 1))
     cameras(data / "real")

@@ -90,9 +90,9 @@ def test_a_batch_of_integers_is_kept_too():
 def test_holes_and_depth_do_not_hide_the_stars():
     x = crowded_field()
     x[:40] = np.nan
-    for data in x, np.stack([np.roll(crowded_field(), 9 * k, 1) for k in range(6)]):
+    for field in x, np.stack([np.roll(crowded_field(), 9 * k, 1) for k in range(6)]):
         with pytest.warns(tm.ResultWarning):
-            assert np.array_equal(tm.denoise(data), data, equal_nan=True)
+            assert np.array_equal(tm.denoise(field), field, equal_nan=True)
 
 
 def test_a_file_gets_the_warning_as_a_note(tmp_path):
