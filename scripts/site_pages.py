@@ -9,6 +9,7 @@ from typing import Any
 from mkdocs.structure.files import File, Files
 
 ROOT = Path(__file__).parent.parent
+IMAGES = ROOT / "scripts" / "benchmarks" / "instruments.csv"
 #: Pages outside `docs`, by their names on the site.
 OUTSIDE = {
     "index.md": "README.md",
@@ -25,7 +26,7 @@ def _commands() -> str:
 def on_files(files: Files, config: Any) -> Files:
     for name, source in OUTSIDE.items():
         files.append(File.generated(config, name, abs_src_path=str(ROOT / source)))
-    for source in (*ROOT.glob("notebooks/*.ipynb"), ROOT / "CITATION.cff"):
+    for source in (*ROOT.glob("notebooks/*.ipynb"), ROOT / "CITATION.cff", IMAGES):
         name = source.relative_to(ROOT).as_posix()
         files.append(File.generated(config, name, abs_src_path=str(source)))
     files.append(File.generated(config, "commands.md", content=_commands()))

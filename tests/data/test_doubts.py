@@ -81,6 +81,13 @@ def test_only_the_crowded_image_or_channel_is_kept_and_gradients_pass():
         assert torch.equal(torch.autograd.grad(result[0].sum(), pair)[0][0], torch.ones(128, 128))
 
 
+def test_a_batch_gets_one_warning_whatever_sigmas_it_suggests():
+    field = torch.from_numpy(crowded_field())
+    with pytest.warns(tm.ResultWarning) as caught:
+        tm.denoise(torch.stack([field, 100 * field])[:, None])
+    assert len(caught) == 1
+
+
 def test_a_batch_of_integers_is_kept_too():
     fields = torch.from_numpy(crowded_field()).short().repeat(2, 1, 1, 1)
     with pytest.warns(tm.ResultWarning):

@@ -15,7 +15,7 @@ from torchmonte.batch.lanes import Lanes
 from torchmonte.core import memory
 from torchmonte.core.checks import SPACING_HINT
 from torchmonte.core.pieces import Piece, in_pieces
-from torchmonte.data.check import ImageReport
+from torchmonte.data.check import ImageReport, notes_of
 from torchmonte.data.choices import Choices
 from torchmonte.data.stages import Denoised
 from torchmonte.data.units import dtype_name
@@ -95,8 +95,7 @@ class Task:
         return picture if self._dtype is None else files.as_dtype(picture, self._dtype)
 
     def notes(self) -> tuple[str, ...]:
-        found = (note for image in self.images for note in image.report.notes)
-        return (*dict.fromkeys(found), *self._notes)
+        return (*notes_of(image.report for image in self.images), *self._notes)
 
 
 class Work(NamedTuple):

@@ -11,7 +11,7 @@ from torch import Tensor
 from ..core import checks, holes
 from ..core.transfer import CPU
 from ..noise.words import NoiseChoice
-from .check import Doubt
+from .check import Doubt, notes_of
 from .choices import Choices
 from .layouts import Axes, read_axes
 from .methods import Method, resolve
@@ -72,7 +72,7 @@ def denoise(
 def denoise_as(axes: Axes, image: Any, method: Method, choices: Choices) -> Any:
     """`denoise`, for an array or a tensor whose layout is known."""
     *_, result = denoise_batch_of(axes, image, method, choices)
-    for note in dict.fromkeys(note for report in result.reports for note in report.notes):
+    for note in notes_of(result.reports):
         checks.warn(note, checks.ResultWarning if isinstance(note, Doubt) else UserWarning)
     return as_given(axes, image, result.image)
 

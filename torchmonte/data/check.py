@@ -1,5 +1,6 @@
 """The third stage: what was done to each image, and notes on what a user should know of it."""
 
+from collections.abc import Iterable
 from itertools import compress
 from numbers import Real
 from typing import Any, NamedTuple
@@ -42,6 +43,14 @@ class ImageReport(NamedTuple):
     noise: str = ""
     notes: tuple[str, ...] = ()
     kept: tuple[bool, ...] = ()  #: if not empty, the channels that are to stay as they came
+
+
+def notes_of(reports: Iterable[ImageReport]) -> list[str]:
+    """Each note once. Of those that differ only in the σ that they suggest, the first."""
+    first: dict[str, str] = {}
+    for note in (note for report in reports for note in report.notes):
+        first.setdefault(note.partition(doubts.SUGGESTION)[0], note)
+    return list(first.values())
 
 
 def check(

@@ -36,6 +36,7 @@ _VISIBLE = 0.016
 _NO_CHANGE, _NO_STEP = 0.003, 0.2
 # Stripes agree this well between the halves of a picture, and make this share of its curvature.
 _ALIKE, _STRIPED = 0.7, 0.5
+SUGGESTION = "which may be about"
 
 
 class Doubt(str):
@@ -150,7 +151,7 @@ def _give_sigma(sigma: float, gain: float | None) -> str:
     """One digit, so that the files of a folder share their notes."""
     if not sigma > 0:
         return "give sigma (--sigma), the noise of an empty patch in the data's own units"
-    advice = f"give sigma (--sigma), which may be about {float(f'{sigma:.1g}'):g}"
+    advice = f"give sigma (--sigma), {SUGGESTION} {float(f'{sigma:.1g}'):g}"
     return advice + (f", or noise='poisson:gain={1 / gain:.3g}' by its header" if gain else "")
 
 

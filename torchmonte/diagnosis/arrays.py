@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchmonte.core import holes
 from torchmonte.data.arrays import as_given, denoise_batch_of
+from torchmonte.data.check import notes_of
 from torchmonte.data.choices import Choices
 from torchmonte.data.layouts import read_axes
 from torchmonte.data.methods import Method, resolve
@@ -90,7 +91,7 @@ def diagnose(
         warnings.simplefilter("always", UserWarning)
         axes = read_axes(data, "depth", channel_axis)
         batch, mask, result = denoise_batch_of(axes, data, method, choices, keep_sigma=True)
-    found = (note for report in result.reports for note in report.notes)
+    found = notes_of(result.reports)
     notes = tuple(dict.fromkeys([*found, *(str(warning.message) for warning in caught)]))
 
     before, after = to_float(batch).detach(), to_float(result.image).detach()
