@@ -103,7 +103,7 @@ def check(
 
 
 def _kept(own: doubts.Verdicts, image: ImagePlan) -> tuple[bool, ...]:
-    if not own.harmed.any():
+    if not own.harmed.any() or image.is_mosaic:  # whose pattern misleads the bounds
         return ()
     is_colour = len(own.harmed) == 3 and image.transform is all_channels
     return (True,) * 3 if is_colour else tuple(own.harmed.tolist())
