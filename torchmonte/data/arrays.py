@@ -34,6 +34,8 @@ def denoise(
     despike: bool = False,
     spacing: Sequence[float] | None = None,
     dtype: Any = None,
+    axes: str | None = None,
+    joint: bool | None = None,
 ) -> Image:
     """Denoise an image or a volume. The result has the kind, dtype, shape and units of the input.
 
@@ -58,14 +60,18 @@ def denoise(
         despike: also replace hot pixels and salt and pepper. A sharp star is a spike too.
         spacing: the size of a pixel or voxel along each spatial axis. Its proportions count.
         dtype: the result's dtype, such as "float32" to keep what rounding would lose.
+        axes: a letter for each axis, such as "TYX", "YXC" or "NX": Z, Y and X for space, T for
+            time, C for channels, bands or directions, and N for unrelated images.
+        joint: whether the members along T and C inform each other. By default they do where they
+            share enough, but up to five channels stay apart. False denoises each by itself.
 
     >>> import numpy as np
     >>> denoise(np.full((8, 8, 3), 7, np.uint8), sigma=25).max().item()
     7
     """
-    choices = Choices(sigma, noise, strength, rgb, mask, despike, spacing, dtype)
+    choices = Choices(sigma, noise, strength, rgb, mask, despike, spacing, dtype, axes, joint)
     data: Any = image if isinstance(image, Tensor | np.ma.MaskedArray) else np.asarray(image)
-    result: Image = denoise_as(read_axes(data, "depth", channel_axis), data, method, choices)
+    result: Image = denoise_as(read_axes(data, "depth", channel_axis, axes), data, method, choices)
     return result
 
 
@@ -81,7 +87,11 @@ def denoise_batch_of(
     axes: Axes, image: Any, method: Method, choices: Choices, keep_sigma: bool = False
 ) -> tuple[Any, Any, Denoised]:
     """The image as a batch, the mask that goes with that, and what became of it."""
-    choices = replace(choices, sigma=axes.align(choices.sigma), mask=axes.align(choices.mask))
+    sigma, mask, spacing = (
+        *map(axes.align, (choices.sigma, choices.mask)),
+        axes.ordered(choices.spacing),
+    )
+    choices = replace(choices, sigma=sigma, mask=mask, spacing=spacing, frames=axes.frames)
     device = image.device if isinstance(image, Tensor) else CPU
     hidden = np.ma.getmaskarray(image) if isinstance(image, np.ma.MaskedArray) else None
     batch = axes.to_batch(image if hidden is None else np.asarray(image))

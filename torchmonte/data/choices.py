@@ -9,6 +9,7 @@ from typing import Any
 from ..files.picture import Instrument
 from ..noise import Gaussian, NoiseModel, Rician
 from ..noise.words import NoiseChoice, model_named
+from .layouts import check_letters
 from .units import dtype_name
 
 
@@ -24,15 +25,21 @@ class Choices:
     despike: bool = False
     spacing: Sequence[float] | None = None
     dtype: Any = None
+    axes: str | None = None  #: for whoever makes the batch; nothing after that reads it
+    joint: bool | None = None
     header: Instrument = Instrument()  #: no option: what the file says, if the data came from one
+    frames: int = 1  #: no option: so many images in a row of the batch are one series in time
 
     def __post_init__(self) -> None:
         if not (isinstance(self.strength, Real) and 0 <= float(self.strength) < math.inf):
             raise ValueError(
                 f"strength multiplies the noise level: give 0 or more, not {self.strength!r}"
             )
-        if self.rgb not in (None, True, False):
-            raise ValueError(f"rgb must be True, False or None, not {self.rgb!r}")
+        for name, value in ("rgb", self.rgb), ("joint", self.joint):
+            if value not in (None, True, False):
+                raise ValueError(f"{name} must be True, False or None, not {value!r}")
+        if self.axes is not None:
+            check_letters(self.axes)
         if self.dtype is not None:
             dtype_name(self.dtype)
         model = self.model

@@ -73,24 +73,26 @@ def diagnose(
     despike: bool = False,
     spacing: Sequence[float] | None = None,
     dtype: Any = None,
+    axes: str | None = None,
+    joint: bool | None = None,
 ) -> Diagnosis:
     """Denoise, and show what was found and removed. Warnings are collected instead of raised.
 
     Args:
         image, sigma, method, channel_axis: As for `denoise`.
-        noise, strength, rgb, mask, despike, spacing, dtype: As for `denoise`.
+        noise, strength, rgb, mask, despike, spacing, dtype, axes, joint: As for `denoise`.
 
     >>> import numpy as np
     >>> found = diagnose(np.full((8, 8), 7, np.uint8), sigma=25)
     >>> found.sigma.max().item(), found.removed.max().item(), found.warnings
     (25.0, 0.0, ())
     """
-    choices = Choices(sigma, noise, strength, rgb, mask, despike, spacing, dtype)
+    choices = Choices(sigma, noise, strength, rgb, mask, despike, spacing, dtype, axes, joint)
     data: Any = image if isinstance(image, Tensor | np.ma.MaskedArray) else np.asarray(image)
     with warnings.catch_warnings(record=True) as caught:  # the layout and the layer have their own
         warnings.simplefilter("always", UserWarning)
-        axes = read_axes(data, "depth", channel_axis)
-        batch, mask, result = denoise_batch_of(axes, data, method, choices, keep_sigma=True)
+        layout = read_axes(data, "depth", channel_axis, axes)
+        batch, mask, result = denoise_batch_of(layout, data, method, choices, keep_sigma=True)
     found = notes_of(result.reports)
     notes = tuple(dict.fromkeys([*found, *(str(warning.message) for warning in caught)]))
 
@@ -110,10 +112,10 @@ def diagnose(
     title = f"{' x '.join(map(str, data.shape))}, {dtype_name(data.dtype)}"
 
     def laid_out(values: Tensor) -> Any:
-        return as_given(axes, data, values if isinstance(data, Tensor) else values.numpy())
+        return as_given(layout, data, values if isinstance(data, Tensor) else values.numpy())
 
     return Diagnosis(
-        as_given(axes, data, result.image),
+        as_given(layout, data, result.image),
         laid_out(level),
         laid_out(before - after),
         recipe.noise_in(result.reports),
