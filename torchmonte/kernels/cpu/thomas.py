@@ -2,6 +2,9 @@
 
 Arrays are (outer, n, inner), solved along the middle axis. With `inner = 1` the systems lie along
 memory, and are transposed a tile at a time. The result may overwrite any input.
+
+A *multiplier* is a row's lower or upper entry over its pivot. While all are below 1, neither sweep
+can amplify an error, so the largest one spares most solutions their check.
 """
 
 import math
@@ -16,8 +19,17 @@ from ..registry import Kernel
 from . import pool
 from .arrays import to_arrays
 from .jit import at, inline, keep_alive, kernel
-from .memory import gather_tile, load, load_some, prefetch, scatter_tile, store, store_some
-from .vector import LANES, Vector, splat
+from .memory import (
+    first_lanes,
+    gather_tile,
+    load,
+    load_some,
+    prefetch,
+    scatter_tile,
+    store,
+    store_some,
+)
+from .vector import LANES, Vector, lane_magnitude, larger_magnitude, splat
 
 TILE = LANES * LANES
 # Systems swept side by side: runs long enough to prefetch, with factors that stay in cache.
@@ -37,8 +49,8 @@ class Form(NamedTuple):
 
 
 @inline
-def _eliminate(row: tuple, previous: tuple, i: int, n: int, form: Form) -> tuple[Vector, Vector]:
-    """Row i's upper entry and right side, once its lower entry is gone and its pivot is 1."""
+def _eliminate(row: tuple, previous: tuple, i: int, n: int, form: Form) -> tuple[Vector, ...]:
+    """Row i's upper entry, right side and eliminated lower entry, each over its pivot."""
     lower, diagonal, upper, rhs = row
     if form.from_weights:
         a = row[1] * -form.metric
@@ -50,17 +62,23 @@ def _eliminate(row: tuple, previous: tuple, i: int, n: int, form: Form) -> tuple
     if form.from_weights:
         diagonal = row[2] - lower - upper
     scale = 1 / (diagonal - lower * previous[0])
-    return upper * scale, (rhs - lower * previous[1]) * scale
+    return upper * scale, (rhs - lower * previous[1]) * scale, lower * scale
+
+
+@inline
+def _with_multipliers(largest: Vector, lower: Vector, upper: Vector, lanes: int) -> Vector:
+    return larger_magnitude(largest, first_lanes(larger_magnitude(abs(lower), upper), lanes))
 
 
 @kernel
-def _across(start: int, stop: int, out: NDArray, system: tuple, form: Form) -> None:
+def _across(start: int, stop: int, out: NDArray, system: tuple, form: Form, found: NDArray) -> None:
     _, n, inner = out.shape
     chunks = -(-inner // CHUNK)
     pitch = min(CHUNK, -(-inner // LANES) * LANES)
     scratch = np.empty(n * pitch, out.dtype)
     factors, x = at(scratch, 0), at(out, 0)
     a, b, c, d = at(system[0], 0), at(system[1], 0), at(system[2], 0), at(system[3], 0)
+    largest = splat(x, 0)
     for unit in range(start, stop):
         outer, chunk = divmod(unit, chunks)
         base, lanes = outer * n * inner + chunk * CHUNK, min(CHUNK, inner - chunk * CHUNK)
@@ -73,7 +91,9 @@ def _across(start: int, stop: int, out: NDArray, system: tuple, form: Form) -> N
                 previous = splat(x, 0), splat(x, 0)
                 if i > 0:
                     previous = load(factors, (i - 1) * pitch + lane), load_some(x, k - inner, m)
-                factor, value = _eliminate(row, previous, i, n, form)
+                factor, value, lower = _eliminate(row, previous, i, n, form)
+                if len(found):
+                    largest = _with_multipliers(largest, lower, factor, m)
                 store(factors, i * pitch + lane, factor)
                 store_some(x, k, value, m)
         for i in range(n - 2, -1, -1):
@@ -81,15 +101,18 @@ def _across(start: int, stop: int, out: NDArray, system: tuple, form: Form) -> N
                 k, m = base + i * inner + lane, lanes - lane
                 pull = load(factors, i * pitch + lane) * load_some(x, k + inner, m)
                 store_some(x, k, load_some(x, k, m) - pull, m)
+    if len(found):
+        found[start] = lane_magnitude(largest)
     keep_alive(scratch)
 
 
 @kernel
-def _along(start: int, stop: int, out: NDArray, system: tuple, form: Form) -> None:
+def _along(start: int, stop: int, out: NDArray, system: tuple, form: Form, found: NDArray) -> None:
     outer, n, _ = out.shape
     length = -(-n // LANES) * TILE
     scratch = np.empty(4 * TILE + 2 * length, out.dtype)
     tiles, factors, values = at(scratch, 0), at(scratch, 4 * TILE), at(scratch, 4 * TILE + length)
+    largest = splat(tiles, 0)
     for first in range(start * LANES, stop * LANES, LANES):
         systems = min(LANES, outer - first)
         previous = splat(tiles, 0), splat(tiles, 0)
@@ -105,35 +128,47 @@ def _along(start: int, stop: int, out: NDArray, system: tuple, form: Form) -> No
                 prefetch(at(out, first * n), i * LANES)
                 p = at(tiles, (i - block) * LANES)
                 row = load(p, 0), load(p, TILE), load(p, 2 * TILE), load(p, 3 * TILE)
-                previous = _eliminate(row, previous, i, n, form)
-                store(factors, i * LANES, previous[0])
-                store(values, i * LANES, previous[1])
+                factor, value, lower = _eliminate(row, previous, i, n, form)
+                if len(found):
+                    largest = _with_multipliers(largest, lower, factor, systems)
+                store(factors, i * LANES, factor)
+                store(values, i * LANES, value)
+                previous = factor, value
         x = splat(tiles, 0)
         for block in range((n - 1) // LANES * LANES, -1, -LANES):
             for i in range(min(block + LANES, n) - 1, block - 1, -1):
                 x = load(values, i * LANES) - load(factors, i * LANES) * x
                 store(tiles, (i - block) * LANES, x)
             scatter_tile(at(out, first * n + block), tiles, n, systems, n - block)
+    if len(found):
+        found[start] = lane_magnitude(largest)
     keep_alive(scratch)
 
 
-def solve_into(out: NDArray, system: tuple[NDArray, ...], dim: int, form: Form) -> None:
-    """Solve along `dim`. All arrays are contiguous and of one shape."""
+def solve_into(
+    out: NDArray, system: tuple[NDArray, ...], dim: int, form: Form, watch: bool = False
+) -> float:
+    """Solve along `dim`. All arrays are contiguous and of one shape.
+
+    It returns the largest multiplier if told to `watch` them, and otherwise infinity.
+    """
     outer, inner = math.prod(out.shape[:dim]), math.prod(out.shape[dim + 1 :])
     shape = outer, out.shape[dim], inner
     system = tuple(array.reshape(shape) for array in system)
     work, units = (
         (_along, -(-outer // LANES)) if inner == 1 else (_across, outer * -(-inner // CHUNK))
     )
-    pool.run(work, units, out.size, out.reshape(shape), system, form)
+    found = np.zeros(units * watch, out.dtype)
+    pool.run(work, units, out.size, out.reshape(shape), system, form, found)
+    return float(found.max()) if watch else math.inf
 
 
-def solve(system: tuple[Tensor, ...], dim: int) -> Tensor:
-    """Solve `(lower, diagonal, upper, rhs)` along `dim`."""
+def solve(system: tuple[Tensor, ...], dim: int, watch: bool) -> tuple[Tensor, float]:
+    """The solution of `(lower, diagonal, upper, rhs)` along `dim`, and `solve_into`'s answer."""
     arrays = to_arrays(*system)
     out = np.empty(arrays[0].shape, arrays[0].dtype)
-    solve_into(out, arrays, dim, Form())
-    return torch.from_numpy(out)
+    multiplier = solve_into(out, arrays, dim, Form(), watch)
+    return torch.from_numpy(out), multiplier
 
 
 KERNEL = Kernel(solve)

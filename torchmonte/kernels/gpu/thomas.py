@@ -1,5 +1,6 @@
 """Thomas's algorithm, one system to a lane. Arrays are (n, systems), so that loads coalesce."""
 
+import math
 from collections.abc import Sequence
 
 import torch
@@ -62,10 +63,10 @@ def solve_stacked(system: Tensor, dim: int) -> Tensor:
     return _solve_columns(system.movedim(dim + 1, 1).contiguous().unbind()).movedim(0, dim)
 
 
-def solve(system: tuple[Tensor, ...], dim: int) -> Tensor:
-    """Solve along `dim`, given `(lower, diagonal, upper, rhs)` of one shape."""
+def solve(system: tuple[Tensor, ...], dim: int, watch: bool) -> tuple[Tensor, float]:
+    """As the CPU's `solve`, but it cannot `watch` the multipliers without making the host wait."""
     x = _solve_columns([tensor.movedim(dim, 0).contiguous() for tensor in system])
-    return x.movedim(0, dim).clone(memory_format=torch.contiguous_format)
+    return x.movedim(0, dim).clone(memory_format=torch.contiguous_format), math.inf
 
 
 KERNEL = Kernel(solve)
