@@ -19,7 +19,8 @@ def test_check_reports_agreement_and_a_wrong_kernel(monkeypatch):
     words = ["check", "--size", "40", "--only", "solver"]
     good = CliRunner().invoke(app, words)
     assert good.exit_code == 0 and "solve\nEvery kernel that ran agrees" in good.output
-    monkeypatch.setattr(registry, "_load", lambda *_: registry.Kernel(lambda s, _: s[3].clone()))
+    wrong = registry.Kernel(lambda system, *_: (system[3].clone(), 0.0))
+    monkeypatch.setattr(registry, "_load", lambda *_: wrong)
     bad = CliRunner().invoke(app, words)
     assert bad.exit_code == 1 and "WRONG" in bad.output
 

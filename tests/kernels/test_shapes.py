@@ -62,7 +62,8 @@ def calls_of_every_kernel():
             tm.denoise(x, method=method)
         tm.Hyperbolic(steps=None, tol=0, max_steps=2)(x, 0.1)
         small("volume", learnable=False)(x, 0.1 + x)
-        tm.solve_tridiagonal(x, 9 + x, x, x)
+        for pivot in False, True:
+            tm.solve_tridiagonal(x, 9 + x, x, x.double() if pivot else x, pivot=pivot)
     return {name: calls[check][1] for name, check in shapes.CHECKS.items()}
 
 

@@ -50,7 +50,8 @@ def _layer(build: Callable[..., torch.nn.Module], learns: bool = False) -> Case:
 
 
 def _solver(x: Tensor, backend: str) -> Callable[[], Tensor]:
-    return partial(solve_tridiagonal, -x.abs(), 1 + 2 * x.abs(), -x.abs(), x, backend=backend)
+    system = -x.abs(), 1 + 2 * x.abs(), -x.abs(), x
+    return partial(solve_tridiagonal, *system, check=False, backend=backend)
 
 
 def _estimator(x: Tensor, backend: str) -> Callable[[], Tensor]:

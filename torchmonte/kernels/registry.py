@@ -26,6 +26,8 @@ _MODULES = {
     ("splitting", "cuda"): ".gpu.splitting",
     ("solve", "cpu"): ".cpu.thomas",
     ("solve", "cuda"): ".gpu.thomas",
+    ("pivoted solve", "cpu"): ".cpu.pivoting",
+    ("residual", "cpu"): ".cpu.residual",
     ("learned step", "cpu"): ".cpu.learned_step",
     ("learned step", "cuda"): ".gpu.learned_step",
     ("learned run", "cpu"): ".cpu.learned_run",

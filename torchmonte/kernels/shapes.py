@@ -65,9 +65,14 @@ def _splitting(inputs: Tensors, scheme: Splitting, *settings: Any) -> None:
     _scheme(inputs, launch, gain)
 
 
-def _solve(system: Tensors, _: int) -> None:
+def _solve(system: Tensors, *_: Any) -> None:
     for diagonal in system[:3]:
         _expect("a diagonal", diagonal, *system[3].shape)
+
+
+def _residual(system: Tensors, x: Tensor, *_: Any) -> None:
+    for tensor in system:
+        _expect("a diagonal or the right side", tensor, *x.shape)
 
 
 def _head(matrix: Tensor, bias: Tensor, candidates: int, features: Tensor) -> None:
@@ -162,6 +167,8 @@ CHECKS: dict[str, Callable[..., None]] = {
     "leapfrog": _leapfrog,
     "splitting": _splitting,
     "solve": _solve,
+    "pivoted solve": _solve,
+    "residual": _residual,
     "learned step": _learned_step,
     "learned run": _learned_run,
     "convolution": _convolution,

@@ -29,7 +29,8 @@ class SplittingStep(EquationStep):
         """`v` such that `(1 + τ·A_ℓ) v = rhs`."""
         lower, diagonal, upper = S.scaled(tau * terms.F).diagonals(state.mask)
         diagonal = 1 + diagonal + tau * terms.R / len(terms.S)
-        return solve_tridiagonal(lower, diagonal, upper, rhs, S.axis, backend=state.backend)
+        system = lower, diagonal, upper, rhs  # diagonally dominant, so it needs no check
+        return solve_tridiagonal(*system, S.axis, check=False, backend=state.backend)
 
     def describe(self, state: State, steps: int) -> Splitting:
         no_kernel(self)
