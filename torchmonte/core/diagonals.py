@@ -41,7 +41,7 @@ def _common_shape(system: Tensors, dim: int) -> list[int] | None:
     return None if is_lost and system[1].numel() > 0 and system[3].numel() > 0 else shape
 
 
-def _arranged(system: Tensors, dim: int, periodic: bool) -> Sequence[Tensor]:
+def _arranged(system: Tensors, dim: int, periodic: bool) -> Tensors:
     """The first reading under which the tensors broadcast. `dim` counts from the end."""
     shape, ndim = _common_shape(system, dim), max([tensor.ndim for tensor in system])
     lack_columns = [dim < -1 and 0 < tensor.ndim <= ndim + dim + 1 for tensor in system]

@@ -71,7 +71,9 @@ def _with_multipliers(largest: Vector, lower: Vector, upper: Vector, lanes: int)
 
 
 @kernel
-def _across(start: int, stop: int, out: NDArray, system: tuple, form: Form, found: NDArray) -> None:
+def _across(
+    start: int, stop: int, out: NDArray, system: tuple, form: Form, found: NDArray | None
+) -> None:
     _, n, inner = out.shape
     chunks = -(-inner // CHUNK)
     pitch = min(CHUNK, -(-inner // LANES) * LANES)
@@ -92,7 +94,7 @@ def _across(start: int, stop: int, out: NDArray, system: tuple, form: Form, foun
                 if i > 0:
                     previous = load(factors, (i - 1) * pitch + lane), load_some(x, k - inner, m)
                 factor, value, lower = _eliminate(row, previous, i, n, form)
-                if len(found):
+                if found is not None:
                     largest = _with_multipliers(largest, lower, factor, m)
                 store(factors, i * pitch + lane, factor)
                 store_some(x, k, value, m)
@@ -101,13 +103,15 @@ def _across(start: int, stop: int, out: NDArray, system: tuple, form: Form, foun
                 k, m = base + i * inner + lane, lanes - lane
                 pull = load(factors, i * pitch + lane) * load_some(x, k + inner, m)
                 store_some(x, k, load_some(x, k, m) - pull, m)
-    if len(found):
+    if found is not None:
         found[start] = lane_magnitude(largest)
     keep_alive(scratch)
 
 
 @kernel
-def _along(start: int, stop: int, out: NDArray, system: tuple, form: Form, found: NDArray) -> None:
+def _along(
+    start: int, stop: int, out: NDArray, system: tuple, form: Form, found: NDArray | None
+) -> None:
     outer, n, _ = out.shape
     length = -(-n // LANES) * TILE
     scratch = np.empty(4 * TILE + 2 * length, out.dtype)
@@ -129,7 +133,7 @@ def _along(start: int, stop: int, out: NDArray, system: tuple, form: Form, found
                 p = at(tiles, (i - block) * LANES)
                 row = load(p, 0), load(p, TILE), load(p, 2 * TILE), load(p, 3 * TILE)
                 factor, value, lower = _eliminate(row, previous, i, n, form)
-                if len(found):
+                if found is not None:
                     largest = _with_multipliers(largest, lower, factor, systems)
                 store(factors, i * LANES, factor)
                 store(values, i * LANES, value)
@@ -140,7 +144,7 @@ def _along(start: int, stop: int, out: NDArray, system: tuple, form: Form, found
                 x = load(values, i * LANES) - load(factors, i * LANES) * x
                 store(tiles, (i - block) * LANES, x)
             scatter_tile(at(out, first * n + block), tiles, n, systems, n - block)
-    if len(found):
+    if found is not None:
         found[start] = lane_magnitude(largest)
     keep_alive(scratch)
 
@@ -158,9 +162,10 @@ def solve_into(
     work, units = (
         (_along, -(-outer // LANES)) if inner == 1 else (_across, outer * -(-inner // CHUNK))
     )
-    found = np.zeros(units * watch, out.dtype)
+    # With None, Numba compiles the watching out, so the steps do not pay for it.
+    found = np.zeros(units, out.dtype) if watch else None
     pool.run(work, units, out.size, out.reshape(shape), system, form, found)
-    return float(found.max()) if watch else math.inf
+    return math.inf if found is None else float(found.max())
 
 
 def solve(system: tuple[Tensor, ...], dim: int, watch: bool) -> tuple[Tensor, float]:
