@@ -79,11 +79,19 @@ def broadcast_sigma(sigma: Sigma, x: Tensor) -> Tensor:
         if not 0 <= float(sigma) < math.inf:
             raise ValueError(f"sigma is a standard deviation: give 0 or more, not {sigma}")
         return x.new_full((1,) * x.ndim, float(sigma))
-    if isinstance(sigma, Tensor):
-        tensor = sigma.to(x.device, x.dtype)
+    tensor = broadcast_values("sigma", sigma, x)
+    if is_readable(tensor) and (tensor < 0).any():
+        raise ValueError(_NEGATIVE_SIGMA)
+    return tensor
+
+
+def broadcast_values(name: str, values: Sigma, x: Tensor) -> Tensor:
+    """One value for each image, or a map, with the axes, the dtype and the device of `x`."""
+    if isinstance(values, Tensor):
+        tensor = values.to(x.device, x.dtype)
     else:
-        sigma = sigma.copy() if isinstance(sigma, np.ndarray) else sigma  # for negative strides
-        tensor = torch.tensor(sigma, dtype=x.dtype, device=x.device)
+        values = values.copy() if isinstance(values, np.ndarray) else values  # for negative strides
+        tensor = torch.tensor(values, dtype=x.dtype, device=x.device)
     shape = tuple(tensor.shape)
     if tensor.ndim <= 1:
         tensor = tensor.reshape(tensor.numel(), *(1,) * (x.ndim - 1))
@@ -91,11 +99,10 @@ def broadcast_sigma(sigma: Sigma, x: Tensor) -> Tensor:
         tensor = tensor[None, None]
     if not broadcasts(tensor, x):
         raise ValueError(
-            f"sigma of shape {shape} does not fit images of shape {tuple(x.shape)}; give a "
-            "number, one value for each image, or a map that broadcasts against them"
+            f"{name} of shape {shape} does not fit images of shape {tuple(x.shape)}; give a "
+            "number, one value for each image, or a map that broadcasts against them and has all "
+            f"their axes, such as {(1, x.shape[1], *(1,) * (x.ndim - 2))} for the channels"
         )
-    if is_readable(tensor) and (tensor < 0).any():
-        raise ValueError(_NEGATIVE_SIGMA)
     return tensor
 
 

@@ -67,7 +67,8 @@ class Coefficient(nn.Module):
     """Called with a `State`, it gives the value for the coming step.
 
     The value is a plain number until `learn` is called, and `unit · sinh(pace · reflect(raw))`
-    from then on. A `sigma_power` of 1 or −1 makes it a multiple of σ or of 1/σ.
+    from then on. A tensor of its name in `state.args` takes the place of either. A `sigma_power` of
+    1 or −1 makes it a multiple of σ or of 1/σ.
     """
 
     raw: nn.Parameter | None
@@ -91,15 +92,19 @@ class Coefficient(nn.Module):
         if not isinstance(value, Real):
             raise TypeError(
                 f"{self.name} must be a number, not {type(value).__name__}; to fit it, pass "
-                f"learnable=[{self.name!r}]"
+                f"learnable=[{self.name!r}], and give a map to the call, as in "
+                f"layer(x, sigma, {self.name}=values)"
             )
-        low, high = self.valid[:2]
-        if not low <= value <= high:
-            raise ValueError(f"{self.name} must lie in [{low:g}, {high:g}], not {value:g}")
+        self.check(float(value))
         self.fixed = float(value)
         if self.raw is not None:
-            low, high = self.valid.to_raw(low) + _MARGIN, self.valid.to_raw(high) - _MARGIN
-            nn.init.constant_(self.raw, min(max(self.valid.to_raw(self.fixed), low), high))
+            low, high, raw = map(self.valid.to_raw, (*self.valid[:2], self.fixed))
+            nn.init.constant_(self.raw, min(max(raw, low + _MARGIN), high - _MARGIN))
+
+    def check(self, value: float, slack: float = 0.0, remedy: str = "") -> None:
+        low, high = self.valid[:2]
+        if not low - slack <= value <= high + slack:
+            raise ValueError(f"{self.name} must lie in [{low:g}, {high:g}], not {value:g}{remedy}")
 
     def learn(self, steps: int | None = None) -> None:
         """Become learnable, with one value or one for each of `steps` steps. Learned ones stay."""
@@ -140,10 +145,12 @@ class Coefficient(nn.Module):
     @property
     def value(self) -> Tensor | float:
         """The value in the papers' units, for reading: a detached tensor if it is learnable."""
-        if self.raw is None:
-            return self.fixed
-        precise = self.raw.to(torch.promote_types(self.raw.dtype, torch.float32))
-        return self.values(precise).detach()
+        return self.fixed if self.raw is None else self.in_full_precision().detach()
+
+    def in_full_precision(self) -> Tensor:
+        """A learnable coefficient's values, with their gradient."""
+        assert self.raw is not None
+        return self.values(self.raw.to(torch.promote_types(self.raw.dtype, torch.float32)))
 
     def over(self, state: State, count: int) -> Tensor:
         """The values for the next `count` steps."""
@@ -155,7 +162,9 @@ class Coefficient(nn.Module):
         return values[state.n : state.n + count]
 
     def forward(self, state: State) -> Tensor | float:
-        value = self.fixed if self.raw is None else self.over(state, 1)[0]
+        value: Tensor | float | None = state.given(self.name)
+        if value is None:
+            value = self.fixed if self.raw is None else self.over(state, 1)[0]
         return value * state.sigma**self.sigma_power if self.sigma_power else value
 
     def extra_repr(self) -> str:
@@ -173,15 +182,28 @@ class Coefficient(nn.Module):
 
 def scaled(coefficient: Coefficient, state: State, steps: int) -> Scaled:
     """A coefficient as a kernel takes it, for the coming steps."""
-    factor = coefficient.fixed if coefficient.raw is None else coefficient.over(state, steps)
+    factor: Number
+    if (given := state.given(coefficient.name)) is None:
+        factor = coefficient.fixed if coefficient.raw is None else coefficient.over(state, steps)
+    elif given.numel() == 1:
+        factor = given.reshape(1).expand(steps)
+    else:
+        return Scaled(1.0, stencil.as_rows(coefficient(state), state.u))
     if not coefficient.sigma_power:
         return Scaled(factor)
     return Scaled(factor, stencil.as_rows(state.sigma**coefficient.sigma_power, state.u))
 
 
-def number(coefficient: Coefficient, state: State, steps: int) -> Number:
+def number_or_map(coefficient: Coefficient, state: State, steps: int) -> Scaled:
     """As `scaled`, for a kernel in which the coefficient cannot follow σ."""
-    factor, values = scaled(coefficient, state, steps)
-    if values is not None:
+    if coefficient.sigma_power:
         raise NoKernel(f"{coefficient.name} follows sigma")
+    return scaled(coefficient, state, steps)
+
+
+def number(coefficient: Coefficient, state: State, steps: int) -> Number:
+    """As `number_or_map`, for a kernel that takes one value for the whole batch."""
+    factor, values = number_or_map(coefficient, state, steps)
+    if values is not None:
+        raise NoKernel(f"{coefficient.name} is not one number")
     return factor

@@ -5,6 +5,7 @@ from typing import Any, NoReturn
 from torch import nn
 
 from ..kernels.schemes import NoKernel
+from .state import GUIDE, State
 
 # The only classes of torch's that stock layers hold.
 _BUILDING_BLOCKS = nn.ModuleList, nn.Sequential, nn.Linear
@@ -12,6 +13,14 @@ _BUILDING_BLOCKS = nn.ModuleList, nn.Sequential, nn.Linear
 
 def no_kernel(part: nn.Module, *_: Any) -> NoReturn:
     raise NoKernel(type(part).__name__)
+
+
+def require_plain(state: State) -> None:
+    """The schemes' kernels take neither holes nor a guide."""
+    if state.mask is not None:
+        raise NoKernel("a mask")
+    if state.given(GUIDE) is not None:
+        raise NoKernel("a guide")
 
 
 class Part(nn.Module):
@@ -23,6 +32,13 @@ class Part(nn.Module):
 
     #: Whether the part itself reads `state.sigma`. Only a stock part is taken at its word.
     reads_sigma = False
+    #: Whether it takes its edges from `state.edges()`. A layer with no such part refuses a guide.
+    reads_guide = False
+
+    def __init_subclass__(cls, **keywords: Any) -> None:
+        super().__init_subclass__(**keywords)
+        if "forward" in vars(cls) and "reads_guide" not in vars(cls):
+            cls.reads_guide = False  # the `forward` that read it has been replaced
 
     def configuration(self) -> dict[str, Any]:
         """The arguments that build this part as it is now, but for its coefficients' values."""

@@ -12,6 +12,8 @@ from .stencil import Spacing
 
 #: A σ this small counts as no noise. It keeps 1/σ² and its derivatives finite in float32.
 SIGMA_FLOOR = 1e-9
+#: The guide's name in `State.args`.
+GUIDE = "guide"
 
 
 def floored(sigma: Tensor) -> Tensor:
@@ -35,8 +37,9 @@ class State:
         R: the last constraint.
         carry: whatever else the step keeps for itself.
         mask: True at valid pixels, or None if all are. It broadcasts against `u`.
-        args: further tensors by name, or None. They reach every part untouched, and those that
-            broadcast against `u` are cut up with it.
+        args: further tensors by name, or None. They reach every part untouched, and those with
+            the axes of `u` are cut up with it. One that has a coefficient's name stands in for it,
+            and "guide" is the tensor to take the edges from.
 
     >>> import torch, torchmonte as tm
     >>> step = tm.steps.NonflatExplicit(tm.equation.Equation(tm.equation.Heat()))
@@ -78,6 +81,17 @@ class State:
             **changes: other fields to replace.
         """
         return self.replaced(u=u, n=self.n + count, **changes)
+
+    def given(self, name: str) -> Tensor | None:
+        """The tensor of this name in `args`, if there is one."""
+        return None if self.args is None else self.args.get(name)
+
+    def edges(self) -> tuple[Tensor, Tensor | None]:
+        """The tensor to take the edges from, which is the guide or else `u`, and its mask."""
+        guide = self.given(GUIDE)
+        if guide is None:
+            return self.u, self.mask
+        return guide, None if self.mask is None else self.mask.any(1, keepdim=True)
 
     def replaced(self, **changes: Any) -> "State":
         return type(self)(**{**self._fields(), **changes})

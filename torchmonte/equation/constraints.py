@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..core import stencil
-from ..core.coefficient import NON_NEGATIVE, Coefficient, number, scaled
+from ..core.coefficient import NON_NEGATIVE, Coefficient, number, number_or_map, scaled
 from ..core.part import Part, no_kernel
 from ..core.state import State
 from ..kernels.schemes import (
@@ -136,8 +136,10 @@ class Residual(Constraint):
     def describe(self, state: State, steps: int) -> ResidualSpec:
         if self.windowed:
             raise NoKernel("windowed=True")
-        eta1, constant = number(self.eta1, state, steps), number(self.constant, state, steps)
-        return ResidualSpec(eta1, constant, stencil.as_rows(state.sigma.pow(-2), state.u))
+        eta1, values = number_or_map(self.eta1, state, steps)
+        constant = number(self.constant, state, steps)
+        gain = stencil.as_rows(state.sigma.pow(-2), state.u)
+        return ResidualSpec(eta1, constant, gain if values is None else gain * values)
 
     def configuration(self) -> dict[str, Any]:
         return {"windowed": self.windowed}

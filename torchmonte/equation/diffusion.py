@@ -8,7 +8,7 @@ from torch import Tensor
 from ..core import stencil
 from ..core.coefficient import EXPONENT, POSITIVE, Coefficient, Range, number, scaled
 from ..core.part import Part, no_kernel
-from ..core.state import State
+from ..core.state import GUIDE, State
 from ..core.stencil import Weights
 from ..kernels.schemes import FaceLaw, FaceOperator, NoKernel, Operator
 from ..storage.registry import register
@@ -17,11 +17,14 @@ from ..storage.registry import register
 class Diffusion(Part):
     """The weights of `S` along each axis. A subclass defines `weights`.
 
-    With `coupled`, `D²` is averaged over the channels, so that they share their edges.
+    With `coupled`, `D²` is averaged over the channels, so that they share their edges. With a
+    guide, it is the guide's `D²`, always averaged over its channels.
 
     Args:
         coupled: let the channels share their edges.
     """
+
+    reads_guide = True
 
     def __init__(self, coupled: bool = False) -> None:
         super().__init__()
@@ -50,12 +53,14 @@ class Diffusion(Part):
     def shared(self, squares: Tensor) -> Tensor:
         return squares.mean(1, keepdim=True) if self.coupled else squares
 
+    def _over_channels(self, squares: Tensor, state: State) -> Tensor:
+        return self.shared(squares) if state.given(GUIDE) is None else squares.mean(1, keepdim=True)
+
     def forward(self, state: State) -> list[Weights]:
-        directions = []
+        directions, (source, mask) = [], state.edges()
         for axis in stencil.axes(state.u):
-            faces = self.shared(
-                stencil.face_gradient_squared(state.u, axis, state.spacing, state.mask)
-            )
+            faces = stencil.face_gradient_squared(source, axis, state.spacing, mask)
+            faces = self._over_channels(faces, state)
             weights = Weights(axis, *self.weights(*stencil.sides(faces, axis), state))
             h = state.spacing[axis]
             directions.append(weights if h == 1 else weights.scaled(1 / (h * h)))
@@ -111,6 +116,8 @@ class ITV(CCAD):
 class Heat(Diffusion):
     """The negative Laplacian: every weight is 1."""
 
+    reads_guide = False
+
     def __init__(self) -> None:
         super().__init__()
 
@@ -139,6 +146,8 @@ class ABO(CCAD):
         coupled: let the channels share their edges.
     """
 
+    reads_guide = True
+
     def __init__(
         self, alpha: float = 1.5, omega: float = 0.5, eps: float = 0.05, coupled: bool = False
     ) -> None:
@@ -151,7 +160,8 @@ class ABO(CCAD):
         return 1 + self.omega(state)
 
     def forward(self, state: State) -> list[Weights]:
-        squares = self.shared(stencil.gradient_squared(state.u, state.spacing, state.mask))
+        source, mask = state.edges()
+        squares = self._over_channels(stencil.gradient_squared(source, state.spacing, mask), state)
         power = (self.alpha(state) - self.exponent(state)) / 2
         factor = (squares + self.eps(state) ** 2) ** power
         return [weights.scaled(factor) for weights in super().forward(state)]

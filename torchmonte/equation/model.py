@@ -6,10 +6,10 @@ from torch import Tensor
 
 from ..core import stencil
 from ..core.checks import require_kind
-from ..core.part import Part
+from ..core.part import Part, require_plain
 from ..core.state import State
 from ..core.stencil import Weights
-from ..kernels.schemes import EquationNumbers, NoKernel
+from ..kernels.schemes import EquationNumbers
 from ..storage.registry import register
 from .constraints import Constraint
 from .diffusion import Diffusion
@@ -67,8 +67,7 @@ class Equation(Part):
         return Terms(S, Su, F, R)
 
     def describe(self, state: State, steps: int) -> EquationNumbers:
-        if state.mask is not None:
-            raise NoKernel("a mask")
+        require_plain(state)
         return EquationNumbers(
             self.diffusion.describe(state, steps),
             None if self.modulator is None else self.modulator.describe(state, steps),

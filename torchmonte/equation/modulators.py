@@ -5,7 +5,7 @@ from typing import Any
 from torch import Tensor
 
 from ..core import stencil
-from ..core.coefficient import BELOW_ONE, POSITIVE, Coefficient, number
+from ..core.coefficient import BELOW_ONE, POSITIVE, Coefficient, number_or_map
 from ..core.part import Part, no_kernel
 from ..core.state import State
 from ..kernels.schemes import Equalization
@@ -51,7 +51,8 @@ class Equalizer(Modulator):
         return F * 2 * u * u / (u0 + u)
 
     def describe(self, state: State, steps: int) -> Equalization:
-        return Equalization(number(self.chi, state, steps), SPECKLE_FLOOR if self.speckle else None)
+        chi = number_or_map(self.chi, state, steps)
+        return Equalization(chi, SPECKLE_FLOOR if self.speckle else None)
 
     def configuration(self) -> dict[str, Any]:
         return {"speckle": self.speckle}

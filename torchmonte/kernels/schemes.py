@@ -26,7 +26,7 @@ def table_of(numbers: Sequence[Number], steps: int, like: Tensor) -> Tensor:
 
 
 class Scaled(NamedTuple):
-    """A number that may follow the noise: `factor·values`."""
+    """A number that may vary, as one that follows the noise does: `factor·values`."""
 
     factor: Number
     #: None for 1, or a row for each of the B·C channels, with one value or one for each pixel
@@ -59,7 +59,7 @@ class Operator(NamedTuple):
 class Equalization(NamedTuple):
     """END's modulator. With a `speckle_floor`, ψ is applied to values held above it."""
 
-    chi: Number
+    chi: Scaled
     speckle_floor: float | None
 
 
@@ -76,7 +76,10 @@ class GradientSpec(NamedTuple):
 
 
 class ResidualSpec(NamedTuple):
-    """`R = eta1·gain·|u0 − u|·|S u| + constant`, where the gain is `1/σ²`."""
+    """`R = eta1·gain·|u0 − u|·|S u| + constant`, where the gain is `1/σ²`.
+
+    An η₁ that varies is a further factor of the gain, and `eta1` is then 1.
+    """
 
     eta1: Number
     constant: Number
@@ -139,7 +142,15 @@ class Alternating(NamedTuple):
 
     dt: Number
     theta: Number
-    chi: Number = 0.0
+    chi: Scaled = Scaled(0.0)
+
+
+class Maps(NamedTuple):
+    """What varies in a splitting step, as `Scaled.values`. A χ that varies has a factor of 1."""
+
+    gain: Tensor | None
+    chi: Tensor | None  #: END's
+    time_chi: Tensor | None  #: nonflat ADI's
 
 
 class Splitting(NamedTuple):
@@ -155,9 +166,10 @@ class Splitting(NamedTuple):
         if operator.power is not None:
             numbers["power"] = operator.power
         if not isinstance(time, Additive):
-            numbers |= {"theta": time.theta, "time_chi": time.chi}
+            numbers |= {"theta": time.theta, "time_chi": time.chi.factor}
         if modulation is not None:
-            numbers |= {"chi": modulation.chi, "speckle_floor": modulation.speckle_floor or 0.0}
+            chi, floor = modulation
+            numbers |= {"chi": chi.factor, "speckle_floor": floor or 0.0}
         match constraint:
             case ConstantSpec(lam):
                 numbers["constant"] = lam.factor
@@ -168,6 +180,14 @@ class Splitting(NamedTuple):
             case EdgeSpec(R0, growth, rounding):
                 numbers |= {"constant": R0} if first else {"growth": growth, "rounding": rounding}
         return numbers
+
+    def maps(self) -> Maps:
+        _, modulation, constraint, time = self
+        return Maps(
+            constraint.gain if isinstance(constraint, ResidualSpec) else None,
+            None if modulation is None else modulation.chi.values,
+            None if isinstance(time, Additive) else time.chi.values,
+        )
 
 
 class Convolution(Enum):

@@ -10,7 +10,7 @@ from typing import Any
 from torch import Tensor
 
 from .rules import Tensors
-from .schemes import Convolution, Explicit, Launch, NoKernel, ResidualSpec, Splitting, Stencil
+from .schemes import Convolution, Explicit, Launch, NoKernel, Splitting, Stencil
 
 _ANY = None
 
@@ -40,7 +40,7 @@ def _scheme(images: Tensors, launch: Launch | Sequence[float], *maps: Tensor | N
     if active is not None:
         _expect("the active flags", active, len(u))
     for rows in maps:
-        _expect_rows("sigma", rows, u.shape[:2].numel(), u.shape[2:].numel())
+        _expect_rows("a map", rows, u.shape[:2].numel(), u.shape[2:].numel())
 
 
 def _monte(inputs: Tensors, launch: Launch | Sequence[float]) -> None:
@@ -61,8 +61,7 @@ def _leapfrog(images: Tensors, _: Any, __: int, launch: Launch, previous: Tensor
 def _splitting(inputs: Tensors, scheme: Splitting, *settings: Any) -> None:
     """The settings are a launch and a workspace, or with gradients a flag and the spacing."""
     launch = settings[0] if isinstance(settings[0], Launch) else settings[1]
-    gain = scheme.constraint.gain if isinstance(scheme.constraint, ResidualSpec) else None
-    _scheme(inputs, launch, gain)
+    _scheme(inputs, launch, *scheme.maps())
 
 
 def _solve(system: Tensors, *_: Any) -> None:

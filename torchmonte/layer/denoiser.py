@@ -22,7 +22,7 @@ from ..kernels.tracing import is_compiling_for_speed, is_eager, is_exporting, is
 from ..noise.estimator import fit_noise
 from ..steps.base import Step
 from ..storage.registry import is_registered, register
-from . import driver, operators
+from . import arguments, driver, operators
 from .deferred import BlindState, DeferredSigma
 from .driver import Schedule
 from .evolution import Evolution, Runner, map_images, piece_by_piece
@@ -53,7 +53,8 @@ class Denoiser(nn.Module):
     one value for each image, a map, or None for `estimate_noise`. Where it is 0 the input comes
     back. `mask` is True at valid pixels; the others have no effect, and come back as they were.
 
-    The scheme's coefficients read and assign as attributes, such as `layer.chi`.
+    The scheme's coefficients read and assign as attributes, such as `layer.chi`. A call can
+    replace any of them, as in `layer(x, sigma, chi=values)`, and take its edges from a `guide`.
 
     Args:
         step: what to run.
@@ -131,6 +132,19 @@ class Denoiser(nn.Module):
             raise AttributeError(f"several parts have a {name}; reach each through layer.step")
         return found[0] if found else None
 
+    def value_of(self, name: str) -> Tensor:
+        """A learnable coefficient with its gradient, as a penalty needs. The attribute has none.
+
+        Args:
+            name: the coefficient's name, such as "eta1".
+        """
+        coefficient = arguments.named(name, self, ValueError)
+        if coefficient.raw is None:
+            raise ValueError(
+                f"{name} is fixed, so it has no gradient; build the layer with learnable=[{name!r}]"
+            )
+        return coefficient.in_full_precision()
+
     def __getattr__(self, name: str) -> Any:
         try:
             return super().__getattr__(name)
@@ -185,6 +199,8 @@ class Denoiser(nn.Module):
         observer: Callable[[Evolution], None] | None = None,
         advise: bool = True,
         rgb: bool | None = None,
+        guide: Tensor | None = None,
+        **coefficients: Sigma | None,
     ) -> Tensor:
         """The denoised `x`.
 
@@ -198,12 +214,18 @@ class Denoiser(nn.Module):
             advise: whether to warn of an overflow, and of a layout or a sigma that looks mistaken.
             rgb: whether three channels are colour. False takes them one by one. By default, a
                 learned model takes them as colour if their noise is alike.
+            guide: a float tensor to take the edges from, with the size of `x` and any number of
+                channels. The learned models take none.
+            **coefficients: values for this call alone, by name and in the units of the attribute:
+                a number, one for each image, or a map that broadcasts against `x`. A value out of
+                range is an error. On a GPU and in an exported graph, a tensor is clamped instead.
         """
         if advise:
             _advise(x, sigma)
+        args = arguments.gather(self, x, guide, coefficients)
         if observer is None and is_compiling_for_speed() and self._suits_an_operator():
-            return self._as_operator(x, sigma, mask, spacing, rgb)
-        run = self._evolve(x, sigma, mask, spacing, rgb, statistics=observer is not None)
+            return self._as_operator(x, sigma, mask, spacing, args, rgb)
+        run = self._evolve(x, sigma, mask, spacing, args, rgb, statistics=observer is not None)
         image = _like(run.image, x)
         if advise:
             ranges.warn_if_overflowed(image, x)
@@ -221,16 +243,18 @@ class Denoiser(nn.Module):
         sigma: Sigma | None,
         mask: Tensor | None,
         spacing: Sequence[float] | None,
+        args: dict[str, Tensor],
         rgb: bool | None,
     ) -> Tensor:
         checks.check_images(x)
         grid = checks.check_spacing(self.spacing if spacing is None else spacing, x.ndim - 2)
         given = x.to(torch.promote_types(x.dtype, torch.float32))
         level = checks.broadcast_sigma(0.0 if sigma is None else sigma, given)
-        tensors, valid = [given, level, *self.parameters()], holes.check_mask(mask, given)
+        tensors = [given, level, *args.values(), *self.parameters()]
+        valid = holes.check_mask(mask, given)
         wanted = [torch.is_grad_enabled() and tensor.requires_grad for tensor in tensors]
         result, _ = operators.denoise(
-            self._handle, tensors, wanted, valid, sigma is None, list(grid), rgb
+            self._handle, tensors, wanted, valid, sigma is None, list(grid), rgb, " ".join(args)
         )
         return _like(result, x)
 
@@ -243,6 +267,8 @@ class Denoiser(nn.Module):
         spacing: Sequence[float] | None = None,
         time_surface: bool = False,
         iterates: bool = False,
+        guide: Tensor | None = None,
+        **coefficients: Sigma | None,
     ) -> Evolution:
         """As a call, with each image's step count and, on request, time surface and iterates.
 
@@ -254,9 +280,14 @@ class Denoiser(nn.Module):
             spacing: the size of a pixel along each spatial axis, in place of the layer's.
             time_surface: also give the sum of each pixel's time steps.
             iterates: also give the image after every step.
+            guide: a tensor to take the edges from, as in a call.
+            **coefficients: values for this run alone, as in a call.
         """
         _advise(x, sigma)
-        run = self._evolve(x, sigma, mask, spacing, time_surface=time_surface, iterates=iterates)
+        args = arguments.gather(self, x, guide, coefficients)
+        run = self._evolve(
+            x, sigma, mask, spacing, args, time_surface=time_surface, iterates=iterates
+        )
         return replace(run, image=_like(run.image, x))
 
     def _runner(self, state: State, schedule: Schedule, rgb: bool | None) -> Runner:
@@ -270,6 +301,7 @@ class Denoiser(nn.Module):
         sigma: Sigma | None,
         mask: Tensor | None,
         spacing: Sequence[float] | None,
+        args: dict[str, Tensor],
         rgb: bool | None = None,
         **wanted: bool,
     ) -> Evolution:
@@ -280,7 +312,7 @@ class Denoiser(nn.Module):
             valid = holes.check_mask(mask, given)
             level: Any = None if sigma is None else checks.broadcast_sigma(sigma, given)
             grid = self._grid(spacing, x.ndim - 2)
-            batch = State(given, given, level, grid, self.backend, mask=valid)
+            batch = State(given, given, level, grid, self.backend, mask=valid, args=args or None)
             run = partial(self._evolve_at_once, rgb, wanted)
             if self._goes_in_groups(given) and not wanted.get("iterates"):
                 budget = memory.pixels_at_once(x.device, self._is_differentiable(batch))
@@ -296,7 +328,7 @@ class Denoiser(nn.Module):
         x = batch.u
         mask = holes.with_unusable(batch.mask, x) if is_readable(x) else batch.mask
         u0 = x if mask is None else torch.where(mask, x, 0)
-        batch = batch.replaced(u=u0, u0=u0, mask=mask)
+        batch = arguments.in_range(self, batch.replaced(u=u0, u0=u0, mask=mask))
         schedule = self._schedule(batch, **wanted)
         state = _with_sigma(batch, schedule)
         return _keep_untouched(self._runner(state, schedule, rgb)(state), state, x)
@@ -330,7 +362,8 @@ class Denoiser(nn.Module):
 
 
 def _inputs(batch: State) -> list[Tensor]:
-    return [tensor for tensor in (batch.u, batch.sigma) if tensor is not None]
+    tensors = batch.u, batch.sigma, *(batch.args or {}).values()
+    return [tensor for tensor in tensors if tensor is not None]
 
 
 def _with_sigma(batch: State, schedule: Schedule) -> State:

@@ -44,6 +44,8 @@ def _advance(step: Step, state: State, request: Request, schedule: Schedule) -> 
         new = checkpoint(pinned(step, step), state, use_reentrant=False, preserve_rng_state=False)
     else:
         new = step(state)
+    if new.args is None and state.args is not None:  # a user's step may build its state afresh
+        new = new.replaced(args=state.args)
     return Progress(request.undo_stopped(new, state))
 
 

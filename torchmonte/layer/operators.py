@@ -26,9 +26,10 @@ def handle_for(layer: nn.Module) -> Tensor:
 
 
 def _run(layer: Any, tensors: Sequence[Tensor], mask: Tensor | None, options: tuple) -> Tensor:
-    (x, sigma, *parameters), (is_blind, spacing, rgb) = tensors, options
-    own = with_parameters(layer, parameters)
-    run = own._evolve(x, None if is_blind else sigma, mask, spacing, rgb, statistics=False)
+    (x, sigma, *others), (is_blind, spacing, rgb, names) = tensors, options
+    args = dict(zip(names.split(), others, strict=False))
+    own = with_parameters(layer, others[len(args) :])
+    run = own._evolve(x, None if is_blind else sigma, mask, spacing, args, rgb, statistics=False)
     image: Tensor = run.image
     return image
 
@@ -79,13 +80,15 @@ def denoise(
     is_blind: bool,
     spacing: list[float],
     rgb: bool | None,
+    names: str = "",
 ) -> tuple[Tensor, Tensor]:
     """The result, and a ticket for its gradient.
 
-    The tensors are the images, σ and the parameters; `wanted` says which of them take a gradient.
+    The tensors are the images, σ, one for each word in `names`, and the parameters; `wanted` says
+    which of them take a gradient.
     """
     layer, ticket = _LAYERS[int(handle)], tensors[0].new_zeros(1)
-    options = is_blind, spacing, rgb
+    options = is_blind, spacing, rgb, names
     if not any(wanted):
         with torch.no_grad():
             return _run(layer, tensors, mask, options).contiguous(), ticket
@@ -105,11 +108,13 @@ def denoise_backward(
     is_blind: bool,
     spacing: list[float],
     rgb: bool | None,
+    names: str = "",
 ) -> list[Tensor]:
     """The gradients that are wanted."""
     record = _RECORDS.get(ticket.data_ptr())
     if record is None:  # the ticket was copied, as offloading does
-        record = _record(_LAYERS[int(handle)], tensors, wanted, mask, (is_blind, spacing, rgb))
+        options = is_blind, spacing, rgb, names
+        record = _record(_LAYERS[int(handle)], tensors, wanted, mask, options)
     with _recording():
         grads = _gradients(
             record.result, [x for x in record.leaves if x.requires_grad], grad, False
@@ -144,7 +149,8 @@ def _backward(ctx: Any, grad: Tensor, _: Tensor) -> tuple:
     else:
         grads = denoise_backward(grad, ticket, handle, tensors, ctx.wanted, mask, *ctx.options)
     found = iter(grads)
-    return None, [next(found) if w else None for w in ctx.wanted], *[None] * 5
+    others = [None] * (len(ctx.needs_input_grad) - 2)  # a default is not among the inputs
+    return None, [next(found) if w else None for w in ctx.wanted], *others
 
 
 denoise.register_autograd(_backward, setup_context=_keep)

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from torch import Tensor
 
-from ..core.state import State
+from ..core.state import GUIDE, State
 from .evolution import Evolution, Runner, map_images
 
 #: Hands a runner the channels in another form, and turns what it gives back.
@@ -58,7 +58,15 @@ def _folded_into_batch(run: Runner, state: State, axis: int) -> Evolution:
         x = x.squeeze(1) if axis == 1 else x
         return x.unflatten(0, (batch, count)).movedim(1, axis)
 
-    pieces = map_images(run(state.mapped(into_batch)), out_of_batch)
+    guide = state.given(GUIDE) if axis == 1 else None
+    if guide is None:
+        folded = state.mapped(into_batch)
+    else:  # its channels are not the image's, so each of those gets them all
+        others = {name: value for name, value in (state.args or {}).items() if name != GUIDE}
+        folded = state.replaced(args=others).mapped(into_batch)
+        guide = guide if len(guide) == 1 else guide.repeat_interleave(count, 0)
+        folded = folded.replaced(args={**(folded.args or {}), GUIDE: guide})
+    pieces = map_images(run(folded), out_of_batch)
     return Evolution(
         pieces.image,
         pieces.steps.reshape(batch, count).amax(1),

@@ -9,6 +9,22 @@ from ..core.checks import require_kind
 from ..core.part import Part, no_kernel
 from ..core.state import State
 from ..equation import Equation
+from ..kernels.tracing import is_readable
+
+# A value may be above its stability limit by this factor, for rounding.
+_SLACK = 1 + 1e-6
+
+
+def worst_excess(value: Tensor | float, limit: Tensor, mask: Tensor | None) -> list[float] | None:
+    """The value farthest above its limit, and that limit; None if none is, or can be seen to be."""
+    if not is_readable(limit):
+        return None
+    above = limit * _SLACK < value
+    if not (above := above if mask is None else above & mask).any():
+        return None
+    values, limits = (torch.as_tensor(x).detach().expand_as(above)[above] for x in (value, limit))
+    worst = (values / limits).argmax()
+    return [float(values[worst]), float(limits[worst])]
 
 
 class Request(NamedTuple):

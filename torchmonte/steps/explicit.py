@@ -22,13 +22,9 @@ from ..kernels.schemes import (
     ResidualSpec,
     Scaled,
 )
-from ..kernels.tracing import is_readable
 from ..storage.registry import register
 from . import fused
-from .base import EquationStep, Progress, Request
-
-# A given Δt may be above its limit by this factor, for rounding.
-_SLACK = 1 + 1e-6
+from .base import EquationStep, Progress, Request, worst_excess
 
 
 def _on_faces(equation: EquationNumbers, flat: bool, pace: Number) -> Explicit:
@@ -65,25 +61,32 @@ class FlatExplicit(EquationStep):
         dt = 1 / stiffness.amax(stencil.axes(state.u), keepdim=True)
         if self.dt is not None:
             given = self.dt(state)
-            if self.dt.raw is None and is_readable(dt) and (dt * _SLACK < given).any():
+            if self._has_set_dt(state) and (excess := worst_excess(given, dt, state.mask)):
                 raise ValueError(
-                    f"dt={given:g} is above the stability limit, 1/max(F·s_C + R) = "
-                    f"{float(dt.detach().nan_to_num(given).min()):.4g}; lower it, or leave it out"
+                    f"dt={excess[0]:g} is above the stability limit, 1/max(F·s_C + R) = "
+                    f"{excess[1]:.4g}; lower it, or leave it out"
                 )
             dt = torch.where(dt < given, dt, given)
         return state.advanced(state.u + dt * terms.rate(state), dt=dt, R=terms.R)
+
+    def _has_set_dt(self, state: State) -> bool:
+        """Whether Δt is the user's choice, rather than learned or absent."""
+        if self.dt is None:
+            return False
+        return self.dt.raw is None or state.given(self.dt.name) is not None
 
     def describe(self, state: State, steps: int) -> Explicit:
         dt = math.inf if self.dt is None else number(self.dt, state, steps)
         return _on_faces(self.equation.describe(state, steps), True, dt)
 
     def fused(self, state: State, request: Request) -> Progress | None:
-        outcome = fused.run("explicit", self.describe(state, request.steps), state, request)
+        scheme = self.describe(state, request.steps)
+        outcome = fused.run("explicit", scheme, state, request)
         if outcome is None:
             return None
-        if self.dt is not None and self.dt.raw is None:
+        if self._has_set_dt(state):
             assert outcome.time_steps is not None
-            if (outcome.time_steps * _SLACK < self.dt.fixed).any():
+            if worst_excess(scheme.pace, outcome.time_steps, None):
                 return None  # `forward` says what is wrong
         return Progress(state.advanced(outcome.u, request.steps), outcome.change)
 

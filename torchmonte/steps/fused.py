@@ -5,7 +5,7 @@ from functools import partial
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from ..core.coefficient import Coefficient
 from ..core.state import State
@@ -36,30 +36,17 @@ def _launch(state: State, request: Request) -> Launch:
     return Launch(state.spacing, state.n > 0, request.active, request.measure)
 
 
-class _Listed(nn.Module):
-    """Stands in for a coefficient, with one given value for each step."""
-
-    def __init__(self, values: Tensor) -> None:
-        super().__init__()
-        self.listed = values
-
-    def forward(self, state: State) -> Tensor:
-        return self.listed[state.n]
-
-
 def _monte_reference(
     definition: Definition, u: Tensor, u0: Tensor, gain: Tensor, table: Tensor, spacing: Spacing
 ) -> Tensor:
     """The plain-torch steps, as a function of the kernel's inputs."""
-    diffusion, constraint = CCAD(), Residual()
-    step = definition(Equation(diffusion, None, constraint))
-    owners = diffusion, diffusion, constraint, constraint, step
-    for owner, name, column in zip(owners, Monte._fields, table.unbind(1), strict=True):
-        owner.add_module(name, _Listed(column))
+    step = definition(Equation(CCAD(), None, Residual()))
     pixels = u.shape[2:] if gain.shape[1] > 1 else (1,) * len(spacing)
-    state = State(u, u0, gain.rsqrt().reshape(*u.shape[:2], *pixels), spacing)
-    for _ in table:
-        state = step(state)
+    # The gain may be 0, which no σ gives, so it goes into η₁.
+    state, gain = State(u, u0, u.new_ones(()), spacing), gain.reshape(*u.shape[:2], *pixels)
+    for row in table:
+        numbers = dict(zip(Monte._fields, row, strict=True))
+        state = step(state.replaced(args=numbers | {"eta1": numbers["eta1"] * gain}))
     return state.u
 
 
@@ -96,23 +83,24 @@ def monte(
 def _splitting_reference(
     step: EquationStep, names: list[str], start: State, remembers: bool, *arguments: Any
 ) -> Tensor:
-    """The plain-torch step, as a function of the images, σ and the step's learnable values."""
-    u, u0, R, _, _, sigma, *values = arguments
-    state = start.replaced(u=u, u0=u0, sigma=sigma, R=R)
-    new = torch.func.functional_call(step, dict(zip(names, values, strict=False)), (state,))
+    """The plain-torch step, as a function of the images, σ, the call's values and learned ones."""
+    u, u0, R, _, _, _, _, sigma, *values = arguments
+    given = dict(zip(start.args or (), values, strict=False))
+    learned = dict(zip(names, values[len(given) :], strict=False))
+    state = start.replaced(u=u, u0=u0, sigma=sigma, R=R, args=given)
+    new = torch.func.functional_call(step, learned, (state,))
     return torch.stack([new.u, torch.zeros_like(u) + new.R][: 1 + remembers])
 
 
 def _recorded_splitting(
     rule: Rule, scheme: Splitting, step: EquationStep, state: State
 ) -> Progress:
-    """The kernel's gradient goes to the gain and the numbers; a second one, to their sources."""
+    """The kernel's gradient goes to the maps and the numbers; a second one, to their sources."""
     u, nothing, first = state.u, state.u.new_empty(0), state.n == 0
     remembers = isinstance(scheme.constraint, EdgeSpec)
     R = state.R if remembers and isinstance(state.R, Tensor) else nothing
-    gain, sigma = nothing, nothing
-    if isinstance(scheme.constraint, ResidualSpec):
-        gain, sigma = scheme.constraint.gain, state.sigma
+    maps, given = [nothing if rows is None else rows for rows in scheme.maps()], state.args or {}
+    sigma = state.sigma if isinstance(scheme.constraint, ResidualSpec) else nothing
     learnable = {
         f"{path}.raw": module.raw
         for path, module in step.named_modules()
@@ -120,8 +108,9 @@ def _recorded_splitting(
     }
     numbers = table_of(list(scheme.numbers(first).values()), 1, u)[0]
     start = State(nothing, nothing, nothing, state.spacing, state.backend, state.n)
+    start = start.replaced(args=dict.fromkeys(given, nothing))
     reference = partial(_splitting_reference, step, list(learnable), start, remembers)
-    inputs = u, state.u0, R, gain, numbers, sigma, *learnable.values()
+    inputs = u, state.u0, R, *maps, numbers, sigma, *given.values(), *learnable.values()
     result, change = rule.apply(reference, inputs, scheme, first, state.spacing)
     # Unlike the views of `unbind`, this one may be changed in place.
     return Progress(state.advanced(result[0], R=result[1] if remembers else 0.0), change)

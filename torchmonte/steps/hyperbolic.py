@@ -1,5 +1,6 @@
 """Barbu, *A linear diffusion-based image restoration approach*."""
 
+from functools import reduce
 from typing import Any
 
 import torch
@@ -9,11 +10,12 @@ from torch import Tensor
 from ..core import stencil
 from ..core.checks import require_choice
 from ..core.coefficient import POSITIVE, POSITIVE_FRACTION, Coefficient, number, reflect
-from ..core.state import State
-from ..kernels.schemes import NoKernel, Wave
+from ..core.part import require_plain
+from ..core.state import GUIDE, State
+from ..kernels.schemes import Wave
 from ..storage.registry import register
 from . import fused
-from .base import Progress, Request, Step
+from .base import Progress, Request, Step, worst_excess
 
 # The scheme is stable for γ ≤ α, or for f0 ≤ α² times this.
 _F0_LIMITS = {"second-order": 1 / 2, "fourth-order": 1 / 16}
@@ -28,7 +30,7 @@ class Leapfrog(Step):
     `f(s) = f0/(1 + s²/K²)`; f0 defaults to 3/4 of its limit. `E = (exp(−η·ρ²), exp(−ξ·ρ²))`, where
     `ρ² = x² + y²` and pixels count from 1: the paper's line 0 is the border, and a pixel there
     would blow up. The scheme is two-dimensional with unit spacing: volumes go slice by slice. It
-    can overshoot.
+    can overshoot. With a guide, the `s²` in `f` is the mean of its channels' squared Laplacians.
 
     Args:
         alpha: α, up to 1: the inertia.
@@ -74,6 +76,10 @@ class Leapfrog(Step):
         self._check_stability()
         self.alpha.confine, self.strength.confine = self._confine_alpha, self._confine_strength
 
+    @property
+    def reads_guide(self) -> bool:  # type: ignore[override]
+        return self.form != "linear"
+
     def configuration(self) -> dict[str, Any]:
         return {"form": self.form, "border": self.border}
 
@@ -89,6 +95,29 @@ class Leapfrog(Step):
         fraction = self.strength.fixed / self._limit(1.0)
         least = fraction if self.form == "linear" else fraction**0.5
         return reflect(alpha, min(least, 1 - 1e-6), 1.0)
+
+    def _is_set_by_call(self, state: State) -> bool:
+        return any(state.given(c.name) is not None for c in (self.alpha, self.strength))
+
+    def _stable_strength(self, state: State) -> Tensor | float:
+        """γ or f0. Where a call's values cannot be checked, it is held to its limit."""
+        strength = self.strength(state)
+        if not self._is_set_by_call(state):
+            self._check_stability()
+            return strength
+        alpha = state.u.new_zeros(()) + self.alpha(state)
+        if self.form == "fourth-order" and alpha.ndim:  # a pixel's flux also moves its neighbours
+            around = (
+                own for axis in (-1, -2) for own in stencil.neighbours(alpha, axis, state.mask)
+            )
+            alpha = reduce(torch.minimum, around, alpha)
+        limit = self._limit(alpha)
+        if excess := worst_excess(strength, limit, state.mask):
+            raise ValueError(
+                f"{self.strength.name}={excess[0]:g} is above the stability limit, {excess[1]:.4g} "
+                "for this alpha; lower it or raise alpha"
+            )
+        return torch.where(limit < strength, limit, strength)
 
     def _check_stability(self) -> None:
         """Learnable values are confined instead. Fixed ones may be assigned at any time."""
@@ -113,10 +142,15 @@ class Leapfrog(Step):
 
     def _diffusion(self, state: State) -> Tensor:
         """`−L u`."""
-        laplacian, strength = self._laplacian(state.u, state.mask), self.strength(state)
+        laplacian, strength = self._laplacian(state.u, state.mask), self._stable_strength(state)
         if self.form == "linear":
             return strength**2 / 2 * laplacian
-        flux = strength / (1 + (laplacian / self.K(state)).square()) * laplacian
+        if state.given(GUIDE) is None:
+            curvature2 = (laplacian / self.K(state)).square()
+        else:
+            curvature2 = self._laplacian(*state.edges()).square().mean(1, keepdim=True)
+            curvature2 = curvature2 / self.K(state) ** 2
+        flux = strength / (1 + curvature2) * laplacian
         return flux if self.form == "second-order" else -self._laplacian(flux, state.mask)
 
     def _drift(self, state: State) -> Tensor:
@@ -131,7 +165,6 @@ class Leapfrog(Step):
         return stencil.total(terms)
 
     def forward(self, state: State) -> State:
-        self._check_stability()
         u = state.u
         previous = u if state.n == 0 else state.carry
         inertia, beta = 2 * self.alpha(state) ** 2, self.beta(state)
@@ -142,9 +175,9 @@ class Leapfrog(Step):
         return state.advanced(u + change / (inertia + beta), dt=1.0, carry=u)
 
     def describe(self, state: State, steps: int) -> Wave:
-        if state.mask is not None:
-            raise NoKernel("a mask")
-        self._check_stability()
+        require_plain(state)
+        for ahead in range(steps if self._is_set_by_call(state) else 1):
+            self._stable_strength(state.replaced(n=state.n + ahead))
         K = self.strength if self.form == "linear" else self.K  # the linear form reads none
         coefficients = self.alpha, self.beta, self.strength, K, self.eta, self.xi
         numbers = tuple(number(coefficient, state, steps) for coefficient in coefficients)

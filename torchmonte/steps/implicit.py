@@ -6,7 +6,7 @@ Throughout, `A_ℓ = F·S_ℓ + R/m`.
 from torch import Tensor
 
 from ..core import stencil
-from ..core.coefficient import BELOW_ONE, FRACTION, POSITIVE, Coefficient, number
+from ..core.coefficient import BELOW_ONE, FRACTION, POSITIVE, Coefficient, number, number_or_map
 from ..core.part import no_kernel
 from ..core.state import State
 from ..core.stencil import Weights
@@ -40,7 +40,7 @@ class SplittingStep(EquationStep):
         if not isinstance(operator, Operator):
             raise NoKernel(f"implicit steps on {type(self.equation.diffusion).__name__}")
         if isinstance(constraint, ConstantSpec) and constraint.lam.values is not None:
-            raise NoKernel("lam follows sigma")
+            raise NoKernel("lam follows sigma, or is not one number")
         return Splitting(operator, modulation, constraint, time)
 
     def fused(self, state: State, request: Request) -> Progress | None:
@@ -103,7 +103,7 @@ class AlternatingDirections(SplittingStep):
         return state.advanced(state.u + delta, dt=dt, R=terms.R)
 
     def describe(self, state: State, steps: int) -> Splitting:
-        time = Alternating(*(number(c, state, steps) for c in (self.dt, self.theta)))
+        time = Alternating(number(self.dt, state, steps), number(self.theta, state, steps))
         return self._describe_with(time, state, steps)
 
 
@@ -136,7 +136,8 @@ class NonflatAlternatingDirections(AlternatingDirections):
         return self.dt(state) * stencil.ratio(f, stencil.mean(f, state.mask))
 
     def describe(self, state: State, steps: int) -> Splitting:
-        time = Alternating(*(number(c, state, steps) for c in (self.dt, self.theta, self.chi)))
+        dt, theta = (number(c, state, steps) for c in (self.dt, self.theta))
+        time = Alternating(dt, theta, number_or_map(self.chi, state, steps))
         return self._describe_with(time, state, steps)
 
 

@@ -1,7 +1,7 @@
 """MONTE: `u += ω·(R·(u0 − u) − S u)/(s_C + R)`, `R = eta1·gain·|u0 − u|·|S u| + constant`.
 
 The inputs are `(u, u0, gain, table)`. Each row of `table` holds one step's (q, ε, eta1, constant,
-ω), and `gain` is `1/σ²`.
+ω), and `gain` is `1/σ²`, times any map of η₁.
 """
 
 from typing import NamedTuple

@@ -63,8 +63,19 @@ class Arrays(NamedTuple):
     work: NDArray
     u: NDArray  #: flat
     u0: NDArray  #: flat
-    gain: NDArray  #: empty, unless the constraint is the residual one
+    #: Factors on `eta1`, on `chi` and on nonflat ADI's η, as rows. Those not in use are empty.
+    maps: tuple[NDArray, NDArray, NDArray]
     channels: NDArray  #: those of the B·C to advance
+
+
+@inline
+def factor_at(values: NDArray, place: tuple) -> Vector:
+    return value_or_map(values, place) if len(values) else splat(values, 1)
+
+
+@inline
+def factors_at(maps: tuple, place: tuple) -> tuple[Vector, Vector, Vector]:
+    return factor_at(maps[0], place), factor_at(maps[1], place), factor_at(maps[2], place)
 
 
 @inline
@@ -140,23 +151,34 @@ def _measure(start: int, stop: int, sums: NDArray, job: Arrays, scheme: Scheme, 
 
 
 @kernel
-def _sum_time_factors(start: int, stop: int, sums: NDArray, Su: NDArray, eta: NDArray) -> None:
+def _sum_time_factors(
+    start: int, stop: int, sums: NDArray, Su: NDArray, eta: NDArray, job: Arrays
+) -> None:
     area = Su[0].size // sums.shape[1]
     for unit in range(start, stop):
         position, index = divmod(unit, sums.shape[1])
         total, slab, rate = splat(Su, 0), at(Su, unit * area), eta[position]
         for x in range(0, area, LANES):
-            total += first_lanes(1 / (1 + abs(load_some(slab, x, area - x)) * rate), area - x)
+            m = area - x
+            odds = factor_at(job.maps[2], (job.channels[position], index * area + x, m))
+            total += first_lanes(1 / (1 + abs(load_some(slab, x, m)) * odds * rate), m)
         sums[position, index] = lane_sum(total)
 
 
 @inline
+def equalizer_divisor(Su: Vector, equalize: float, chi_map: Vector, scheme: Scheme) -> Vector:
+    """`1 − χ + χ·|S u|/rms(S u)`. In this order, a χ near 1 loses no digits of `1 − χ`."""
+    return abs(Su) * chi_map * equalize + ((1 - chi_map) * scheme.chi + (1 - scheme.chi))
+
+
+@inline
 def pixel_terms(pixel: tuple, scales: tuple, scheme: Scheme) -> tuple[Vector, Vector, Vector]:
-    """F, R unless it is adaptive, and Δt, from `u`, `u0`, `S u`, `|∇u|²` and the gain."""
-    (now, noisy, Su, gradient2, gain), (equalize, _, _, time_eta, time_step) = pixel, scales
+    """F, R unless it is adaptive, and Δt, from `u`, `u0`, `S u`, `|∇u|²` and the maps."""
+    now, noisy, Su, gradient2, (gain, chi_map, odds) = pixel
+    equalize, _, _, time_eta, time_step = scales
     F, R, dt = splat(Su, 1), splat(Su, scheme.constant), splat(Su, time_step)
     if scheme.chi != 0:
-        F = 1 / (abs(Su) * equalize + (1 - scheme.chi))
+        F = 1 / equalizer_divisor(Su, equalize, chi_map, scheme)
     if scheme.speckle_floor != 0:
         floored = maximum(scheme.speckle_floor, now)
         F *= 2 * floored * floored / (maximum(scheme.speckle_floor, noisy) + floored)
@@ -165,7 +187,7 @@ def pixel_terms(pixel: tuple, scales: tuple, scheme: Scheme) -> tuple[Vector, Ve
     if scheme.lam != 0:
         R += sqrt(gradient2) * scheme.lam
     if scheme.time_chi != 0:
-        dt = dt / (1 + abs(Su) * time_eta)
+        dt = dt / (1 + abs(Su) * odds * time_eta)
     return F, R, dt
 
 
@@ -173,7 +195,7 @@ def pixel_terms(pixel: tuple, scales: tuple, scheme: Scheme) -> tuple[Vector, Ve
 def _assemble(
     start: int, stop: int, scales: NDArray, memory: NDArray, job: Arrays, scheme: Scheme, grid: Grid
 ) -> None:
-    work, u, u0, gain, channels = job
+    work, u, u0, maps, channels = job
     area, field, directions = grid.rows * grid.width, work.shape[1], 2 + grid.volume
     implicitness = directions if scheme.additive else scheme.theta
     for unit in range(start, stop):
@@ -186,8 +208,8 @@ def _assemble(
             now, noisy = load_some(at(u, k), x, m), load_some(at(u0, k), x, m)
             Su, misfit = load_some(p, RHS * field + x, m), noisy - now
             gradient2 = load_some(p, A * field + x, m) if scheme.with_gradient else Su
-            noise = value_or_map(gain, (channel, index * area + x, m)) if len(gain) else Su
-            F, R, dt = pixel_terms((now, noisy, Su, gradient2, noise), own, scheme)
+            factors = factors_at(maps, (channel, index * area + x, m))
+            F, R, dt = pixel_terms((now, noisy, Su, gradient2, factors), own, scheme)
             if scheme.adaptive:
                 edges = maximum(0, load_some(p, B * field + x, m) - threshold)
                 R = maximum(0, load_some(at(memory, k), x, m) + edges * growth)
@@ -242,7 +264,7 @@ class Moments(NamedTuple):
         return np.stack([*columns, eta, scheme.dt / self.mean_factor], 1)
 
 
-def _moments(sums: NDArray, Su: NDArray, scheme: Scheme) -> Moments:
+def _moments(sums: NDArray, Su: NDArray, job: Arrays, scheme: Scheme) -> Moments:
     pixels = Su[0].size
     magnitude, energy, misfit2 = (sums[..., k].sum(1) / pixels for k in range(3))
     level = np.sqrt(misfit2).astype(Su.dtype)
@@ -252,7 +274,7 @@ def _moments(sums: NDArray, Su: NDArray, scheme: Scheme) -> Moments:
     mean_factor = np.ones(len(Su))
     if scheme.time_chi != 0:
         factors, eta = np.empty(sums.shape[:2]), scheme.time_chi / (1 - scheme.time_chi) / magnitude
-        pool.run(_sum_time_factors, factors.size, Su.size, factors, Su, eta)
+        pool.run(_sum_time_factors, factors.size, Su.size, factors, Su, eta, job)
         mean_factor = factors.sum(1) / pixels
     return Moments(rms, magnitude, level, peak, mean_factor)
 
@@ -286,7 +308,7 @@ def measure(job: Arrays, scheme: Scheme, grid: Grid) -> Moments:
     sums = np.empty((len(job.channels), grid.slabs, 4))
     share(_measure, job, grid, sums, job, scheme)
     with np.errstate(all="ignore"):
-        return _moments(sums, fields_of(job, grid)[RHS], scheme)
+        return _moments(sums, fields_of(job, grid)[RHS], job, scheme)
 
 
 def assemble(job: Arrays, moments: Moments, scheme: Scheme, grid: Grid) -> None:

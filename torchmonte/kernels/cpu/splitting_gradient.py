@@ -18,7 +18,7 @@ from .jit import at, inline, keep_alive, kernel
 from .memory import store_some
 from .operators import Ccad
 from .pullback import block_row, operator_at, pull_operator, through_operator
-from .rows import Grid, aligned_zeros, pad_slab, ring_axes, ring_size, ring_slab, value_or_map
+from .rows import Grid, aligned_zeros, pad_slab, ring_axes, ring_size, ring_slab
 from .splitting import (
     RHS,
     WEIGHTS,
@@ -29,6 +29,9 @@ from .splitting import (
     Scheme,
     abo_factor,
     box_mean,
+    equalizer_divisor,
+    factor_at,
+    factors_at,
     pixel_terms,
 )
 from .vector import LN2, lane_sum, log2, maximum, sign, sqrt
@@ -36,7 +39,7 @@ from .wide import LANES, load_some, splat
 
 # The fields of the backward pass: what `measure` found, and then gradients.
 _SU, _GRADIENT2, _SMOOTH, _TO_RHS, _TO_A, _TO_B = range(6)
-_TO_U, _TO_U0, _TO_R, _TO_GAIN, _TO_WEIGHTS = range(6, 11)
+_TO_U, _TO_U0, _TO_R, _TO_GAIN, _TO_CHI, _TO_ODDS, _TO_WEIGHTS = range(6, 13)
 # `_pull_terms` leaves these in the place of the three that it uses up.
 _TO_SU, _TO_LOG_FACTOR, _TO_GRADIENT2 = _TO_RHS, _TO_A, _TO_B
 _TO_SMOOTH = _TO_GAIN  # no constraint has both
@@ -55,7 +58,7 @@ class _Totals(NamedTuple):
     growth: NDArray
     time_eta: NDArray
     time_step: NDArray
-    factor_slope: NDArray  #: `Σ f²·|S u|`
+    factor_slope: NDArray  #: `Σ f²·|S u|`, with the map of η as a further factor
 
 
 @inline
@@ -151,7 +154,7 @@ def _pull_solves(back: NDArray, grad: NDArray, job: Arrays, additive: bool, grid
 def _pull_terms(
     start: int, stop: int, sums: NDArray, arrays: tuple, job: Arrays, scheme: Scheme, grid: Grid
 ) -> None:
-    (back, scales, memory), (_, u, u0, gain, _) = arrays, job
+    (back, scales, memory), (_, u, u0, maps, _) = arrays, job
     area, field, directions = grid.rows * grid.width, back.shape[1], 2 + grid.volume
     implicitness, zero = directions if scheme.additive else scheme.theta, splat(u, 0)
     for unit in range(start, stop):
@@ -165,9 +168,9 @@ def _pull_terms(
             p, m = at(back, k + x), area - x
             now, noisy = load_some(at(u, k), x, m), load_some(at(u0, k), x, m)
             Su, gradient2 = load_some(p, _SU * field, m), load_some(p, _GRADIENT2 * field, m)
-            noise = value_or_map(gain, (channel, index * area + x, m)) if len(gain) else zero
+            noise, chi_map, odds = factors = factors_at(maps, (channel, index * area + x, m))
             gradient2 = gradient2 if scheme.with_gradient else zero
-            F, R, dt = pixel_terms((now, noisy, Su, gradient2, noise), own, scheme)
+            F, R, dt = pixel_terms((now, noisy, Su, gradient2, factors), own, scheme)
             R, misfit = load_some(at(memory, k), x, m) if scheme.adaptive else R, noisy - now
             factor = abo_factor(gradient2, scheme) if scheme.power != 0 else splat(u, 1)
 
@@ -186,7 +189,10 @@ def _pull_terms(
                 to_dt -= to_rhs * F * Su
 
             to_log_F = to_log_factor + to_Su * Su
-            to_divisor = -to_log_F / (abs(Su) * equalize + (1 - scheme.chi))
+            to_divisor = -to_log_F / equalizer_divisor(Su, equalize, chi_map, scheme)
+            if len(maps[1]):
+                store_some(p, _TO_CHI * field, to_divisor * (abs(Su) * equalize - scheme.chi), m)
+            to_divisor *= chi_map
             to_chi, to_equalize = to_chi - to_divisor, to_equalize + to_divisor * abs(Su)
             to_magnitude = to_divisor * equalize
             if scheme.speckle_floor != 0:
@@ -196,13 +202,16 @@ def _pull_terms(
                 to_u += (2 * to_log_F / floored + to_sum) * maximum(0, sign(now - floor))
                 to_u0 += to_sum * maximum(0, sign(noisy - floor))
 
-            f = 1 / (1 + abs(Su) * time_eta)
-            to_time_step, factor_slope = to_time_step + to_dt * f, factor_slope + f * f * abs(Su)
-            to_time_eta -= to_dt * dt * f * abs(Su)
-            to_magnitude -= to_dt * dt * f * time_eta
+            weighted = abs(Su) * odds
+            f = 1 / (1 + weighted * time_eta)
+            to_time_step, factor_slope = to_time_step + to_dt * f, factor_slope + f * f * weighted
+            to_time_eta -= to_dt * dt * f * weighted
+            to_magnitude -= to_dt * dt * f * time_eta * odds
+            if len(maps[2]):
+                store_some(p, _TO_ODDS * field, -to_dt * dt * f * time_eta * abs(Su), m)
 
             to_constant += to_R
-            if len(gain):
+            if len(maps[0]):
                 to_eta1 += to_R * noise * abs(misfit * Su)
                 to_magnitude += to_R * noise * scheme.eta1 * abs(misfit)
                 to_misfit = to_R * noise * scheme.eta1 * abs(Su) * sign(misfit)
@@ -272,24 +281,29 @@ class _SplittingPullback(NamedTuple):
     back: NDArray
     #: For each channel: η, and what `S u` gets from the moments, per `S u`, per sign, and per f².
     shares: NDArray
+    odds: NDArray  #: the map of η
     scheme: Scheme
 
     def pull_pixels(self, block: tuple, where: tuple, sums: NDArray, grid: Grid) -> None:
-        (back, shares, scheme), (channel, top, count) = self, where
+        (back, shares, odds_map, scheme), (channel, top, count) = self, where
         field, s, zero = back.shape[1], at(shares, 4 * channel), splat(back, 0)
         time_eta, per_Su, per_sign, per_factor = s[0], s[1], s[2], s[3]
         to_q, to_eps, to_power = zero, zero, zero
         for line in range(count * grid.rows):
-            row = block_row(block, line, grid)
-            k = ((channel * grid.slabs + top) * grid.rows + line) * grid.width
+            row, offset = block_row(block, line, grid), (top * grid.rows + line) * grid.width
+            k = channel * grid.slabs * grid.rows * grid.width + offset
             for x in range(0, grid.width, LANES):
                 p, m = at(back, k + x), grid.width - x
                 operator_at(at(row, x), block, grid)
                 Su = load_some(p, _SU * field, m)
                 to_gradient2 = load_some(p, _TO_GRADIENT2 * field, m)
-                f = 1 / (1 + abs(Su) * time_eta)
+                odds = factor_at(odds_map, (channel, offset + x, m))
+                f = 1 / (1 + abs(Su) * odds * time_eta)
                 to_Su = load_some(p, _TO_SU * field, m) + Su * per_Su
-                to_Su += sign(Su) * (f * f * per_factor + per_sign)
+                to_Su += sign(Su) * (f * f * per_factor * odds + per_sign)
+                if len(odds_map):
+                    to_odds = load_some(p, _TO_ODDS * field, m) + f * f * per_factor * abs(Su)
+                    store_some(p, _TO_ODDS * field, to_odds, m)
                 if scheme.with_gradient:
                     gradient2 = load_some(p, _GRADIENT2 * field, m)
                     base = gradient2 + scheme.eps * scheme.eps
@@ -342,12 +356,14 @@ def _begin(start: int, stop: int, back: NDArray, work: NDArray, grad: NDArray, g
 
 
 class StepGradients(NamedTuple):
-    """The images' are flat, and the gain's has a value for each pixel. They share one buffer."""
+    """The images' are flat, and the maps' have a value for each pixel. They share one buffer."""
 
     u: NDArray
     u0: NDArray
     R: NDArray
     gain: NDArray
+    chi: NDArray
+    odds: NDArray
     numbers: dict[str, float]  #: by the names of `Scheme`
 
 
@@ -369,11 +385,12 @@ def backward(grad: NDArray, job: Arrays, scheme: Scheme, grid: Grid) -> StepGrad
         _pull_edges(back, job, to_peak, per_E, grid)
     shares, numbers = _pull_moments(totals, moments, scheme, pixels)
 
-    pullback, operator = _SplittingPullback(back, shares, scheme), Ccad(scheme.q, scheme.eps)
+    pullback = _SplittingPullback(back, shares, job.maps[2], scheme)
+    operator = Ccad(scheme.q, scheme.eps)
     to_u, by_channel = through_operator(job.u, channels, operator, pullback, 3, grid)
     numbers |= zip(("q", "eps", "power"), by_channel.T, strict=True)
     numbers |= {name: getattr(totals, name) for name in ("theta", "constant", "eta1", "lam")}
-    images = (back[field, :size] for field in (_TO_U0, _TO_R, _TO_GAIN))
+    images = (back[field, :size] for field in (_TO_U0, _TO_R, _TO_GAIN, _TO_CHI, _TO_ODDS))
     return StepGradients._make(
         [to_u, *images, {name: total.sum() for name, total in numbers.items()}]
     )

@@ -9,32 +9,33 @@ from torch import Tensor
 
 from ..registry import Kernel
 from ..rules import Rule, Tensors
-from ..schemes import Additive, EdgeSpec, GradientSpec, Launch, Outcome, ResidualSpec, Splitting
+from ..schemes import Additive, EdgeSpec, GradientSpec, Launch, Outcome, Splitting
 from . import splitting, splitting_gradient
 from .arrays import active_channels, largest_by_image, target_for, to_arrays, to_tensors
 from .rows import Grid, make_grid
 
 
 def _flatten(description: Splitting, first: bool) -> splitting.Scheme:
-    operator, _, constraint, time = description
+    (operator, _, constraint, time), numbers = description, description.numbers(first)
+    if description.maps().time_chi is not None:
+        numbers["time_chi"] = 0.5  # whose odds are 1, as `_job` puts them into the map
     return splitting.Scheme(
         additive=isinstance(time, Additive),
         adaptive=isinstance(constraint, EdgeSpec) and not first,
         with_gradient=operator.power is not None or isinstance(constraint, GradientSpec),
-        **{name: float(value) for name, value in description.numbers(first).items()},
+        **{name: float(value) for name, value in numbers.items()},
     )
 
 
 def _job(
     work: NDArray, u: NDArray, u0: NDArray, description: Splitting, launch: Launch
 ) -> splitting.Arrays:
-    constraint = description.constraint
-    gain = (
-        to_arrays(constraint.gain)[0]
-        if isinstance(constraint, ResidualSpec)
-        else np.empty((0, 1), u.dtype)
+    unused = np.empty((0, 1), u.dtype)
+    gain, chi, time_chi = (
+        unused if rows is None else to_arrays(rows)[0] for rows in description.maps()
     )
-    return splitting.Arrays(work, u.reshape(-1), u0.reshape(-1), gain, active_channels(u, launch))
+    maps = gain, chi, time_chi / (1 - time_chi) if len(time_chi) else unused
+    return splitting.Arrays(work, u.reshape(-1), u0.reshape(-1), maps, active_channels(u, launch))
 
 
 def run(
@@ -72,8 +73,8 @@ def forward(
 ) -> Tensors:
     """The new `u`, stacked on R if the constraint remembers it; and each image's change.
 
-    The inputs are `u`, `u0`, the last R and the gain, which are empty where there is none, and
-    `description.numbers`. Any further ones get no gradient.
+    The inputs are `u`, `u0`, the last R and the three `description.maps`, which are empty where
+    there is none, and `description.numbers`. Any further ones get no gradient.
     """
     (u, u0), grid = to_arrays(*inputs[:2]), make_grid(inputs[0].shape, spacing)
     work = _recorded_workspace(inputs, description, first, grid)
@@ -82,6 +83,11 @@ def forward(
     change = splitting.advance(out[0], job, _flatten(description, first), grid)
     out[1:] = work[-1, : u.size].reshape(u.shape)
     return torch.from_numpy(out), largest_by_image(change, u)
+
+
+def _summed(grad: Tensor, rows: Tensor) -> Tensor | None:
+    """A map's gradient, from that at each pixel. A view would keep the whole buffer alive."""
+    return grad.view(len(rows), -1).sum_to_size(rows.shape).clone() if rows.numel() else None
 
 
 def backward(
@@ -98,13 +104,18 @@ def backward(
     *images, by_name = splitting_gradient.backward(
         upstream.reshape(len(grad), -1), job, scheme, grid
     )
-    to_u, to_u0, to_R, to_gain = (image.view(u.shape) for image in to_tensors(*images))
-    R, gain, numbers, *others = inputs[2:]
+    to_u, to_u0, to_R, *by_pixel = (image.view(u.shape) for image in to_tensors(*images))
+    R, gain, chi, time_chi, numbers, *others = inputs[2:]
+    to_gain, to_chi, to_odds = (
+        _summed(own, rows) for own, rows in zip(by_pixel, (gain, chi, time_chi), strict=True)
+    )
     return (
         to_u,
         to_u0.clone(),
         to_R.clone() if R.numel() else None,
-        to_gain.view(len(gain), -1).sum_to_size(gain.shape) if gain.numel() else None,
+        to_gain,
+        to_chi,
+        None if to_odds is None else to_odds / (1 - time_chi).square(),
         numbers.new_tensor([by_name.get(name, 0.0) for name in description.numbers(first)]),
         *[None] * len(others),
     )

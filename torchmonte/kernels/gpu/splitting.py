@@ -13,7 +13,16 @@ import triton.language as tl
 from torch import Tensor
 
 from ..registry import Kernel
-from ..schemes import Additive, EdgeSpec, GradientSpec, Launch, Outcome, ResidualSpec, Splitting
+from ..schemes import (
+    Additive,
+    EdgeSpec,
+    GradientSpec,
+    Launch,
+    NoKernel,
+    Outcome,
+    ResidualSpec,
+    Splitting,
+)
 from . import stencil, thomas
 from .stencil import BLOCK, block_sum, ccad, locate
 
@@ -212,6 +221,8 @@ def run(
     images: tuple[Tensor, Tensor], scheme: Splitting, launch: Launch, work: _Workspace | None
 ) -> Outcome:
     """One step from `images = (u, u0)`. `work` is the last step's workspace, if there was one."""
+    if (maps := scheme.maps()).chi is not None or maps.time_chi is not None:
+        raise NoKernel("on a GPU, chi has to be one number")
     u, u0 = (image.contiguous() for image in images)
     numbers, constraint = scheme.numbers(work is None), _kind_of_constraint(scheme, work is None)
     values = [numbers.get(name, 0.0) for name in _NAMES] + stencil.metric(launch.spacing)
