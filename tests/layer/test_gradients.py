@@ -5,6 +5,7 @@ from functools import partial
 
 import pytest
 import torch
+from benchmarks.predicted import images_kept
 from torch.autograd import gradcheck, gradgradcheck
 from torch.testing import assert_close
 
@@ -141,16 +142,7 @@ def test_the_gradient_of_q_where_q_is_exactly_one():
 
 
 def saved_images(layer, x):
-    """How many images' worth of memory autograd keeps."""
-    storages = {}
-
-    def keep(tensor):
-        storages[tensor.untyped_storage().data_ptr()] = tensor.untyped_storage()
-        return tensor
-
-    with torch.autograd.graph.saved_tensors_hooks(keep, lambda tensor: tensor):
-        layer(x, 0.1)
-    return sum(storage.nbytes() for storage in storages.values()) / x.nbytes
+    return images_kept(partial(layer, x, 0.1))
 
 
 def test_fused_backward_keeps_only_the_iterates():
