@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from numbers import Real
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -57,14 +57,14 @@ def _as_tensor(coefficient: Coefficient, value: Any, x: Tensor) -> Tensor:
     if isinstance(value, (Real, torch.SymFloat)):  # torch 2.9 cannot trace a union
         if not is_compiling_for_speed():
             coefficient.check(float(value))
-        return x.new_ones(()) * value  # as a factor, it is not built into a compiled graph
+        return x.new_ones(()) * cast(float, value)  # a factor is not built into a compiled graph
     if not isinstance(value, (Tensor, np.ndarray, list, tuple)):
         raise TypeError(
             f"{coefficient.name} must be a number or a tensor, not {type(value).__name__}"
         )
     if isinstance(value, Tensor) and value.ndim == 0:
         return value.to(x.device, x.dtype)
-    return checks.broadcast_values(coefficient.name, value, x)
+    return checks.broadcast_values(coefficient.name, cast(checks.Sigma, value), x)
 
 
 def _as_guide(guide: Tensor, layer: nn.Module, x: Tensor) -> Tensor:
