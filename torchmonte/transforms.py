@@ -35,6 +35,8 @@ class Denoise(v2.Transform):
         sigma: the noise's standard deviation in the images' own units; None estimates it.
         noise, strength, rgb, mask, despike, spacing, dtype: as for `denoise`. A PIL image says
             itself whether it is RGB, and cannot change its dtype.
+        axes, joint: as for `denoise`, for tensors. Without `axes`, they are (..., C, H, W), and a
+            `Video` is (..., T, C, H, W).
 
     >>> import torch
     >>> Denoise("monte", sigma=25)(torch.randint(256, (3, 32, 32), dtype=torch.uint8)).dtype
@@ -56,11 +58,15 @@ class Denoise(v2.Transform):
         despike: bool = False,
         spacing: Sequence[float] | None = None,
         dtype: Any = None,
+        axes: str | None = None,
+        joint: bool | None = None,
     ) -> None:
         super().__init__()
         self.layer = layer if isinstance(layer, torch.nn.Module) else copy.deepcopy(resolve(layer))
         self.sigma = sigma
-        self.choices = Choices(sigma, noise, strength, rgb, mask, despike, spacing, dtype)
+        self.choices = Choices(
+            sigma, noise, strength, rgb, mask, despike, spacing, dtype, axes, joint
+        )
 
     @torch.no_grad()
     def transform(self, inpt: Any, params: dict[str, Any]) -> Any:
@@ -73,7 +79,10 @@ class Denoise(v2.Transform):
     def _tensor(self, images: Tensor) -> Tensor:
         plain = images.as_subclass(Tensor)
         choices = replace(self.choices, sigma=self.sigma)
-        result: Tensor = denoise_as(read_axes(plain, "batch"), plain, self.layer, choices)
+        layout = read_axes(plain, "batch", axes=choices.axes)
+        if isinstance(images, tv_tensors.Video) and choices.axes is None:
+            layout = layout._replace(letters=layout.letters.replace("NC", "TC"))
+        result: Tensor = denoise_as(layout, plain, self.layer, choices)
         return result
 
     def _picture(self, picture: PIL.Image.Image) -> PIL.Image.Image:

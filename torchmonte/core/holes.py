@@ -12,7 +12,7 @@ from . import stencil
 from .transfer import to_device, to_host
 
 # Software marks missing values with numbers near the largest float, as `nan_to_num` does for Inf.
-_FILL_SHARE = 0.01
+FILL_SHARE = 0.01
 
 
 def check_mask(mask: Any, x: Tensor) -> Tensor | None:
@@ -38,7 +38,7 @@ def with_unusable(mask: Tensor | None, x: Tensor, wait: bool = False) -> Tensor 
 
     Off the CPU it cannot tell that there are none, and give None, unless it may `wait` once.
     """
-    largest = _FILL_SHARE * torch.finfo(x.dtype).max
+    largest = FILL_SHARE * torch.finfo(x.dtype).max
     if x.numel() == 0:
         return mask
     if wait or is_readable(x):

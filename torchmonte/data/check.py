@@ -89,7 +89,7 @@ def check(
         kept: tuple[bool, ...] = ()
         if verdicts is not None:
             own = doubts.Verdicts(*(t.unflatten(0, result.shape[:2])[k] for t in verdicts))
-            kept = _kept(own, image) if plan.may_keep else ()
+            kept = _kept(own, image, plan.choices.is_complex) if plan.may_keep else ()
             notes += _doubts(own, image, plan, kept, is_told)
         notes.append(_RICIAN * image.looks_rician)
         notes.append(_MOSAIC * (image.is_mosaic and not plan.choices.header.is_mosaic))
@@ -102,11 +102,11 @@ def check(
     return reports
 
 
-def _kept(own: doubts.Verdicts, image: ImagePlan) -> tuple[bool, ...]:
-    if not own.harmed.any() or image.is_mosaic:  # whose pattern misleads the bounds
+def _kept(own: doubts.Verdicts, image: ImagePlan, is_complex: bool) -> tuple[bool, ...]:
+    if not own.harmed.any():
         return ()
-    is_colour = len(own.harmed) == 3 and image.transform is all_channels
-    return (True,) * 3 if is_colour else tuple(own.harmed.tolist())
+    is_one = is_complex or (len(own.harmed) == 3 and image.transform is all_channels)
+    return (True,) * len(own.harmed) if is_one else tuple(own.harmed.tolist())
 
 
 def _doubts(

@@ -29,6 +29,7 @@ class Choices:
     joint: bool | None = None
     header: Instrument = Instrument()  #: no option: what the file says, if the data came from one
     frames: int = 1  #: no option: so many images in a row of the batch are one series in time
+    is_complex: bool = False  #: no option: the channels are real and imaginary parts, by turns
 
     def __post_init__(self) -> None:
         if not (isinstance(self.strength, Real) and 0 <= float(self.strength) < math.inf):

@@ -1,13 +1,15 @@
 """A colour camera's raw mosaic, whose four sites are four pictures of half the size."""
 
+import math
 from functools import partial
 
 import torch
 from torch import Tensor
 
 from ..core.state import State
-from ..core.transfer import to_device
+from ..core.transfer import to_device, to_host
 from ..noise import NoiseModel
+from ..noise.bounds import NoiseBounds, bound_noise
 from ..noise.jets import MIDDLE, WindowGrid
 from ..noise.maps import NoiseLaw
 from ..noise.resolve import resolve_noise
@@ -42,3 +44,18 @@ def sigma_of(batch: State, law: NoiseLaw, model: NoiseModel | None, mosaics: Ten
     chosen = to_device(mosaics, x.device).reshape(-1, *(1,) * (x.ndim - 1))
     own = phases.joined(SITES, x.shape, own)
     return torch.where(chosen, own, law.sigma(x, batch.mask, batch.backend))
+
+
+def bounds_of(batch: State, bounds: NoiseBounds, grid: WindowGrid, mosaics: Tensor) -> NoiseBounds:
+    """`bounds`, in which each mosaic's are the root mean square of those of its sites."""
+    sites = batch.mapped(partial(phases.split, SITES, batch.u.shape))
+    rows, columns = (
+        tuple(min(max(0, (2 * start - MIDDLE) // 4), max(0, size - MIDDLE)) for start in starts)
+        for starts, size in zip(grid[1:], sites.u.shape[-2:], strict=True)
+    )
+    found = bound_noise(sites.u, sites.mask, WindowGrid(grid.slices, rows, columns))
+    own = NoiseBounds(*(t.unflatten(0, (-1, SITES**2)) for t in to_host(found, batch.u.device)))
+    quantiles = (2 * own.quantiles).logsumexp(1) / 2 - math.log(SITES)
+    pooled = quantiles, *(t.mean(1) for t in own[1:-1]), own.usable.all(1)
+    chosen = (mosaics.reshape(-1, *(1,) * (t.ndim - 1)) for t in pooled)
+    return NoiseBounds(*map(torch.where, chosen, pooled, bounds))

@@ -27,7 +27,8 @@ def by_phase(stride: int, run: Runner, state: State) -> Evolution:
 def at_scale(stride: int, run: Runner, state: State) -> Evolution:
     """Remove coarse noise phase by phase, and then what still tells the phases apart."""
     first = by_phase(stride, run, state)
-    second = run(state.replaced(u=first.image, u0=first.image, sigma=_SEAMS * state.sigma))
+    sigma = None if state.sigma is None else _SEAMS * state.sigma
+    second = run(state.replaced(u=first.image, u0=first.image, sigma=sigma))
     return replace(second, steps=first.steps + second.steps)
 
 

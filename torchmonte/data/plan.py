@@ -104,6 +104,11 @@ def make_plan(
             noise, batch = noise._replace(law=law), batch.replaced(sigma=None)
     if mosaics is not None and noise.law is not None and mosaics.any():
         batch = batch.replaced(sigma=mosaic.sigma_of(batch, noise.law, model, mosaics))
+        if grid and bounds is not None:
+            bounds = mosaic.bounds_of(batch, bounds, grid, mosaics)
+    if choices.is_complex and noise.law is not None:
+        parts = noise.law.sigma(x, mask, batch.backend).square()
+        batch = batch.replaced(sigma=stencil.root(parts.mean(1, keepdim=True)))
 
     sigma = _sampled_sigma(thumbnails, noise.law, batch.backend) if needs_sigma else None
     together = [not is_split] * len(x)

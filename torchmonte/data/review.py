@@ -63,7 +63,7 @@ def review(
         """Noise below one step of the data is its own rounding."""
         return (low - sigma).clamp_max(20).where(low > rounding, 0)
 
-    estimated = _log_sigma(estimate, mean, field)
+    estimated = log_sigma(estimate, mean, field)
     excess = excess_over(estimated)
     overall = _typical((median - estimated).clamp(-1, 1).where(low > rounding, 0), usable)
     in_part = _typical(excess, usable, 1 - _PART)
@@ -75,9 +75,9 @@ def review(
         # have nothing to lose by too high a σ.
         loud = _typical(target, usable & target.isfinite(), 1 - _PART / 2)[:, None]
         weights = usable * (ceiling - loud).clamp(-6, 0).exp() / (doubt + 0.2).square()
-        fitted = _fit(target.maximum(loud - _QUIETEST)[rows], weights[rows], mean[rows], field)
+        fitted = fit_law(target.maximum(loud - _QUIETEST)[rows], weights[rows], mean[rows], field)
         estimate = _with_rows(estimate, rows, *fitted)
-        excess = excess_over(_log_sigma(estimate, mean, field))
+        excess = excess_over(log_sigma(estimate, mean, field))
 
     is_left = usable & (excess > _LEFT)
     left = _typical(median.exp(), is_left) * (is_left.sum(1) > _PART * usable.sum(1))
@@ -100,7 +100,7 @@ def _with_rows(estimate: NoiseLaw, rows: Tensor, level: Tensor, parameters: Tens
     return NoiseLaw(level, estimate.profile, parameters)
 
 
-def _log_sigma(estimate: NoiseLaw, mean: Tensor, field: Tensor) -> Tensor:
+def log_sigma(estimate: NoiseLaw, mean: Tensor, field: Tensor) -> Tensor:
     assert estimate.parameters is not None
     parameters = estimate.parameters.detach().flatten(0, 1).double()
     curve, terms, origin, unit = parameters.split([law.KNOTS, len(field), 1, 1], 1)
@@ -109,17 +109,24 @@ def _log_sigma(estimate: NoiseLaw, mean: Tensor, field: Tensor) -> Tensor:
     return estimate.level.detach().reshape(-1, 1).double().log() + along + across
 
 
-def _fit(target: Tensor, weights: Tensor, mean: Tensor, field: Tensor) -> tuple[Tensor, Tensor]:
+def fit_law(
+    target: Tensor,
+    weights: Tensor,
+    mean: Tensor,
+    field: Tensor,
+    shortfall: float = _SHORTFALL,
+    stiffness: float = 1.0,
+) -> tuple[Tensor, Tensor]:
     """A law's level and parameters, by least squares on log σ in the windows."""
     scale = law.find_scale(mean, target, (weights > 0).double())
     basis = torch.cat([law.curve_basis(scale.to_knots(mean)), field.expand(len(mean), -1, -1)], 1)
     orders = [_FIELD * order**2 for order in range(1, law.PLANE_ORDER + 1)]
     strengths = torch.tensor([_SLOPE, _SLOPE, *orders, 2 * _FIELD], device="cpu").double()
-    penalty = torch.einsum("k,kij->ij", strengths, law.penalty_forms(strengths))
+    penalty = torch.einsum("k,kij->ij", stiffness * strengths, law.penalty_forms(strengths))
     shares = weights
-    for _ in range(3):
+    for _ in range(1 if shortfall == 1 else 3):
         weighted = basis * (shares / shares.sum(1, keepdim=True))[:, None]
         solution = torch.linalg.solve(weighted @ basis.mT + penalty, weighted @ target[..., None])
-        shares = weights.where((basis.mT @ solution)[..., 0] > target, _SHORTFALL * weights)
+        shares = weights.where((basis.mT @ solution)[..., 0] > target, shortfall * weights)
     curve, terms = solution[..., 0].split([law.KNOTS, len(field)], 1)
     return curve[:, 0].exp(), torch.cat([curve - curve[:, :1], terms, *scale], 1)

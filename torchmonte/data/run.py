@@ -37,6 +37,18 @@ def run(plan: Plan, layer: nn.Module, batch: State) -> Output:
     return Output(*stitched)
 
 
+def _is_rounded(plan: Plan) -> bool:
+    """Integers were copied on the way in, and rounding will undo any error of the scaling."""
+    are_integers = all(map(integer_range, plan.dtypes)) and plan.dtypes[0].itemsize <= 4
+    return are_integers and not isinstance(plan.choices.model, Rician)
+
+
+def input_after(plan: Plan, batch: State) -> Tensor:
+    """The data of a batch that has been run, which may have scaled it in place."""
+    is_scaled = _is_rounded(plan) and len(batch.u) == 1 and batch.mask is None
+    return batch.u * plan.images[0].unit if is_scaled else batch.u
+
+
 def run_piece(plan: Plan, layer: nn.Module, state: State, piece: Piece) -> Output:
     """Denoise `state`, which is that piece of the batch. Nothing else of the batch is read."""
     x, sigma, mask = state.u, state.sigma, state.mask
@@ -50,9 +62,7 @@ def run_piece(plan: Plan, layer: nn.Module, state: State, piece: Piece) -> Outpu
     unit = torch.tensor(units, dtype=x.dtype, device="cpu").reshape(-1, *(1,) * (x.ndim - 1))
     unit = to_device(unit, x.device)
     u0 = original = x if mask is None else torch.where(mask, x, 0)
-    # Integers were copied on the way in, and rounding will undo any error of the scaling.
-    are_integers = all(map(integer_range, plan.dtypes)) and plan.dtypes[0].itemsize <= 4
-    is_rounded = are_integers and not is_rician
+    is_rounded = _is_rounded(plan)
     is_alone = piece.is_whole() and len(x) == 1  # or another piece, or a retry, may read it
     if set(units) != {1}:
         u0 = original.div_(unit) if is_rounded and is_alone else original / unit

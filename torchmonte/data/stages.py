@@ -1,4 +1,4 @@
-"""A batch in its own units through the three stages: plan, run and check."""
+"""A batch in its own units as floats, through the stages for images or those for series."""
 
 from typing import Any, NamedTuple
 
@@ -7,15 +7,13 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor, nn
 
-from ..core import checks, holes, ranges
+from ..core import checks, holes
 from ..core.state import State
 from ..core.stencil import Spacing
-from ..core.transfer import to_device
-from . import residual, units
-from .check import ImageReport, check
+from . import complex_data, units
+from .check import ImageReport
 from .choices import Choices
-from .plan import make_plan
-from .run import run
+from .images import Job, denoise_images
 
 
 class Denoised(NamedTuple):
@@ -37,30 +35,21 @@ def denoise_batch(
 
     `keep_sigma` implies a report, and also returns σ in the data's units, before `strength`.
     """
-    report = report or keep_sigma
+    if complex_data.is_complex(images):
+        parts, choices = complex_data.as_parts(images, choices)
+        own = denoise_batch(
+            parts, layer, choices, device=device, report=report, keep_sigma=keep_sigma
+        )
+        image, reports = complex_data.checked(parts, own.image, own.reports, choices)
+        return Denoised(image, reports, None if own.sigma is None else own.sigma[:, ::2])
     x, dtype = units.to_float(images, device), units.result_dtype(images, choices.dtype)
     if x.numel() == 0:
         return Denoised(units.from_float(x.clone(), images, dtype), [ImageReport()] * len(x))
     with torch.set_grad_enabled(x.requires_grad and torch.is_grad_enabled()):
         given = load(x, images.dtype, choices, getattr(layer, "backend", "auto"))
-        plan, batch = make_plan(given, (images.dtype, dtype), layer, choices, report)
-        largest = (max(-image.low, image.high) for image in plan.images)
-        if choices.noise is not None and any(ranges.needs_double(v, x.dtype) for v in largest):
-            given = load(x.double(), images.dtype, choices, given.backend)
-            plan, batch = make_plan(given, plan.dtypes, layer, choices, report)
-        if keep_sigma and batch.sigma is None and plan.law is not None:
-            batch = batch.replaced(sigma=plan.law.sigma(batch.u, batch.mask, batch.backend))
-        before = plan.grid and residual.sample(x, plan.grid)
-        output = run(plan, layer, batch)
-    reports, result = check(plan, output, batch.mask, layer, choices.sigma, before), output.image
-    if any(report.kept for report in reports):
-        kept = torch.tensor([r.kept or (False,) * x.shape[1] for r in reports], device="cpu")
-        kept = to_device(kept.reshape(*kept.shape, *(1,) * (x.ndim - 2)), x.device)
-        kept = kept & batch.mask if choices.despike and batch.mask is not None else kept
-        is_overwritten = len(x) == 1 and units.integer_range(images.dtype) is not None
-        result = torch.where(kept, units.to_float(images, device) if is_overwritten else x, result)
+        job = Job(layer, choices, (images.dtype, dtype), report or keep_sigma, keep_sigma)
+        result, reports, sigma = denoise_images(given, job)
     result = units.from_float(result, images, dtype)
-    sigma = batch.sigma if keep_sigma else None
     return Denoised(holes.put_back(result, images, given.mask), reports, sigma)
 
 

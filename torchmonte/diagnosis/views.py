@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from torchmonte.core.holes import FILL_SHARE
 from torchmonte.data.check import Doubt, ImageReport
 
 _CANDIDATES = 32
@@ -49,7 +50,9 @@ class Comparison:
         before, after, sigma = (a.astype(float) for a in (part.before, part.after, part.sigma))
         # As for `denoise`, numbers near the largest float mark missing values.
         is_single = part.before.dtype.kind == "f" and part.before.itemsize <= 4
-        valid = np.abs(before) < 0.01 * float(np.finfo(np.float32 if is_single else float).max)
+        valid = np.abs(before) < FILL_SHARE * float(
+            np.finfo(np.float32 if is_single else float).max
+        )
         holes = ~valid if part.valid is None else ~(valid & part.valid)
         before[holes] = after[holes] = sigma[holes] = np.nan
         return Values(before, after, before - after, sigma)

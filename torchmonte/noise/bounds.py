@@ -5,6 +5,7 @@ quantiles, which lie far apart where the same pixels could be either noise or te
 """
 
 from collections.abc import Mapping
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -13,6 +14,7 @@ from torch import Tensor
 
 from ..core import checks, memory
 from . import jets, maps
+from .network import dense
 from .weights import weights_of
 
 QUANTILES = 0.03, 0.15, 0.5, 0.9
@@ -66,9 +68,7 @@ def network(
 ) -> tuple[Tensor, Tensor]:
     """The quantiles, counted from the mean level, and the logarithm of the grain."""
 
-    def linear(name: str, x: Tensor) -> Tensor:
-        return F.linear(x, parameters[f"{name}.weight"], parameters[f"{name}.bias"])
-
+    linear = partial(dense, parameters)
     hidden = linear("hidden", linear("window", known).relu()).relu()
     left_out, amount = ~usable[..., None], usable.sum(1, keepdim=True).to(known).log1p() - 3
     for r in range(_ROUNDS):

@@ -66,7 +66,7 @@ def layer_sizes() -> dict[str, tuple[int, int]]:
     return sizes | last | {"verdicts": (len(NoiseTypeLogits._fields), _SUMMARY)}
 
 
-def _linear(parameters: Parameters, name: str, x: Tensor) -> Tensor:
+def dense(parameters: Parameters, name: str, x: Tensor) -> Tensor:
     return F.linear(x, parameters[f"{name}.weight"], parameters[f"{name}.bias"])
 
 
@@ -75,10 +75,10 @@ def _read_blocks(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Each block's correction to its own level, the trust in it, and its hidden features."""
     misfits = torch.stack([(3 * misfit).tanh(), misfit.tanh(), (misfit / 4).tanh()], 2)
-    hidden = _linear(parameters, f"{r}.block", torch.cat([known, misfits], 2))
-    hidden = (hidden + _linear(parameters, f"{r}.context", context)[:, None]).relu()
-    hidden = _linear(parameters, f"{r}.hidden", hidden).relu()
-    correction, trust = _linear(parameters, f"{r}.reading", hidden).unbind(2)
+    hidden = dense(parameters, f"{r}.block", torch.cat([known, misfits], 2))
+    hidden = (hidden + dense(parameters, f"{r}.context", context)[:, None]).relu()
+    hidden = dense(parameters, f"{r}.hidden", hidden).relu()
+    correction, trust = dense(parameters, f"{r}.reading", hidden).unbind(2)
     return correction, trust.sigmoid(), hidden
 
 
@@ -121,10 +121,10 @@ def rounds(parameters: Parameters, inputs: Prepared, independent: float | Tensor
         pooled = (torch.stack([shares, usable / count], 1) @ hidden).flatten(1)
         amounts = [evidence.log1p() / 2 - 2, (count * independent).log1p() / 2 - 2]
         summary = torch.cat([pooled, *amounts, count / level.shape[1], context], 1)
-        summary = _linear(parameters, f"{r}.summary", summary).relu()
-        digest = _linear(parameters, f"{r}.digest", summary).tanh()
+        summary = dense(parameters, f"{r}.summary", summary).relu()
+        digest = dense(parameters, f"{r}.digest", summary).tanh()
 
-        strengths = (8 * (_linear(parameters, f"{r}.penalties", digest) / 2).tanh()).exp()
+        strengths = (8 * (dense(parameters, f"{r}.penalties", digest) / 2).tanh()).exp()
         penalty = ((strengths / (evidence + 1)) @ forms.flatten(1)).unflatten(1, ridge.shape)
         weighted, readings = basis * shares[:, None], level + correction
         coefficients = _solve(weighted @ basis.mT + penalty + ridge, weighted @ readings[..., None])
@@ -135,7 +135,7 @@ def rounds(parameters: Parameters, inputs: Prepared, independent: float | Tensor
         spreads = torch.cat([sections - means, (readings - fitted)[:, None]], 1).square()
         statistics = ((spreads @ shares[..., None])[..., 0] + 1e-4).log() / 2 - math.log(0.1)
         context = torch.cat([digest, statistics], 1)
-        logits = _linear(parameters, "verdicts", _linear(parameters, "review", context).relu())
+        logits = dense(parameters, "verdicts", dense(parameters, "review", context).relu())
         fits.append(Fit(coefficients, means[..., 0], logits, fitted, shares))
     return fits
 

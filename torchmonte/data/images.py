@@ -1,0 +1,55 @@
+"""Images, each on its own, through the three stages: plan, run and check."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from ..core import ranges
+from ..core.state import State
+from ..core.transfer import to_device
+from . import residual
+from .check import ImageReport, check
+from .choices import Choices
+from .plan import Plan, make_plan
+from .run import input_after, run
+
+
+class Job(NamedTuple):
+    """What is to be done to a batch."""
+
+    layer: nn.Module
+    choices: Choices
+    dtypes: tuple[Any, Any]  #: of the data, and of the result
+    report: bool
+    keep_sigma: bool
+
+
+#: Floats in the data's units, a report for each image, and σ if it was to be kept.
+Outcome = tuple[Tensor, list[ImageReport], Tensor | None]
+
+
+def planned(given: State, job: Job) -> tuple[Plan, State]:
+    """The plan and its batch, which is in float64 if a noise model needs that."""
+    plan, batch = make_plan(given, job.dtypes, job.layer, job.choices, job.report)
+    largest = (max(-image.low, image.high) for image in plan.images)
+    if job.choices.noise is None or not any(ranges.needs_double(v, given.u.dtype) for v in largest):
+        return plan, batch
+    return planned(given.mapped(lambda t: t.double() if t.is_floating_point() else t), job)
+
+
+def denoise_images(given: State, job: Job) -> Outcome:
+    plan, batch = planned(given, job)
+    if job.keep_sigma and batch.sigma is None and plan.law is not None:
+        batch = batch.replaced(sigma=plan.law.sigma(batch.u, batch.mask, batch.backend))
+    x = batch.u
+    before = plan.grid and residual.sample(x, plan.grid)
+    output = run(plan, job.layer, batch)
+    reports = check(plan, output, batch.mask, job.layer, job.choices.sigma, before)
+    result = output.image
+    if any(report.kept for report in reports):
+        kept = torch.tensor([r.kept or (False,) * x.shape[1] for r in reports], device="cpu")
+        kept = to_device(kept.reshape(*kept.shape, *(1,) * (x.ndim - 2)), x.device)
+        kept = kept & batch.mask if job.choices.despike and batch.mask is not None else kept
+        result = torch.where(kept, input_after(plan, batch), result)
+    return result, reports, batch.sigma if job.keep_sigma else None
