@@ -1,10 +1,12 @@
-"""Denoise the pages and volumes of several pictures, like ones together."""
+"""Denoise the pages, volumes and series of several pictures, like ones together."""
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import pairwise
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +14,8 @@ import torch
 
 from torchmonte import files
 from torchmonte.batch.lanes import Lanes
+from torchmonte.batch.likeness import are_one_scene
+from torchmonte.batch.parts import Part, arrays_of, as_declared, as_named
 from torchmonte.core import memory
 from torchmonte.core.checks import SPACING_HINT
 from torchmonte.core.pieces import Piece, in_pieces
@@ -19,7 +23,8 @@ from torchmonte.data.check import ImageReport, notes_of
 from torchmonte.data.choices import Choices
 from torchmonte.data.stages import Denoised
 from torchmonte.data.units import dtype_name
-from torchmonte.files import Instrument, Picture, Stack, Volume
+from torchmonte.diagnosis import recipe
+from torchmonte.files import Instrument, Picture, Stack
 
 _TWO_AXES = (
     f"the spacing has two numbers, so slices go one by one; a volume has three{SPACING_HINT}"
@@ -32,70 +37,167 @@ _LIKELY_LABELS = (
     "this looks like a label map or a flat drawing, and denoising may blend its values into new "
     "ones; if they are labels, keep the original"
 )
+_ONE_SCENE = (
+    "its pages go one by one, although they seem to show one scene; they inform each other with "
+    "{}, or --volume if they are slices"
+)
+_NO_VOLUME = (
+    "it is a single picture, not a volume; --volume joins the DICOM, TIFF or PNG files of a folder "
+    "that are one series, or whose names differ only in a number"
+)
+_OTHER_AXES = "the axes do not fit all images of the file, so the others are read as without them"
+_IN_RUNS = "the series is denoised in {} runs, to stay within --memory; with more, it is one"
+#: What a value of a series or a pile takes while it is denoised, and the least worth a run.
+BYTES_A_VALUE, SHORTEST_RUN = 16, 32
 
 
 @dataclass
-class _Image:
-    """A page or a volume of `source`, on its way to the same place in `target`."""
+class Image:
+    """A page, a volume or a series, as rows of a batch: (frames, C, [D,] H, W)."""
 
     source: np.ndarray
     target: np.ndarray
     valid: np.ndarray | None
-    pages: Any  # an index: an int for a page, a slice or a list for a volume
-    shape: tuple[int, ...]
+    index: tuple[slice, slice]  #: of these, in the batch of its part
     spacing: tuple[float, ...] | None
     rgb: bool | None
     header: Instrument
-    report: ImageReport = field(default_factory=ImageReport)
+    reports: list[ImageReport] = field(default_factory=list)
     error: Exception | None = None
     sigma: np.ndarray | None = None  # if it was to be kept
 
-    def take(self, planes: np.ndarray) -> np.ndarray:
-        image = planes[self.pages]
-        return image.swapaxes(0, 1) if image.ndim == 4 else image
 
-    def put(self, image: np.ndarray, planes: np.ndarray) -> None:
-        planes[self.pages] = image.swapaxes(0, 1) if image.ndim == 4 else image
+class Batch(NamedTuple):
+    """The images of a part, whose results make up `target`."""
+
+    part: Part
+    target: np.ndarray
+    images: list[Image]
+
+
+def floated(picture: Picture, dtype: Any) -> tuple[Picture, np.dtype | None]:
+    """The picture in `dtype` if that keeps fractions, and otherwise the dtype for its result."""
+    wanted = None if dtype is None else np.dtype(dtype_name(dtype))
+    if wanted is None or wanted.kind not in "fc":
+        return picture, wanted
+    return files.as_dtype(picture, wanted), None
 
 
 class Task:
-    """A picture to denoise, page by page or as volumes. A mask is (pages, C, H, W) here.
+    """A picture to denoise, as pages, volumes or series. A mask is (pages, C, H, W) here.
 
     Where `volume` is None, the picture decides.
     """
 
-    def __init__(self, picture: Picture, volume: bool | None, choices: Choices) -> None:
-        self._dtype = None if choices.dtype is None else np.dtype(dtype_name(choices.dtype))
-        if self._dtype is not None and self._dtype.kind == "f":
-            picture, self._dtype = files.as_dtype(picture, self._dtype), None
-        self.picture = picture
+    def __init__(self, picture: Picture, volume: bool | None, choices: Choices, memory: int):
+        self.picture, self._dtype = floated(picture, choices.dtype)
+        self._choices, self._memory = choices, memory
+        self.notes: list[str] = []
+        self.recipe = ""
         # A page that is only a mask has no colour, and the mean of two labels means nothing.
-        self._colours = [
-            np.empty_like(stack.colour) if stack.colour.size and not stack.labels else None
-            for stack in picture.stacks
-        ]
-        wanted = [
-            (s, c) for s, c in zip(picture.stacks, self._colours, strict=True) if c is not None
-        ]
-        self.images = [image for pair in wanted for image in _images(*pair, volume, choices)]
-        has_labels = choices.sigma != 0 and any(files.looks_like_labels(s) for s, _ in wanted)
-        has_two_axes = choices.spacing is not None and len(choices.spacing) == 2
-        is_flattened = has_two_axes and any(len(s.colour) > 1 for s, _ in wanted)
-        self._notes = [_LIKELY_LABELS] * has_labels + [_TWO_AXES] * is_flattened
-        self._notes += [_DENOISED_BEFORE] * bool(picture.old_recipes and self.images)
+        stacks = {k: s for k, s in enumerate(self.picture.stacks) if s.colour.size and not s.labels}
+        self._colours = {k: np.empty_like(stack.colour) for k, stack in stacks.items()}
+        #: By the number of their stack.
+        self.batches = {
+            k: self._batches(stacks[k], parts, self._colours[k])
+            for k, parts in self._parts(stacks, volume).items()
+        }
+        self.images = [i for own in self.batches.values() for batch in own for i in batch.images]
+        has_labels = choices.sigma != 0 and any(map(files.looks_like_labels, stacks.values()))
+        self.notes += [_LIKELY_LABELS] * has_labels
+        self.notes += [_DENOISED_BEFORE] * bool(picture.old_recipes and self.images)
 
-    def denoised(self) -> Picture:
+    def _parts(self, stacks: dict[int, Stack], volume: bool | None) -> dict[int, list[Part]]:
+        choices, parts, misfits = self._choices, {}, []
+        for k, stack in stacks.items() if choices.axes is not None else ():
+            try:
+                parts[k] = as_named(stack, choices)
+            except ValueError as misfit:
+                misfits.append(misfit)
+        if misfits and not parts:
+            raise misfits[0]
+        self.notes += [_OTHER_AXES] * bool(misfits)
+        sizes = 0 if choices.spacing is None else len(choices.spacing)
+        for k in stacks.keys() - parts.keys():
+            if (stack := stacks[k]).is_signal:
+                raise ValueError(
+                    "an array of one axis is not an image; for a signal, give --axes X"
+                )
+            parts[k] = as_declared(stack, volume, choices)
+            axes, pages = parts[k][0].axes, len(stack.colour)
+            pairs = zip(axes.letters, axes.shape, strict=True)
+            if sizes == 2 and any(letter == "N" and size > 1 for letter, size in pairs):
+                self.notes.append(_TWO_AXES)
+            elif pages == 1 and (volume or sizes == 3) and self.picture.source:
+                self.notes.append(_NO_VOLUME)
+            elif axes.letters == "NCYX" and axes.shape[0] == pages and choices.joint is not False:
+                self.notes += _hints(stack)
+        return dict(sorted(parts.items()))
+
+    def _batches(self, stack: Stack, parts: list[Part], colour: np.ndarray) -> list[Batch]:
+        batches, rgb = [], self._choices.rgb
+        for part, valid in zip(parts, _valid(stack, parts, self._choices.mask), strict=True):
+            source, target = part.take(stack.colour), part.take(colour)
+            channels, own = source.shape[1], stack.colour.shape[1]
+            # A grey file may hold a colour mosaic, which rgb=False would deny.
+            is_declared = rgb is None and stack.declares_space and channels > 1
+            is_rgb = stack.space == "rgb" and channels == own if is_declared else rgb
+            spacing = None if part.spacing is None else tuple(part.spacing)
+            images = [
+                Image(source[k], target[k], _at(valid, k), k, spacing, is_rgb, stack.header)
+                for k in self._runs(source.shape, part.axes.frames, channels != own)
+            ]
+            batches.append(Batch(part, target, images))
+        return batches
+
+    def _runs(
+        self, shape: tuple[int, ...], frames: int, has_bands: bool
+    ) -> list[tuple[slice, slice]]:
+        """The rows and channels of each image. A series beyond the budget is cut into several."""
+        by_time = frames >= shape[1] or not has_bands
+        members = frames if by_time else shape[1]
+        needed = math.ceil(BYTES_A_VALUE * frames * math.prod(shape[1:]) / self._memory)
+        count = max(1, min(needed, members // SHORTEST_RUN))
+        self.notes += [_IN_RUNS.format(count)] * (count > 1 and self._choices.joint is not False)
+        ends = [*pairwise(members * k // count for k in range(count + 1))]
+        return [
+            np.s_[row + a : row + b, :] if by_time else np.s_[row : row + frames, a:b]
+            for row in range(0, shape[0], frames)
+            for a, b in ends
+        ]
+
+    def finish(self, settings: str) -> None:
+        """Once its images are done, put them into their pages, and sum up what was found."""
+        #: For each page or volume, by its stack and its first page.
+        self._reports: dict[tuple[int, int], ImageReport] = {}
+        for k, batches in self.batches.items():
+            for part, target, images in batches:
+                if not np.may_share_memory(target, self._colours[k]):
+                    part.put(target, self._colours[k])
+                pages = part.first_pages()
+                for image in images:
+                    for row, report in enumerate(image.reports):
+                        own = [len(self._reports)] if pages is None else pages[image.index][row]
+                        self._reports |= {(k, int(page)): report for page in own}
+        self.error = next((image.error for image in self.images if image.error), None)
+        found = [report for image in self.images for report in image.reports]
+        self.notes = list(dict.fromkeys([*notes_of(found), *self.notes]))
+        self.recipe = recipe.in_words(settings, found) if found else ""
+
+    def whole(self) -> Picture:
         """The picture once `denoise_tasks` has run, or the error that it met."""
-        for image in self.images:
-            if image.error:
-                raise image.error
-        pairs = zip(self.picture.stacks, self._colours, strict=True)
-        stacks = tuple(s if colour is None else s.with_colour(colour) for s, colour in pairs)
+        if self.error:
+            raise self.error
+        stacks = tuple(
+            stack.with_colour(self._colours[k]) if k in self._colours else stack
+            for k, stack in enumerate(self.picture.stacks)
+        )
         picture = replace(self.picture, stacks=stacks)
         return picture if self._dtype is None else files.as_dtype(picture, self._dtype)
 
-    def notes(self) -> tuple[str, ...]:
-        return (*notes_of(image.report for image in self.images), *self._notes)
+    def result_for(self, source: Path | int) -> tuple[Picture, list[ImageReport]]:
+        """The picture of a job, and a report for each of its pages or volumes."""
+        return self.whole(), [report for _, report in sorted(self._reports.items())]
 
 
 class Work(NamedTuple):
@@ -118,19 +220,19 @@ def denoise_tasks(tasks: list[Task], work: Work) -> None:
             # Holes change which code runs, so that an image without any must not share their batch.
             whole = image.valid is None
             options = image.spacing, image.rgb, image.header
-            groups[image.shape, options, image.source.dtype, whole].append(image)
+            groups[image.source.shape, options, image.source.dtype, whole].append(image)
     batches: list[Callable[[], None]] = []
 
-    def add_batch(images: list[_Image], piece: Piece) -> tuple[()]:
+    def add_batch(images: list[Image], piece: Piece) -> tuple[()]:
         first = images[0]
-        choices = replace(
-            work.choices, spacing=first.spacing, rgb=first.rgb, header=first.header, dtype=None
-        )
+        own = {name: getattr(first, name) for name in ("spacing", "rgb", "header")}
+        choices = replace(work.choices, **own, frames=len(first.source), dtype=None)
         batches.append(partial(_denoise_together, [images[k] for k in piece.images], work, choices))
         return ()
 
     lanes, fit_side_by_side = work.lanes.count, True
-    for ((channels, *sizes), *_), images in groups.items():
+    for ((frames, channels, *sizes), *_), images in groups.items():
+        sizes[0] *= frames
         pixels = math.ceil(channels / 3) * math.prod(sizes)
         if work.device.type == "cpu":
             count = work.memory // (memory.BYTES_A_PIXEL * channels * math.prod(sizes)) // lanes
@@ -140,16 +242,18 @@ def denoise_tasks(tasks: list[Task], work: Work) -> None:
         budget = pixels * min(count, math.ceil(len(images) / lanes))
         in_pieces(partial(add_batch, images), (len(images), channels, *sizes), budget)
     work.lanes.run(batches, fit_side_by_side)
+    for task in tasks:
+        task.finish(work.settings)
 
 
 def _batch_of(arrays: list[np.ndarray]) -> np.ndarray:
-    return np.stack(arrays) if arrays[1:] else arrays[0][None]
+    return np.concatenate(arrays) if arrays[1:] else arrays[0]
 
 
-def _denoise_together(images: list[_Image], work: Work, choices: Choices) -> None:
+def _denoise_together(images: list[Image], work: Work, choices: Choices) -> None:
     try:
-        batch = _batch_of([image.take(image.source) for image in images])
-        masks = [image.take(image.valid) for image in images if image.valid is not None]
+        batch = _batch_of([image.source for image in images])
+        masks = [image.valid for image in images if image.valid is not None]
         mask = _batch_of(masks) if masks else None
         result = work.denoise(
             batch, choices=replace(choices, mask=mask), keep_sigma=work.keeps_sigma
@@ -159,60 +263,44 @@ def _denoise_together(images: list[_Image], work: Work, choices: Choices) -> Non
             images[0].error = error.with_traceback(None)  # its frames hold on to the batch
             return
     else:
-        for image, pixels, report in zip(images, result.image, result.reports, strict=True):
-            image.put(pixels, image.target)
-            image.report = report
-        if result.sigma is not None:
-            levels = np.broadcast_to(result.sigma.numpy(force=True), batch.shape)
-            for image, sigma in zip(images, levels, strict=True):
-                image.sigma = sigma
+        sigma = None if result.sigma is None else result.sigma.numpy(force=True)
+        for k, image in enumerate(images):
+            rows = slice(k * choices.frames, (k + 1) * choices.frames)
+            image.target[...], image.reports = result.image[rows], result.reports[rows]
+            image.sigma = None if sigma is None else np.broadcast_to(sigma, batch.shape)[rows]
         return
     for image in images:  # one bad image, or too little memory for all, must not fail the others
         _denoise_together([image], work, choices)
 
 
-def _valid(stack: Stack, mask: np.ndarray | None) -> np.ndarray | None:
+def _at(valid: np.ndarray | None, index: tuple[slice, slice]) -> np.ndarray | None:
+    return None if valid is None else valid[index]
+
+
+def _valid(stack: Stack, parts: list[Part], mask: np.ndarray | None) -> list[np.ndarray | None]:
     """The file's own holes, its NaN and the user's mask together; None if there is no hole."""
-    shape, valid = stack.colour.shape, stack.valid()
-    if mask is not None and any(a not in (1, b) for a, b in zip(mask.shape, shape, strict=True)):
-        raise ValueError(
-            f"the mask has {mask.shape} pages, channels, rows and columns, and the image {shape}; "
-            "give a mask of its size"
-        )
-    for more in (mask, np.isfinite(stack.colour) if stack.colour.dtype.kind == "f" else None):
-        if more is not None:
-            valid = np.broadcast_to(more, shape) if valid is None else valid & more
-    return None if valid is None or valid.all() else valid
+    valid = stack.valid()
+    if stack.colour.dtype.kind in "fc":
+        valid = np.isfinite(stack.colour) if valid is None else valid & np.isfinite(stack.colour)
+    each: list[Any] = [None if valid is None else part.take(valid) for part in parts]
+    if mask is not None:
+        masks = (part.masked(mask, stack.colour.shape) for part in parts)
+        each = [new if own is None else own & new for own, new in zip(each, masks, strict=True)]
+    return [None] * len(parts) if all(own is None or own.all() for own in each) else each
 
 
-def _is_a_volume(stack: Stack, spacing: tuple[float, ...] | None) -> bool:
-    """Whether the slices have a known thickness, and their stored values one meaning."""
-    if spacing is not None:
-        return len(spacing) == 3
-    is_uniform = all(np.ptp(part) == 0 for part in stack.scaling or ())
-    return is_uniform and stack.declares_volumes and any(own.spacing for own in stack.volumes)
-
-
-def _images(
-    stack: Stack, target: np.ndarray, volume: bool | None, choices: Choices
-) -> Iterator[_Image]:
-    count, channels, *plane = stack.colour.shape
-    # A grey file may hold a colour mosaic, which rgb=False would deny.
-    is_declared = choices.rgb is None and stack.declares_space and channels > 1
-    rgb = stack.space == "rgb" if is_declared else choices.rgb
-    arrays = stack.colour, target, _valid(stack, choices.mask)
-    given = None if choices.spacing is None else tuple(choices.spacing)
-    volume = _is_a_volume(stack, given) if volume is None else volume
-    if volume:
-        groups = stack.volumes or (Volume(tuple(range(count))),)
-    else:
-        groups = tuple(Volume((page,)) for page in range(count))
-    for pages, spacing in groups:
-        if len(pages) == 1:
-            in_plane = given[1:] if volume and given and len(given) == 3 else given
-            yield _Image(*arrays, pages[0], (channels, *plane), in_plane, rgb, stack.header)
-        else:
-            span = range(pages[0], pages[-1] + 1)
-            index = slice(span.start, span.stop) if pages == tuple(span) else list(pages)  # no copy
-            shape = (channels, len(pages), *plane)
-            yield _Image(*arrays, index, shape, given or spacing, rgb, stack.header)
+def _hints(stack: Stack) -> list[str]:
+    """For pages that go one by one, unless the file gives them a depth or a scale of their own."""
+    is_known = stack.declares_volumes and any(volume.spacing for volume in stack.volumes)
+    if is_known or not are_one_scene(stack.colour):
+        return []
+    (array, *_), by_letter = arrays_of(stack), {"S": "C", "Y": "Y", "X": "X"}
+    letters = "".join(by_letter.get(letter, "N") for letter in array.letters)
+    at = max((k for k, a in enumerate(letters) if a == "N"), key=array.shape.__getitem__, default=0)
+    turn, kinds = -1 if array.is_reversed else 1, {"T": "frames", "C": "bands"}
+    options = [
+        f"--axes {(letters[:at] + letter + letters[at + 1 :])[::turn]} if they are {kind}"
+        for letter, kind in kinds.items()
+        if letter not in letters
+    ]
+    return [_ONE_SCENE.format(", ".join(options))]

@@ -11,11 +11,13 @@ from pathlib import Path
 from typing import Any
 
 from torchmonte import files
-from torchmonte.batch.jobs import Job, JobList, Options, save
+from torchmonte.batch.jobs import Job, JobList, Options, PileJob, save
+from torchmonte.batch.pile_jobs import pile_jobs, share_of
 from torchmonte.batch.results import Result
 from torchmonte.files import NoPicture, Picture, npy
 from torchmonte.files.folders import diagnosis_files
 from torchmonte.files.namesakes import true_source
+from torchmonte.files.piles import Slices
 from torchmonte.files.routes import Route, Routes
 from torchmonte.storage.atomic import atomic_write, find_leftovers, remove_leftovers
 from torchmonte.storage.ledger import Ledger
@@ -35,8 +37,9 @@ def list_files(
     inputs = sorted(map(os.path.realpath, source if isinstance(source, list) else [source]))
     ledger = Ledger([r.original for r in plan.routes if r.original], repr(inputs), options.recipe)
     # Ranks divide the whole listing, not what is left to do, so it is no matter when each starts.
-    own = plan.routes[options.rank.number :: options.rank.size]
-    jobs = _Maker(plan.routes, replace(options, suffix=plan.suffix), ledger).jobs(own)
+    may_pile = isinstance(source, list) or source.is_dir()
+    own, slices = share_of(plan.routes, options, also_read, may_pile)
+    jobs = _Maker(plan.routes, replace(options, suffix=plan.suffix), ledger).jobs(own, slices)
     if options.rank.number > 0:
         return JobList(jobs, len(own), finish=ledger.close)
     failures = [Result.failure(Path(e.filename), None, e) for e in plan.unreadable]
@@ -47,8 +50,11 @@ class _Maker:
     def __init__(self, routes: list[Route], options: Options, ledger: Ledger) -> None:
         self.options, self.ledger = options, ledger
         self.targets = {route.source: route.target for route in routes}
+        self.routes = {route.source: route for route in routes}
 
-    def jobs(self, routes: list[Route]) -> Iterator[Job | Result]:
+    def jobs(
+        self, routes: list[Route], slices: dict[Path, Slices]
+    ) -> Iterator[Job | PileJob | Result]:
         if self.options.output and any(route.folder for route in routes):
             self.options.output.mkdir(parents=True, exist_ok=True)  # fail before any work
         names_by_folder = defaultdict(list)
@@ -59,11 +65,18 @@ class _Maker:
                 names_by_folder[path.parent].append(path.name)
         for folder, names in names_by_folder.items():
             remove_leftovers(find_leftovers(folder), names)
+        piled = {path for own in slices.values() for path in own}
         for route in routes:
-            try:
-                yield self._job(route)
-            except (ValueError, OSError, ImportError, MemoryError) as error:
-                yield Result.failure(route.source, route.target, error)
+            if route.source not in piled:
+                yield self.job(route)
+            elif own := slices.pop(route.source.parent, None):
+                yield from pile_jobs(own, self.routes, self.job, self.ledger, self.options)
+
+    def job(self, route: Route) -> Job | Result:
+        try:
+            return self._job(route)
+        except (ValueError, OSError, ImportError, MemoryError) as error:
+            return Result.failure(route.source, route.target, error)
 
     def _job(self, route: Route) -> Job | Result:
         (source, target, _, original, left, diagnosis), options = route, self.options
@@ -81,7 +94,7 @@ class _Maker:
             extent = files.measure(source, max_pixels=options.max_pixels)
         except NoPicture as reason:
             return self._without_picture(route, reason)
-        load = partial(files.read, source, max_pixels=options.max_pixels)
+        load = partial(files.read, source, max_pixels=options.max_pixels, any_array=True)
         if target is None:
             return Job(source, target, extent.nbytes, options.volume, load, _as_arrays, diagnosis)
 

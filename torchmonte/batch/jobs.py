@@ -11,6 +11,7 @@ from torchmonte.batch.results import Result
 from torchmonte.core.ranks import Rank
 from torchmonte.files import Format, Picture
 from torchmonte.files.folders import diagnosis_files
+from torchmonte.files.piles import Pile
 
 _NO_SHEET = "the output exists, so it is skipped and gets no sheet; --overwrite makes both"
 
@@ -27,6 +28,8 @@ class Options:
     rank: Rank
     recipe: str  # the method and the choices, in words
     diagnoses: Path | None = None  # the folder for the sheets
+    axes: str | None = None
+    memory: int = 2**31  # beyond which a pile of slices is cut into slabs
 
     @property
     def format(self) -> Format | None:
@@ -60,10 +63,23 @@ class Job:
 
 
 @dataclass(frozen=True)
+class PileJob:
+    """Files that are denoised together, and delivered each by its own job.
+
+    Those of the pile that have no `Job` are only read, as neighbours.
+    """
+
+    pile: Pile
+    jobs: list[Job | Result]
+    nbytes: int
+    load: Callable[[Path], Picture]
+
+
+@dataclass(frozen=True)
 class JobList:
     """A rank's jobs, made on demand. A `Result` stands for a job that is already settled."""
 
-    jobs: Iterable[Job | Result]
+    jobs: Iterable[Job | PileJob | Result]
     total: int | None
     ignored: list[str] = field(default_factory=list)
     finish: Callable[[], None] = lambda: None  # once all of them have run

@@ -4,14 +4,15 @@ import errno
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import replace
+from typing import Any
 
 import torch
 
 from torchmonte.batch import diagnoses
 from torchmonte.batch.compute import Task, Work, denoise_tasks
-from torchmonte.batch.jobs import Job, JobList
+from torchmonte.batch.jobs import Job, JobList, PileJob
+from torchmonte.batch.pile_jobs import load_pile
 from torchmonte.batch.results import Result
-from torchmonte.diagnosis import recipe
 from torchmonte.storage.text import printable
 
 # A window holds at most this many jobs. A GPU needs many small images to fill its batches.
@@ -22,7 +23,8 @@ _WINDOW_COPIES = 8
 _DIAGNOSED_COPIES = 32
 _DISK_FULL = (errno.ENOSPC, errno.EDQUOT)
 
-_Loaded = tuple[Job, Task] | Result
+_Pending = Job | PileJob | Result
+_Loaded = tuple[list[Job | Result], Task | None]
 
 
 class Pipeline:
@@ -57,7 +59,7 @@ class Pipeline:
         yield from self._advance([])
         yield from self._advance([])
 
-    def _advance(self, window: list[Job | Result]) -> Iterator[Result]:
+    def _advance(self, window: list[_Pending]) -> Iterator[Result]:
         """Move each window on by one stage, and yield the results of the oldest."""
         loading = self._loading
         self._loading = [self._pool.submit(_load, job, self._work) for job in window]
@@ -67,24 +69,23 @@ class Pipeline:
 
     def _compute(self, loading: list[Future[_Loaded]]) -> list[Future[Result]]:
         window = [future.result() for future in loading]
-        tasks = [loaded[1] for loaded in window if not isinstance(loaded, Result)]
-        denoise_tasks(tasks, self._work)
-        return [self._pool.submit(self._finish, loaded) for loaded in window]
+        denoise_tasks([task for _, task in window if task], self._work)
+        return [self._pool.submit(self._finish, job, task) for jobs, task in window for job in jobs]
 
-    def _finish(self, loaded: _Loaded) -> Result:
-        result = loaded if isinstance(loaded, Result) else _deliver(*loaded, self._work)
+    def _finish(self, job: Job | Result, task: Any) -> Result:
+        result = job if isinstance(job, Result) else _deliver(job, task, self._work)
         self._record(result)
         return result
 
 
 def _windows(
-    jobs: Iterable[Job | Result], capacity: int, most_jobs: int
-) -> Iterator[tuple[list[Job | Result], int]]:
+    jobs: Iterable[_Pending], capacity: int, most_jobs: int
+) -> Iterator[tuple[list[_Pending], int]]:
     """Runs of jobs that together decode to at most `capacity` bytes, or are one job alone."""
-    window: list[Job | Result] = []
+    window: list[_Pending] = []
     nbytes = 0
     for job in jobs:
-        size = job.nbytes if isinstance(job, Job) else 0
+        size = 0 if isinstance(job, Result) else job.nbytes
         if window and (nbytes + size > capacity or len(window) == most_jobs):
             yield window, nbytes
             window, nbytes = [], 0
@@ -93,23 +94,25 @@ def _windows(
     yield window, nbytes
 
 
-def _load(job: Job | Result, work: Work) -> _Loaded:
+def _load(job: _Pending, work: Work) -> _Loaded:
     if isinstance(job, Result):
-        return job
+        return [job], None
+    if isinstance(job, PileJob):
+        return load_pile(job, work)
     try:
         volume = None if work.finds_volumes and not job.volume else job.volume
-        return job, Task(job.load(), volume, work.choices)
+        return [job], Task(job.load(), volume, work.choices, work.memory)
     except Exception as error:
-        return Result.failure(job.source, job.target, error)
+        return [Result.failure(job.source, job.target, error)], None
 
 
 def _deliver(job: Job, task: Task, work: Work) -> Result:
-    reports = [image.report for image in task.images]
-    words = recipe.in_words(work.settings, reports) if reports else ""
+    words = task.recipe
     try:
-        picture = replace(task.denoised(), recipe=work.settings, new_recipes=(words,) * bool(words))
+        picture, reports = task.result_for(job.source)
+        picture = replace(picture, recipe=work.settings, new_recipes=(words,) * bool(words))
         if job.diagnosis and reports:  # first, since a rerun skips every output that exists
-            diagnoses.write(job.diagnosis, task, picture, work.choices.strength)
+            diagnoses.write(job.diagnosis, task, task.whole(), work.choices.strength)
         fields = job.deliver(picture)
     except Exception as error:
         if isinstance(error, OSError) and error.errno in _DISK_FULL:
@@ -121,7 +124,7 @@ def _deliver(job: Job, task: Task, work: Work) -> Result:
     sigma, steps, noise = (
         tuple(getattr(report, name) for report in reports) for name in ("sigma", "steps", "noise")
     )
-    fields["notes"] = (*task.notes(), *fields.get("notes", ()))
+    fields["notes"] = (*task.notes, *fields.get("notes", ()))
     return Result(
         job.source, job.target, "denoised", sigma, steps, noise=noise, recipe=words, **fields
     )

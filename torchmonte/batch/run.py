@@ -3,6 +3,7 @@
 import logging
 import math
 import os
+import sys
 import threading
 import warnings
 from collections.abc import Iterator, Sequence
@@ -56,6 +57,8 @@ def denoise_all(
     despike: bool = False,
     spacing: Sequence[float] | None = None,
     dtype: Any = None,
+    axes: str | None = None,
+    joint: bool | None = None,
     device: str | torch.device | None = None,
     volume: bool = False,
     format: str | None = None,
@@ -80,14 +83,19 @@ def denoise_all(
         sigma: The noise's standard deviation in the data's own levels. None estimates it for
             each page or volume.
         method: A method's name, a saved model's file or a layer.
-        noise, strength, despike, dtype: As for `denoise`.
+        noise, strength, despike, dtype, joint: As for `denoise`.
         rgb: Whether three channels are colour. By default the file says, or else the data.
         mask: An array or an image file, not 0 where the images are valid. It has their rows and
-            columns, and either their pages or one for all. A file's own holes are added to it.
-        spacing: The size of a pixel or voxel along each axis, in place of the file's own.
+            columns, and their pages, those of one volume, or one for all. A file's own holes are
+            added to it.
+        spacing: The size of a pixel or voxel as (z, y, x), in place of the file's own.
+        axes: As for `denoise`, for an item, or for a file's array as its field's usual reader gives
+            it. It overrides what the file says, and `volume`. With one more letter in front, as in
+            "TYX", a folder's single pictures are one series.
         device: By default a CUDA GPU if there is one, and otherwise the CPU.
-        volume: Denoise the pages of a file as a volume, with its voxel spacing. The method
-            "volume" always does that, and "auto" does it for a file that gives a voxel size.
+        volume: Denoise the pages of a file, or a folder's single slices, as a volume with its voxel
+            spacing. The method "volume" always does that, and "auto" does it for a file that
+            gives a voxel size.
         format: The format to write, such as "png". By default, that of each input.
         overwrite: Replace outputs that exist. By default, their inputs are skipped.
         report: A JSON Lines file, which gets a line for each image done, failed or with a note.
@@ -112,7 +120,9 @@ def denoise_all(
         raise TypeError(f"diagnose is the folder for the sheets; give a path, not {diagnose!r}")
     if diagnose is not None and os.path.exists(diagnose) and not os.path.isdir(diagnose):
         raise ValueError(f"{diagnose} is a file; --diagnose needs a folder for the sheets")
-    choices = Choices(sigma, noise, strength, rgb, _as_pages(mask), despike, spacing, dtype)
+    spacing = None if spacing is None else tuple(spacing)
+    pages = _as_pages(mask)
+    choices = Choices(sigma, noise, strength, rgb, pages, despike, spacing, dtype, axes, joint)
     chosen_device = choose_device(device)
     layer = resolve(method, chosen_device)
     options = Options(
@@ -124,6 +134,9 @@ def denoise_all(
         rank=Rank.current() if share else Rank(),
         recipe=recipe.settings(method, layer, choices, volume),
         diagnoses=None if diagnose is None else Path(diagnose),
+        axes=axes and axes.upper(),
+        # The slices of a mask belong to those of a whole volume, which therefore is not cut.
+        memory=memory if pages is None or len(pages) == 1 else sys.maxsize,
     )
     also_read = [Path(mask)] if isinstance(mask, str | os.PathLike) else []
     job_list = _list_jobs(source, options, str(output).endswith(("/", os.sep)), also_read)
@@ -146,7 +159,8 @@ def _as_pages(mask: Any) -> np.ndarray | None:
     if isinstance(mask, str | os.PathLike):
         return files.read_mask(mask)
     mask = mask.numpy(force=True) if isinstance(mask, torch.Tensor) else np.asarray(mask)
-    return np.asarray(read_axes(mask, "pages").to_batch(np.nan_to_num(mask) != 0))
+    mask = np.atleast_2d(np.nan_to_num(mask) != 0)
+    return np.asarray(read_axes(mask, "pages").to_batch(mask))
 
 
 def _list_jobs(

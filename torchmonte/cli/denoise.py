@@ -67,12 +67,28 @@ def denoise(
     dtype: Annotated[
         str | None, typer.Option(help="The result's number type, such as float32.")
     ] = None,
+    axes: Annotated[
+        str | None,
+        typer.Option(
+            help="A letter for each axis of a file's array, in place of what the file says: Z, Y "
+            "and X for space, T for time, C for channels, bands or directions, N for unrelated "
+            "images. TYX also joins a folder of single frames.",
+            metavar="LETTERS",
+        ),
+    ] = None,
+    joint: Annotated[
+        bool | None,
+        typer.Option(
+            help="Whether frames, bands and directions inform each other. By default they do "
+            "where they share enough."
+        ),
+    ] = None,
     device: Annotated[str | None, typer.Option(help=DEVICE_HELP)] = None,
     volume: Annotated[
         bool,
         typer.Option(
             "--volume",
-            help="Denoise pages as a volume, not one by one. "
+            help="Denoise a file's pages, or a folder's slices, as a volume, not one by one. "
             "The method auto does that unasked for a file that gives a voxel size.",
         ),
     ] = False,
@@ -124,6 +140,8 @@ def denoise(
         despike=despike,
         spacing=numbers(spacing),
         dtype=dtype,
+        axes=axes,
+        joint=joint,
         device=device,
         volume=volume,
         format=format,

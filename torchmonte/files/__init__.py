@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from torchmonte.files.formats import KNOWN, format_named, format_of_name
     from torchmonte.files.labels import looks_like_labels
     from torchmonte.files.picture import (
+        Array,
         Extent,
         Format,
         Instrument,
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
 __all__ = [
     "KNOWN",
     "MAX_PIXELS",
+    "Array",
     "Extent",
     "Format",
     "Instrument",

@@ -11,7 +11,7 @@ import numpy as np
 from torchmonte.files import camera_raw, labels, sidecars
 from torchmonte.files.convert import convert
 from torchmonte.files.formats import KNOWN, format_named, format_of_content
-from torchmonte.files.picture import Extent, Format, NoPicture, Picture
+from torchmonte.files.picture import Extent, Format, NoPicture, Picture, damaged
 from torchmonte.storage.atomic import atomic_write
 
 MAX_PIXELS = 4_000_000_000
@@ -22,11 +22,14 @@ def measure(path: str | os.PathLike[str], *, max_pixels: int = MAX_PIXELS) -> Ex
     return _inspect(Path(path), max_pixels)[1]
 
 
-def read(path: str | os.PathLike[str], *, max_pixels: int = MAX_PIXELS) -> Picture:
+def read(
+    path: str | os.PathLike[str], *, max_pixels: int = MAX_PIXELS, any_array: bool = False
+) -> Picture:
     """Read an image file, whose content decides the format.
 
     Raises `ValueError`, starting with the path, if the file is no image, is damaged, or declares
-    more than `max_pixels` pixels over all its pages.
+    more than `max_pixels` pixels over all its pages. Complex numbers and an array of one axis are
+    an image only with `any_array`.
     """
     path = Path(path)
     format, _ = _inspect(path, max_pixels)
@@ -34,6 +37,12 @@ def read(path: str | os.PathLike[str], *, max_pixels: int = MAX_PIXELS) -> Pictu
         picture = format.read(path)
         if "sidecars" in format.holds:
             picture = sidecars.attach(picture, path)
+    for stack in () if any_array else picture.stacks:
+        if stack.colour.dtype.kind == "c" or stack.is_signal:
+            raise ValueError(
+                f"{path}: an array of complex numbers or of one axis is not an image; give real "
+                "numbers with at least two axes"
+            )
     return labels.with_original(replace(picture, source=path), path)
 
 
@@ -95,10 +104,8 @@ def _inspect(path: Path, max_pixels: int) -> tuple[Format, Extent]:
             f"{max_pixels:,}; if that is right, raise --max-pixels (max_pixels= in Python)"
         )
     if extent.least_stored > (size := path.stat().st_size):
-        raise ValueError(
-            f"{path}: damaged or incomplete {format.name} file (it declares {extent.pixels:,} "
-            f"pixels, which its {size:,} bytes cannot hold); restore it or save it again"
-        )
+        cause = f"it declares {extent.pixels:,} pixels, which its {size:,} bytes cannot hold"
+        raise ValueError(f"{path}: {damaged(format.name, cause)}")
     if extent.pixels <= 0:
         raise ValueError(f"{path}: the file holds no pixels")
     return format, extent
@@ -117,8 +124,4 @@ def _decoding(path: Path, format: Format) -> Iterator[None]:
     except NotImplementedError as error:
         raise ValueError(f"{path}: {error}") from error
     except Exception as error:
-        cause = str(error) or type(error).__name__
-        raise ValueError(
-            f"{path}: damaged or incomplete {format.name} file ({cause}); "
-            "restore it or save it again"
-        ) from error
+        raise ValueError(f"{path}: {damaged(format.name, error)}") from error

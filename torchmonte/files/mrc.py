@@ -14,7 +14,7 @@ import numpy as np
 
 from torchmonte.files import gzipped, optional, recipes
 from torchmonte.files.npy import consecutive_volumes
-from torchmonte.files.picture import Extent, Format, Picture, Stack
+from torchmonte.files.picture import Array, Extent, Format, Picture, Stack
 
 _HEADER_BYTES, _AXES_AT = 1024, 64
 _LABELS, _LABEL_BYTES = 10, 80
@@ -71,6 +71,10 @@ def read(path: Path) -> Picture:
     are_images = not is_stack and (named_so or head[104:108] in _ACQUISITIONS or each == 1)
     is_volume = bool(header.ispg) and not are_images
     stack = Stack.of_pixels(voxels, volumes=volumes, declares_volumes=is_volume)
+    if is_stack or header.ispg:  # mrcfile keeps these axes even where they have one entry
+        grid = np.arange(pages).reshape((-1, each) if is_stack else -1)
+        array = Array.of(stack, grid, "NZ"[-grid.ndim :], volumes[0].spacing)
+        stack = replace(stack, arrays=(array,))
     return Picture(
         "mrc.gz" if gzipped.is_compressed(path) else "mrc",
         (stack,),

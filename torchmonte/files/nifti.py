@@ -1,6 +1,8 @@
 """NIfTI-1 and NIfTI-2, through nibabel. The stored values are denoised; their scaling is kept."""
 
 import math
+import os
+import re
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -11,11 +13,12 @@ from numpy.lib import recfunctions
 
 from torchmonte.files import gzipped, optional, recipes
 from torchmonte.files.npy import consecutive_volumes
-from torchmonte.files.picture import Extent, Format, NoPicture, Picture, Scaling, Stack
+from torchmonte.files.picture import Array, Extent, Format, NoPicture, Picture, Scaling, Stack
 
 _HEADER_BYTES = 348
 _COMMENT = 6  # the code of an extension that holds plain text
 _MILLIMETRES = {"meter": 1e3, "micron": 1e-3}
+_SPECTRAL = ("hz", "ppm", "rads")
 _LABEL_INTENTS = (1002, 1003)  # indices into a list of labels, or into NeuroNames
 # None, estimate, dimensionless, time series and RGB(A). The rest are statistics and geometry.
 _INTENSITY_INTENTS = (0, 1001, 1011, 2001, 2003, 2004)
@@ -57,10 +60,22 @@ def read(path: Path) -> Picture:
         scaling=None if is_colour else Scaling.of(image.dataobj.slope, image.dataobj.inter),
         labels=int(header["intent_code"]) in _LABEL_INTENTS,
     )
+    letters = _letters(header, path)[: len(image.shape)][::-1] if image.shape[1:] else "N"
+    array = Array(range(len(pixels)), image.shape[::-1], letters, spacing, is_reversed=True)
+    if is_colour:
+        array = array._replace(shape=(*array.shape, stack.samples), letters=letters + "S")
+    stack = replace(stack, arrays=(array,))
     extras = ("the NIfTI header, with the position in space",)
     name = "nii.gz" if gzipped.is_compressed(path) else "nii"
     old = recipes.found_in(e.get_content() for e in header.extensions if e.get_code() == _COMMENT)
     return Picture(name, (stack,), native=header, extras=extras, old_recipes=old)
+
+
+def _letters(header: Any, path: Path) -> str:
+    """The fourth axis is time, unless its unit or a diffusion scan's b-values say otherwise."""
+    values = path.with_name(re.sub(r"(?i)(\.nii)?(\.gz)?$", ".bval", path.name, count=1))
+    is_time = header.get_xyzt_units()[1] not in _SPECTRAL and not os.path.exists(values)
+    return "XYZTCNN" if is_time else "XYZCCNN"
 
 
 def write(picture: Picture, path: Path, *, compressed: bool = False) -> None:

@@ -1,7 +1,7 @@
 """NumPy's .npy, never through pickle.
 
 A last axis of up to four values, after at least two others, is taken for channels. The two axes
-before it are rows and columns, and all earlier axes are pages.
+before it are rows and columns, and all earlier axes are pages. An array of one axis is a row.
 """
 
 import math
@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from torchmonte.files.picture import Extent, Format, Picture, Space, Stack, Volume
+from torchmonte.files.picture import Array, Extent, Format, Picture, Space, Stack, Volume
 
 _MOST_CHANNELS = 4
 SPACES: dict[int, Space] = {1: "grey", 3: "rgb"}
@@ -33,7 +33,8 @@ def read(path: Path) -> Picture:
 def picture_of(array: np.ndarray) -> Picture:
     _check(array.shape, array.dtype)
     pixels = array if _has_channels(array.shape) else array[..., None]
-    *grid, height, width, channels = pixels.shape
+    *grid, height, width, channels = pixels.shape if array.ndim > 1 else (1, *pixels.shape)
+    letters = ("YXS" if _has_channels(array.shape) else "YX")[-array.ndim :].rjust(array.ndim, "N")
     is_mask = array.dtype == bool
     stack = Stack.of_pixels(
         pixels.reshape(-1, height, width, channels).astype(
@@ -43,6 +44,7 @@ def picture_of(array: np.ndarray) -> Picture:
         white=1 if is_mask else None,
         volumes=consecutive_volumes(math.prod(grid), grid[-1] if grid else 1),
         declares_space=False,
+        arrays=(Array(range(math.prod(grid)), array.shape, letters),),
     )
     return Picture("npy", (stack,), native=(array.shape, array.dtype))
 
@@ -74,10 +76,10 @@ def consecutive_volumes(
 
 
 def _check(shape: tuple[int, ...], dtype: np.dtype) -> None:
-    if dtype.kind not in "biuf" or len(shape) < 2:
+    if dtype.kind not in "biuf" or not shape:
         raise NotImplementedError(
             f"an array of {dtype} with shape {shape} is not an image; "
-            "give real numbers with at least two axes"
+            "give numbers along at least one axis"
         )
 
 

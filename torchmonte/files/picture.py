@@ -1,7 +1,7 @@
 """What every reader returns and every writer takes."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
@@ -25,6 +25,12 @@ class NoPicture(ValueError):
     def __init__(self, reason: str, may_be_copied: bool = True) -> None:
         super().__init__(reason)
         self.may_be_copied = may_be_copied
+
+
+def damaged(format: str, cause: BaseException | str) -> str:
+    """The message for a file that cannot be decoded, in one line."""
+    line = str(cause).partition("\n")[0] or type(cause).__name__
+    return f"damaged or incomplete {format} file ({line}); restore it or save it again"
 
 
 class Extent(NamedTuple):
@@ -53,6 +59,46 @@ class Volume(NamedTuple):
 
     pages: tuple[int, ...]
     spacing: tuple[float, ...] | None = None
+
+
+class Array(NamedTuple):
+    """Pages of a stack as one array, with a letter for each axis and the (z, y, x) voxel size.
+
+    The letters are those of `denoise`, with N where the file does not say, and S for the samples
+    of a pixel. `shape` is in the stored order, of which nibabel gives the reverse.
+    """
+
+    pages: Sequence[int]
+    shape: tuple[int, ...]
+    letters: str
+    spacing: tuple[float, ...] | None = None
+    is_planar: bool = False  #: whether a page holds one sample after the other
+    is_reversed: bool = False
+
+    @classmethod
+    def of(cls, stack: "Stack", pages: Any, letters: str, spacing: Any = None) -> "Array":
+        """For a grid of page numbers, with a letter for each of its axes."""
+        shape = (*np.shape(pages), *stack.colour.shape[2:], stack.samples)
+        count = len(shape) - (stack.samples == 1)
+        return cls(np.ravel(pages).tolist(), shape[:count], f"{letters}YXS"[:count], spacing)
+
+    @classmethod
+    def plain(cls, stack: "Stack", letter: str = "N", spacing: Any = None) -> "Array":
+        """All pages in a row, as `Stack.squeezed` has them."""
+        pages = np.arange(len(stack.colour)).squeeze()
+        return cls.of(stack, pages, letter * pages.ndim, spacing)
+
+
+class Slice(NamedTuple):
+    """What the header of a file with a single picture says of the volume that it may be part of."""
+
+    shape: tuple[int, ...]  #: as the usual reader gives it
+    pixel: str  #: its type, in the format's own terms
+    spacing: tuple[float, ...] | None = None
+    series: Hashable = None  #: equal for slices that belong together; None leaves that to the name
+    number: tuple[int, ...] = ()
+    height: float | None = None  #: along its normal
+    contrast: Hashable = None  #: differs between the directions or echoes of a scan
 
 
 class Scaling(NamedTuple):
@@ -86,6 +132,8 @@ class Stack:
     Holes are marked by the values `nodata`, or by `holes`, which broadcasts to `colour`.
     `labels` is set if the file says that its values name classes.
     `space` is only a guess from the shape unless `declares_space`, and likewise `volumes`.
+    `arrays` are the pages as their field's usual reader gives them, unless that is `Array.plain`.
+    `series` arranges them otherwise, where the file says more than that reader shows.
     """
 
     colour: np.ndarray
@@ -102,6 +150,8 @@ class Stack:
     declares_space: bool = True
     declares_volumes: bool = True
     header: Instrument = Instrument()
+    arrays: tuple[Array, ...] = ()
+    series: tuple[Array, ...] = ()
 
     @classmethod
     def of_pixels(cls, pixels: np.ndarray, space: Space | None = None, **fields: Any) -> "Stack":
@@ -125,6 +175,15 @@ class Stack:
         """`pixels` without the axis of a single page or a single sample, as `imread` gives them."""
         pixels = self.pixels()
         return pixels.squeeze(tuple(axis for axis in (0, 3) if pixels.shape[axis] == 1))
+
+    @property
+    def is_signal(self) -> bool:
+        """Whether it is an array of one axis."""
+        return any(array.letters == "X" for array in self.arrays)
+
+    @property
+    def samples(self) -> int:
+        return int(self.colour.shape[1] + (0 if self.alpha is None else self.alpha.shape[1]))
 
     @property
     def peak(self) -> float:
@@ -255,6 +314,8 @@ class Format:
     needs_own_header: bool = False  # then it cannot be made from another format
     # Makes true at a new path what a picture says of its own name and of the files beside it.
     relocate: Callable[[Picture, Path, Callable[[str], bool]], Picture] | None = None
+    # From the header alone, if the format's files can be slices of a volume, and this one is.
+    as_slice: Callable[[Path], Slice | None] | None = None
 
     def takes(self, dtype: np.dtype) -> bool:
         """Whether the format stores `dtype` as it is."""

@@ -5,12 +5,13 @@ that is far below ours and is not ours to change.
 """
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from PIL import Image, ImageSequence
 
-from torchmonte.files.picture import Extent, Metadata, Stack
+from torchmonte.files.picture import Array, Extent, Metadata, Stack
 
 EXIF_PREFIX = b"Exif\0\0"
 
@@ -46,7 +47,8 @@ def read_frames(image: Image.Image, mode: str) -> tuple[Stack, dict[str, Any]]:
         frames.append(np.asarray(frame.convert(mode)))
         durations.append(frame.info.get("duration", 0))
     timing = {"save_all": True, "duration": durations, "loop": image.info.get("loop", 0)}
-    return Stack.of_pixels(np.stack(frames)), timing if len(frames) > 1 else {}
+    stack = Stack.of_pixels(np.stack(frames))
+    return replace(stack, arrays=(Array.plain(stack, "T"),)), timing if len(frames) > 1 else {}
 
 
 def images_of(stack: Stack) -> list[Image.Image]:

@@ -13,7 +13,7 @@ import numpy as np
 from PIL.PngImagePlugin import PngImageFile
 
 from torchmonte.files import pillow, recipes
-from torchmonte.files.picture import DEFLATE_RATIO, Extent, Format, Metadata, Picture, Stack
+from torchmonte.files.picture import DEFLATE_RATIO, Extent, Format, Metadata, Picture, Slice, Stack
 
 Chunk = tuple[bytes, bytes]
 
@@ -60,6 +60,13 @@ def measure(path: Path) -> Extent:
     first = width * height * (1 if kind == _PALETTE else _SAMPLES[kind]) * bits / 8
     extent = Extent.of(width * height * frames, _SAMPLES[kind], -(-bits // 8))
     return extent._replace(least_stored=first / DEFLATE_RATIO + 38 * (frames - 1))
+
+
+def as_slice(path: Path) -> Slice | None:
+    with path.open("rb") as file:
+        width, height, bits, kind, *_ = _HEADER.unpack(file.read(16 + _HEADER.size)[16:])
+    shape = height, width, *[_SAMPLES[kind]] * (_SAMPLES[kind] > 1)
+    return Slice(shape, f"{bits} bits") if measure(path).pixels == width * height else None
 
 
 def read(path: Path) -> Picture:
@@ -238,4 +245,5 @@ FORMAT = Format(
     write,
     bits=16,
     holds=frozenset({"alpha", "icc", "exif", "xmp", "dpi", "sidecars"}),
+    as_slice=as_slice,
 )

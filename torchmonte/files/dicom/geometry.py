@@ -2,11 +2,22 @@
 
 import math
 from collections import defaultdict
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from torchmonte.files.picture import Scaling, Volume
+from torchmonte.files.picture import Array, Scaling, Slice, Stack, Volume
+from torchmonte.files.rounds import in_rounds
+
+# Frame Time and its vector, and the time slots and time slices of nuclear medicine.
+_OF_TIME = {0x00181063, 0x00181065, 0x00540070, 0x00540100}
+_OF_CONTRAST = (
+    ("MRDiffusionSequence", "DiffusionBValue"),
+    ("MREchoSequence", "EffectiveEchoTime"),
+    ("MREchoSequence", "EchoTime"),
+)
+_NUMBERS = ("TemporalPositionIdentifier", "InstanceNumber")
 
 
 def scaling_of(dataset: Any, frames: int) -> Scaling | None:
@@ -21,31 +32,53 @@ def scaling_of(dataset: Any, frames: int) -> Scaling | None:
     return Scaling.of(slopes.reshape(-1, 1, 1, 1), intercepts.reshape(-1, 1, 1, 1))
 
 
-def volumes_of(dataset: Any, frames: int) -> tuple[Volume, ...]:
-    """Frames of different stacks or orientations are never in one volume."""
-    stacks = defaultdict(list)
-    for frame in range(frames):
-        axes = _value(dataset, frame, "PlaneOrientationSequence", "ImageOrientationPatient")
-        orientation = tuple(np.round(np.array(axes or (), float).ravel(), 2) + 0)
-        stacks[_value(dataset, frame, "FrameContentSequence", "StackID"), orientation].append(frame)
-    return tuple(volume for own in stacks.values() for volume in _volumes_in(dataset, own))
+def arranged(stack: Stack, dataset: Any) -> Stack:
+    """With its volumes and series. Frames of different stacks or orientations are never in one."""
+    groups = defaultdict(list)
+    for frame in range(len(stack.colour)):
+        name = _value(dataset, frame, "FrameContentSequence", "StackID")
+        groups[name, _orientation(dataset, frame)].append(frame)
+    volumes, series = [], []
+    for frames in groups.values():
+        heights = _heights(dataset, frames)
+        rounds, step = in_rounds(frames, heights or [0] * len(frames))
+        spacing = _spacing(dataset, frames, step)
+        volumes += [Volume(tuple(pages), spacing) for pages in (rounds if step else [frames])]
+        # Without functional groups, a position is that of the first frame alone.
+        is_placed = heights and "PerFrameFunctionalGroupsSequence" in dataset
+        if (is_placed or _is_cine(dataset)) and rounds[1:] and len(rounds[0]) == len(rounds[-1]):
+            is_time = len({_contrast(dataset, frame) for frame in frames}) == 1
+            series.append(Array.of(stack, rounds, "TZ" if is_time else "CZ", spacing))
+    arrays = (Array.plain(stack, "Z", volumes[0].spacing),)
+    return replace(stack, volumes=tuple(volumes), series=tuple(series), arrays=arrays)
 
 
-def _volumes_in(dataset: Any, frames: list[int]) -> tuple[Volume, ...]:
-    """Frames in their order in space. Where places repeat, as in time, each round is a volume."""
-    heights = _heights(dataset, frames)
-    if heights is None or len(set(heights)) == 1:
-        return (Volume(tuple(frames), _spacing(dataset, frames, None)),)
-    visits = defaultdict(list)
-    for frame, height in zip(frames, heights, strict=True):
-        visits[height].append(frame)
-    places = sorted(visits, reverse=heights[0] > heights[-1])
-    spacing = _spacing(dataset, frames, float(np.median(np.abs(np.diff(places)))))
-    rounds = max(map(len, visits.values()))
-    return tuple(
-        Volume(tuple(visits[at][turn] for at in places if turn < len(visits[at])), spacing)
-        for turn in range(rounds)
-    )
+def slice_of(dataset: Any) -> Slice:
+    shape = dataset.Rows, dataset.Columns, *[3] * (dataset.SamplesPerPixel == 3)
+    sign = "int" if dataset.get("PixelRepresentation") else "uint"
+    pixel = f"{sign}{dataset.BitsAllocated} {dataset.PhotometricInterpretation}"
+    spacing, kind = _spacing(dataset, [0], None), str(dataset.get("ImageType"))
+    plane = _orientation(dataset, 0), spacing and tuple(f"{size:.3g}" for size in spacing[1:])
+    series = str(dataset.get("SeriesInstanceUID")), kind, plane
+    number = tuple(int(dataset.get(name) or 0) for name in _NUMBERS)
+    (height,) = _heights(dataset, [0]) or [None]
+    return Slice(shape, pixel, spacing, series, number, height, _contrast(dataset, 0))
+
+
+def _orientation(dataset: Any, frame: int) -> tuple[float, ...]:
+    axes = _value(dataset, frame, "PlaneOrientationSequence", "ImageOrientationPatient")
+    return tuple(np.round(np.array(axes or (), float).ravel(), 2) + 0)
+
+
+def _is_cine(dataset: Any) -> bool:
+    """Whether the frames follow each other in time, and differ in nothing else."""
+    pointers = np.ravel(dataset.get("FrameIncrementPointer") or ()).tolist()
+    others = (np.ravel(dataset[tag].value) for tag in set(pointers) - _OF_TIME if tag in dataset)
+    return not _OF_TIME.isdisjoint(pointers) and all(len(set(values)) == 1 for values in others)
+
+
+def _contrast(dataset: Any, frame: int) -> tuple[str, ...]:
+    return tuple(str(_value(dataset, frame, *names)) for names in _OF_CONTRAST)
 
 
 def _value(dataset: Any, frame: int, group: str, name: str) -> Any:

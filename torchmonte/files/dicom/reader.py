@@ -18,12 +18,22 @@ from torchmonte.files.dicom.pixels import (
     pydicom,
 )
 from torchmonte.files.nodata import Nodata
-from torchmonte.files.picture import Extent, Instrument, Metadata, NoPicture, Picture, Stack, Volume
+from torchmonte.files.picture import (
+    Extent,
+    Instrument,
+    Metadata,
+    NoPicture,
+    Picture,
+    Slice,
+    Stack,
+    Volume,
+)
 
 _GREY = ("MONOCHROME1", "MONOCHROME2")
 _COLOUR = ("RGB", "YBR_FULL", "YBR_FULL_422", "YBR_ICT", "YBR_RCT")
 _PALETTE = "PALETTE COLOR"
 _PALETTE_TABLES = slice(0x00281201, 0x00281205)
+_OF_ITEMS = 0xFFFE
 _COUNTING = ("NM", "PT")  # here a palette is for display, and the indices are the measurement
 
 
@@ -45,6 +55,12 @@ def measure(path: Path) -> Extent:
         raise NoPicture("this DICOM file is a segmentation")  # whose bits pydicom cannot decode
     itemsize = -(-dataset.BitsAllocated // 8)
     return Extent.of(pixels, dataset.SamplesPerPixel, itemsize, greatest_ratio(dataset))
+
+
+def as_slice(path: Path) -> Slice | None:
+    dataset = _open(path, stop_before_pixels=True)
+    is_slice = dataset.get("Rows") and frame_count(dataset) == 1 and not _not_intensities(dataset)
+    return geometry.slice_of(dataset) if is_slice else None
 
 
 def _not_intensities(dataset: Any) -> bool:
@@ -70,12 +86,13 @@ def read(path: Path) -> Picture:
             dataset.LossyImageCompressionRatio = f"{pixels.nbytes / len(dataset.PixelData):.4g}"
     del dataset[element]
     is_labels = _not_intensities(dataset)
-    stack = Stack.of_pixels(pixels, volumes=geometry.volumes_of(dataset, len(pixels)))
+    stack = Stack.of_pixels(pixels)
     if photometric == _PALETTE and not is_labels and dataset.get("Modality") not in _COUNTING:
-        stack = Stack.of_pixels(_expand_palette(pixels[..., 0], dataset), volumes=stack.volumes)
+        stack = Stack.of_pixels(_expand_palette(pixels[..., 0], dataset))
         notes.append(f"the palette is expanded to {8 * stack.colour.itemsize}-bit RGB")
     else:
         stack = replace(stack, labels=is_labels, limits=_limits(dataset, pixels.dtype))
+    stack = geometry.arranged(stack, dataset)
     stack = replace(stack, header=Instrument(str(dataset.get("Modality") or "").strip().upper()))
     if stack.space == "grey":
         stack = _with_meaning(stack, dataset, element, notes)
@@ -92,6 +109,8 @@ def read(path: Path) -> Picture:
 
 def _open(path: Path, **options: Any) -> Any:
     dataset, uid = pydicom().dcmread(path, force=True, **options), pydicom().uid
+    if stray := next((tag for tag in dataset.keys() if tag.group == _OF_ITEMS), None):  # noqa: SIM118
+        raise ValueError(f"the item tag {stray} stands outside a sequence")
     if not dataset.file_meta.get("TransferSyntaxUID"):
         is_implicit, is_little = dataset.original_encoding
         explicit = uid.ExplicitVRLittleEndian if is_little else uid.ExplicitVRBigEndian
@@ -153,7 +172,8 @@ def _with_meaning(stack: Stack, dataset: Any, element: str, notes: list[str]) ->
     if scaling and any(np.ptp(factor) for factor in scaling):
         notes.append("each frame has a scale of its own, so the frames form no volume")
         spacing = stack.volumes[0].spacing
-        stack = replace(stack, volumes=tuple(Volume((frame,), spacing) for frame in range(frames)))
+        volumes = tuple(Volume((frame,), spacing) for frame in range(frames))
+        stack = replace(stack, volumes=volumes, series=())
     return replace(stack, scaling=scaling, nodata=_padding(dataset, element, stack.colour.dtype))
 
 

@@ -4,6 +4,8 @@ import copy
 import hashlib
 import re
 import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +13,7 @@ import numpy as np
 
 from torchmonte.files import recipes
 from torchmonte.files.dicom.pixels import pydicom
-from torchmonte.files.picture import Picture
+from torchmonte.files.picture import Picture, damaged
 
 _LONGEST_DESCRIPTION = 1024
 _STALE = {
@@ -72,7 +74,7 @@ def write(picture: Picture, path: Path) -> list[str]:
     dataset.DerivationDescription = "; ".join(filter(None, (earlier, *added)))
     syntax = dataset.file_meta.TransferSyntaxUID
     is_complete = bool(dataset.get("SOPClassUID"))
-    with path.open("wb") as file:
+    with path.open("wb") as file, _in_one_line():
         pydicom().dcmwrite(
             file,
             dataset,
@@ -81,6 +83,20 @@ def write(picture: Picture, path: Path) -> list[str]:
             enforce_file_format=is_complete,
         )
     return notes
+
+
+@contextmanager
+def _in_one_line() -> Iterator[None]:
+    """pydicom parses most elements only to write them, and puts a traceback into its message."""
+    try:
+        yield
+    except Exception as error:
+        cause: BaseException = error
+        while str(cause).startswith("With tag") and cause.__cause__:
+            cause = cause.__cause__
+        if isinstance(cause, MemoryError) or getattr(cause, "errno", None):
+            raise cause from None
+        raise ValueError(damaged("DICOM", cause)) from error
 
 
 def _remove(dataset: Any, names: tuple[str, ...]) -> bool:

@@ -2,6 +2,7 @@
 
 import io
 import math
+import re
 from collections.abc import Iterable
 from dataclasses import replace
 from itertools import compress
@@ -16,9 +17,15 @@ from torchmonte.files.fits.kinds import is_image, picture_indices
 from torchmonte.files.fits.units import ImageUnit, astropy_fits, other_sign, shifted, zero_of
 from torchmonte.files.nodata import Nodata
 from torchmonte.files.npy import consecutive_volumes
-from torchmonte.files.picture import Extent, NoPicture, Picture, Scaling, Stack
+from torchmonte.files.picture import Array, Extent, NoPicture, Picture, Scaling, Stack
 
 _MILLIMETRES = {"m": 1e3, "cm": 10.0, "mm": 1.0, "um": 1e-3, "nm": 1e-6, "Angstrom": 1e-7}
+# The standard's types, and what older programs write.
+_AXES = {
+    "C": re.compile("FREQ|ENER|WAV|AWAV|VRAD|VOPT|ZOPT|VELO|FELO|BETA|LAMBDA|STOKES"),
+    "T": re.compile("TIME|UTC|UT1|TAI|TT|TDB|TCG|TCB|GPS|MJD|JD"),
+}
+_SKY = re.compile("RA|DEC|.LON|.LAT|..LN|..LT")
 
 
 def measure(path: Path) -> Extent:
@@ -130,8 +137,21 @@ def _stack(data: np.ndarray, header: Any, tile_blank: int | None) -> Stack:
         if isinstance(blank, int):
             nodata = Nodata.of(blank + shift, pixels.dtype)
     depth = next((size for size in reversed(grid) if size > 1), 1)
-    volumes = consecutive_volumes(len(pixels), depth, _spacing(header))
-    return Stack.of_pixels(pixels, volumes=volumes, nodata=nodata, scaling=Scaling.of(slope, zero))
+    spacing, scaling = _spacing(header), Scaling.of(slope, zero)
+    volumes = consecutive_volumes(len(pixels), depth, spacing)
+    array = Array(range(len(pixels)), data.shape, _letters(header, data.shape), spacing)
+    return Stack.of_pixels(pixels, volumes=volumes, nodata=nodata, scaling=scaling, arrays=(array,))
+
+
+def _letters(header: Any, shape: tuple[int, ...]) -> str:
+    """By CTYPE. A spectrum lies along the rows only if two other axes are on the sky."""
+    types = [str(header.get(f"CTYPE{k}")).strip().upper() for k in range(1, len(shape) + 1)]
+    sky = [k for k, name in enumerate(types) if _SKY.match(name) and shape[::-1][k] > 1]
+    space = [0, 1, 2] if _spacing(header) else sky if len(sky) == 2 else [0, 1]
+    letters = [next((k for k in _AXES if _AXES[k].match(name)), "N") for name in types]
+    for k, letter in zip(space, "XYZ", strict=False):
+        letters[k] = letter
+    return "".join(letters[::-1])
 
 
 def _spacing(header: Any) -> tuple[float, ...] | None:

@@ -2,7 +2,7 @@
 
 from torchmonte.files.picture import Format
 from torchmonte.files.tiff.ome import relocate
-from torchmonte.files.tiff.reader import measure, read
+from torchmonte.files.tiff.reader import as_slice, measure, read
 from torchmonte.files.tiff.writer import write
 
 FORMAT = Format(
@@ -15,4 +15,5 @@ FORMAT = Format(
     holds=frozenset({"alpha", "pages", "channels", "cmyk", "spacing", "nodata", "sidecars"})
     | {"icc", "exif", "xmp", "dpi"},
     relocate=relocate,
+    as_slice=as_slice,
 )

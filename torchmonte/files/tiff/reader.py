@@ -1,8 +1,10 @@
 """Read a TIFF file into stacks of like pages."""
 
 import logging
+import math
 import re
 import struct
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import groupby
 from pathlib import Path
@@ -13,10 +15,10 @@ from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, PLANARCONFIG, TIFF, 
 
 from torchmonte.files import camera_raw, gdal, recipes
 from torchmonte.files.nodata import Nodata
-from torchmonte.files.picture import Extent, Instrument, Picture, Space, Stack
+from torchmonte.files.picture import Extent, Instrument, Picture, Slice, Space, Stack
 from torchmonte.files.tiff import pixels, tags
 from torchmonte.files.tiff.layout import Directory, Layout, recode
-from torchmonte.files.tiff.volumes import find_volumes
+from torchmonte.files.tiff.volumes import array_of, find_axes, stated_spacing
 
 _PADDING = 16
 _LOSSLESS = {
@@ -87,6 +89,15 @@ def read(path: Path) -> Picture:
         old = recipes.found_in([tags.history_of(pages[0])])
     picture = Picture("tif", tuple(stacks), metadata, layout, extras, tuple(dict.fromkeys(notes)))
     return replace(picture, old_recipes=old)
+
+
+def as_slice(path: Path) -> Slice | None:
+    with _open(path) as tiff:
+        first = tiff.pages.first
+        if tiff.pages.is_multipage or _repeats(tiff) > 1 or first.imagedepth > 1:
+            return None
+        pixel = f"{first.dtype} {PHOTOMETRIC(first.photometric).name}"
+        return Slice(first.shape, pixel, stated_spacing(tiff))
 
 
 def _open(path: Path) -> TiffFile:
@@ -185,6 +196,10 @@ def _read_stack(pages: list[TiffPage], notes: list[str]) -> tuple[Stack, list[Di
         labels=gdal.declares_categories(xml),
         header=Instrument(is_mosaic=photometric == PHOTOMETRIC.CFA),
     )
+    if stack.samples == first.samplesperpixel > 1 and not is_interleaved:
+        shape = (len(planes), *planes.shape[1:])[len(planes) == 1 :]
+        array = array_of(first, range(len(planes)), shape, "NSYX"[-len(shape) :])
+        stack = replace(stack, arrays=(array,))
     stack = _recoded(stack, photometric)
     each = len(planes) // len(pages)
     directories = [_directory(page, each, photometric, extras, white, notes) for page in pages]
@@ -318,16 +333,24 @@ def _directory(
 
 
 def _with_volumes(stacks: list[Stack], tiff: TiffFile) -> list[Stack]:
-    volumes = find_volumes(tiff, sum(len(stack.colour) for stack in stacks))
+    volumes, arrays = find_axes(tiff, sum(len(stack.colour) for stack in stacks))
     arranged, start = [], 0
     for stack in stacks:
-        count = len(stack.colour)
-        own = [
-            volume._replace(pages=tuple(page - start for page in volume.pages))
-            for volume in volumes
-            if all(start <= page < start + count for page in volume.pages)
-        ]
-        is_covered = sum(len(volume.pages) for volume in own) == count
-        arranged.append(replace(stack, volumes=tuple(own)) if is_covered else stack)
+        count, _, *plane = stack.colour.shape
+        own = _covering(arrays, start, count)
+        # A palette that was expanded has other samples than the file describes.
+        fits = sum(math.prod(a.shape) for a in own) == count * stack.samples * math.prod(plane)
+        own = own if fits else stack.arrays
+        arranged.append(replace(stack, volumes=_covering(volumes, start, count), arrays=own))
         start += count
     return arranged
+
+
+def _covering(groups: Sequence[Any], start: int, count: int) -> tuple[Any, ...]:
+    """The volumes or arrays within a stack, by its own page numbers, if they hold all its pages."""
+    own = tuple(
+        group._replace(pages=tuple(page - start for page in group.pages))
+        for group in groups
+        if all(start <= page < start + count for page in group.pages)
+    )
+    return own if sum(len(group.pages) for group in own) == count else ()
