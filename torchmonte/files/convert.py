@@ -53,6 +53,8 @@ def convert(picture: Picture, format: Format) -> Picture:
             f"{format.name} cannot hold pages of different sizes, or separate images; "
             "keep the format"
         )
+    if stack.colour.dtype.kind == "c" and not format.takes(np.dtype(np.complex64)):
+        raise ValueError(f"{format.name} cannot hold complex numbers; {_ROOMIER}")
     notes = [*picture.notes, *(f"not kept: {extra}" for extra in picture.extras)]
     stored = stack
     stack, metadata = _upright(stack, picture.metadata, notes)
@@ -166,7 +168,7 @@ def _fit_levels(stack: Stack, format: Format, notes: list[str]) -> Stack:
     dtype = stack.colour.dtype
     if format.bits is None:
         # An array of measurements keeps its values, a picture its look.
-        if format.name != "TIFF" or dtype.kind == "f":
+        if format.name != "TIFF" or dtype.kind in "fc":
             return values.fit_dtype(stack, format, notes)
     elif dtype not in (np.uint8, np.uint16):
         stack = _as_unsigned(stack, format, notes)

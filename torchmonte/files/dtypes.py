@@ -20,7 +20,7 @@ def as_dtype(picture: Picture, dtype: DTypeLike) -> Picture:
         wanted = np.dtype(dtype).newbyteorder("=")
     except TypeError:
         wanted = np.dtype(object)
-    if wanted.kind not in "iuf" or wanted.itemsize > 8:
+    if wanted.kind not in "iufc" or wanted.itemsize > (16 if wanted.kind == "c" else 8):
         raise ValueError(f"{dtype!r} is no type for pixels; choose one such as float32 or uint16")
     if all(stack.labels for stack in picture.stacks):
         return picture
@@ -36,6 +36,11 @@ def retyped(stack: Stack, dtype: np.dtype, notes: list[str]) -> Stack:
     source = stack.colour
     if source.dtype == dtype:
         return stack
+    if (source.dtype.kind == "c") != (dtype.kind == "c"):
+        kind = "complex64 or complex128" if source.dtype.kind == "c" else "a real type"
+        raise ValueError(f"{source.dtype} values cannot become {dtype}; choose {kind}")
+    if dtype.kind == "c":
+        return replace(stack, colour=source.astype(dtype))
     valid = stack.valid()
     if source.dtype.kind == "f" and dtype.kind != "f" and not np.isfinite(source).all():
         valid = np.isfinite(source) if valid is None else valid & np.isfinite(source)

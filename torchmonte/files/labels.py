@@ -42,7 +42,7 @@ def looks_like_labels(stack: Stack) -> bool:
     """
     if stack.labels:
         return True
-    if not stack.colour.size:
+    if not stack.colour.size or stack.colour.dtype.kind == "c":
         return False
     windows = _windows(stack.colour)
     here, right, below = (

@@ -20,12 +20,11 @@ _HEADER_BYTES, _AXES_AT = 1024, 64
 _LABELS, _LABEL_BYTES = 10, 80
 _MILLIMETRES_PER_ANGSTROM = 1e-7
 _UNSUPPORTED = {
-    3: "complex values cannot be denoised; save their magnitude",
-    4: "complex values cannot be denoised; save their magnitude",
+    3: "MRC of complex integers (mode 3) is not supported; save it as complex floats (mode 4)",
     16: "MRC in RGB (mode 16) is not supported; save it as TIFF",
     101: "MRC of 4 bits (mode 101) is not supported; save it with 8 bits",
 }
-_MODES = {0, 1, 2, 6, 12, *_UNSUPPORTED}
+_MODES = {0, 1, 2, 4, 6, 12, *_UNSUPPORTED}
 _IMOD_AT, _IMOD_STAMP, _IMOD_SIGNED = 152, 1146047817, 1
 _FIRST_VOLUME_STACK = 401  # of the space groups
 # Particles and tilt series, and the extended headers that microscopes write for each image.
@@ -166,7 +165,7 @@ def _spacing(header: Any) -> tuple[float, ...] | None:
 def _statistics(voxels: np.ndarray) -> tuple[float, float, float, float]:
     """Minimum, maximum, mean and deviation, a section at a time so as to need little memory."""
     rows = []
-    for section in voxels:
+    for section in () if voxels.dtype.kind == "c" else voxels:
         values = section[np.isfinite(section)].astype(np.float64)
         if values.size:
             rows.append((values.size, values.min(), values.max(), values.mean(), values.var()))
@@ -212,7 +211,7 @@ FORMAT = Format(
     read,
     write,
     holds=frozenset({"pages", "spacing"}),
-    dtypes=("int16", "uint16", "float32", "int8", "float16"),
+    dtypes=("int16", "uint16", "float32", "int8", "float16", "complex64"),
     resembles=lambda head: bool(_byte_order(head)),  # files from before 2000 have no signature
 )
 GZIP_FORMAT = replace(

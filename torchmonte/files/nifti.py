@@ -28,8 +28,6 @@ def measure(path: Path) -> Extent:
     with gzipped.reading(path) as file:
         header = _image_class(file).header_class.from_fileobj(file)
     dtype = header.get_data_dtype()
-    if dtype.kind == "c":
-        raise NotImplementedError("complex voxels cannot be denoised; save their magnitude")
     intent = header.get_intent()[0]
     is_defined = not intent.startswith("unknown")
     if is_defined and int(header["intent_code"]) not in (*_INTENSITY_INTENTS, *_LABEL_INTENTS):
@@ -144,8 +142,7 @@ FORMAT = Format(
     holds=frozenset({"alpha", "pages", "spacing"}),
     dtypes=(
         *(f"{u}int{bits}" for bits in (8, 16, 32, 64) for u in ("u", "")),
-        "float32",
-        "float64",
+        *("float32", "float64", "complex64", "complex128"),
     ),
 )
 GZIP_FORMAT = replace(

@@ -76,7 +76,7 @@ def consecutive_volumes(
 
 
 def _check(shape: tuple[int, ...], dtype: np.dtype) -> None:
-    if dtype.kind not in "biuf" or not shape:
+    if dtype.kind not in "biufc" or not shape:
         raise NotImplementedError(
             f"an array of {dtype} with shape {shape} is not an image; "
             "give numbers along at least one axis"

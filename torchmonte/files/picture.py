@@ -188,7 +188,7 @@ class Stack:
     @property
     def peak(self) -> float:
         """The level of white: the largest that an integer file can hold, and 1 for floats."""
-        if self.colour.dtype.kind == "f":
+        if self.colour.dtype.kind in "fc":
             return float(self.white or 1)
         return self.white or int(np.iinfo(self.colour.dtype).max)
 

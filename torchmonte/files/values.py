@@ -20,7 +20,7 @@ def fit_scaling(stack: Stack, format: Format, dtype: np.dtype | None, notes: lis
     valid, stored = stack.valid(), stack.colour
     real = stored * np.asarray(slope, np.float64) + intercept
     natural = np.result_type(stored.dtype, np.float32)
-    if stored.dtype.kind != "f" and not (np.any(slope % 1) or np.any(intercept % 1)):
+    if stored.dtype.kind not in "fc" and not (np.any(slope % 1) or np.any(intercept % 1)):
         whole = (np.dtype(name) for name in ("int16", "int32") if format.takes(np.dtype(name)))
         natural = next((kind for kind in whole if np.array_equal(cast(real, kind), real)), natural)
     holes = None if valid is None else ~valid
@@ -28,14 +28,15 @@ def fit_scaling(stack: Stack, format: Format, dtype: np.dtype | None, notes: lis
     notes.append("the stored levels are scaled to real values")
     if dtype is None:
         alpha = None if stack.alpha is None else cast(stack.alpha, natural)
-        return replace(stack, colour=cast(real, natural), alpha=alpha)
+        colour = real.astype(natural) if natural.kind == "c" else cast(real, natural)
+        return replace(stack, colour=colour, alpha=alpha)
     return retyped(replace(stack, colour=real), dtype, notes)
 
 
 def fit_holes(stack: Stack, format: Format, notes: list[str]) -> Stack:
     """Holes as NaN or as one declared value, or else a note."""
     colour, valid = stack.colour, stack.valid()
-    is_float = colour.dtype.kind == "f"
+    is_float = colour.dtype.kind in "fc"
     if is_float and format.bits:
         valid = np.isfinite(colour) if valid is None else valid & np.isfinite(colour)
     plain = replace(stack, nodata=None, holes=None)
@@ -60,7 +61,10 @@ def fit_dtype(stack: Stack, format: Format, notes: list[str]) -> Stack:
     colour = stack.colour
     if format.takes(colour.dtype):
         return stack
-    kinds = [np.dtype(name) for name in format.dtypes or ()]
+    if colour.dtype.kind == "c":
+        notes.append(f"{colour.dtype} values are rounded to complex64")
+        return retyped(stack, np.dtype(np.complex64), notes)
+    kinds = [np.dtype(name) for name in format.dtypes or () if "complex" not in name]
     for kind in kinds:
         if colour.dtype.kind == "f" and kind.kind != "f":
             continue

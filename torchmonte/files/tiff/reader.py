@@ -11,7 +11,16 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, PLANARCONFIG, TIFF, TiffFile, TiffPage
+from tifffile import (
+    COMPRESSION,
+    EXTRASAMPLE,
+    PHOTOMETRIC,
+    PLANARCONFIG,
+    SAMPLEFORMAT,
+    TIFF,
+    TiffFile,
+    TiffPage,
+)
 
 from torchmonte.files import camera_raw, gdal, recipes
 from torchmonte.files.nodata import Nodata
@@ -158,15 +167,17 @@ def _extra_samples(page: TiffPage) -> tuple[int, ...]:
 
 def _read_stack(pages: list[TiffPage], notes: list[str]) -> tuple[Stack, list[Directory]]:
     first = pages[0]
-    if first.photometric not in _SPACES or first.dtype is None or first.dtype.kind == "c":
-        raise NotImplementedError(
-            "it holds raw sensor data or complex numbers; export it as a grey or colour image"
-        )
+    if first.photometric not in _SPACES or first.dtype is None:
+        raise NotImplementedError("it holds raw sensor data; export it as a grey or colour image")
     # GDAL's reduced copies share the first page's declarations, and do not always repeat them.
     top = first.parent.pages.first if first.is_reduced and not first.is_mask else first
     xml = tags.text_of(first, tags.GDAL_METADATA) or tags.text_of(top, tags.GDAL_METADATA)
-    nodata = gdal.nodata_of(_nodata_text(first), _unpacked(first.dtype))
+    nodata = gdal.nodata_of(_nodata_text(first), _unpacked(np.zeros(0, first.dtype).real.dtype))
     planes, holes = _read_planes(pages, nodata)
+    if nodata and planes.dtype.kind == "c":
+        holes, nodata = (planes == nodata.low) | np.isnan(planes), None
+    if first.sampleformat == SAMPLEFORMAT.COMPLEXINT:
+        notes.append(f"the complex integers are written as {planes.dtype}")
     extras = _extra_samples(first)
     if holes is not None and planes.dtype.kind != "f" and not (nodata or extras):
         notes.append("not kept: LERC's mask; its holes pass for zeros")

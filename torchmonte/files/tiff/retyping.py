@@ -12,7 +12,12 @@ from torchmonte.files.tiff.layout import Directory, Tag
 
 # In the old type's terms: sample range, response and transfer curves, dot range and data type.
 _ABOUT_LEVELS = {280, 281, 290, 291, 301, 336, 340, 341, 342, 532, 32996, tags.NODATA}
-_OME_TYPES = {"float32": "float", "float64": "double"}
+_OME_TYPES = {
+    "float32": "float",
+    "float64": "double",
+    "complex64": "complex",
+    "complex128": "double-complex",
+}
 OME_LACKS = ("float16", "int64", "uint64")
 _OME_PIXELS = re.compile(rb"<(?:\w+:)?Pixels\s[^>]*>")
 

@@ -112,7 +112,7 @@ def _write_pages(
         pixels, options["planarconfig"] = pixels[..., 0], None
     elif options["planarconfig"] == PLANARCONFIG.SEPARATE:
         pixels = np.moveaxis(pixels, -1, 1)
-    if pixels.dtype.kind != "f" and pixels.itemsize == 8:
+    if pixels.dtype.kind != "f" and pixels.itemsize >= 8:
         options["predictor"] = False  # tifffile writes none for these, and few programs read one
     if white == 1:
         pixels = pixels.astype(bool)
