@@ -60,7 +60,8 @@ def _jobs(fetchers: Iterator[tuple[int, Fetch]], options: Options) -> Iterator[J
 
 def _job(index: int, sample: Any, target: Path | None, options: Options) -> Job:
     image = image_in(sample)
-    picture, restore = _picture_of(image)
+    is_named = options.axes and isinstance(image, torch.Tensor | np.ndarray)
+    picture, restore = _picture_as_stored(image) if is_named else _picture_of(image)
 
     def deliver(denoised: Picture) -> dict[str, Any]:
         if target is None:
@@ -124,6 +125,21 @@ def _picture_of_tensor(image: torch.Tensor) -> tuple[Picture, Restore]:
 
     stack = Stack(colour, space=npy.SPACES.get(channels, "other"), declares_space=False)
     return Picture("npy", (stack,)), restore
+
+
+def _picture_as_stored(image: Any) -> tuple[Picture, Restore]:
+    """In any layout, which is then the user's axes to tell."""
+    is_tensor = isinstance(image, torch.Tensor)
+    array = _to_numpy(image) if is_tensor else image
+    picture, restore = _picture_of_array(np.atleast_2d(array).copy())
+    stack = replace(picture.stacks[0], arrays=npy.picture_of(np.asarray(array)).stacks[0].arrays)
+
+    def as_given(denoised: Picture) -> Any:
+        result = restore(denoised).reshape(array.shape)
+        like = image if denoised.dtype is None else getattr(image, "device", None)
+        return torch.from_numpy(result).to(like) if is_tensor else result
+
+    return replace(picture, stacks=(stack,), native=(array.shape, array.dtype)), as_given
 
 
 def _to_numpy(image: torch.Tensor) -> np.ndarray:
