@@ -118,6 +118,7 @@ class Task:
             raise misfits[0]
         self.notes += [_OTHER_AXES] * bool(misfits)
         sizes = 0 if choices.spacing is None else len(choices.spacing)
+        is_single = self.picture.source and all(len(s.colour) == 1 for s in stacks.values())
         for k in stacks.keys() - parts.keys():
             if (stack := stacks[k]).is_signal:
                 raise ValueError(
@@ -128,7 +129,7 @@ class Task:
             pairs = zip(axes.letters, axes.shape, strict=True)
             if sizes == 2 and any(letter == "N" and size > 1 for letter, size in pairs):
                 self.notes.append(_TWO_AXES)
-            elif pages == 1 and (volume or sizes == 3) and self.picture.source:
+            elif is_single and (volume or sizes == 3):
                 self.notes.append(_NO_VOLUME)
             elif axes.letters == "NCYX" and axes.shape[0] == pages and choices.joint is not False:
                 self.notes += _hints(stack)
@@ -290,7 +291,7 @@ def _valid(stack: Stack, parts: list[Part], mask: np.ndarray | None) -> list[np.
 
 
 def _hints(stack: Stack) -> list[str]:
-    """For pages that go one by one, unless the file gives them a depth or a scale of their own."""
+    """For pages that go one by one, unless the file gives them a depth."""
     is_known = stack.declares_volumes and any(volume.spacing for volume in stack.volumes)
     if is_known or not are_one_scene(stack.colour):
         return []
@@ -303,4 +304,7 @@ def _hints(stack: Stack) -> list[str]:
         for letter, kind in kinds.items()
         if letter not in letters
     ]
+    options += ["--axes YXC if the last axis holds bands"] * (
+        letters == "NYX" and not stack.declares_space
+    )
     return [_ONE_SCENE.format(", ".join(options))]

@@ -38,11 +38,10 @@ def read(
         if "sidecars" in format.holds:
             picture = sidecars.attach(picture, path)
     for stack in () if any_array else picture.stacks:
-        if stack.colour.dtype.kind == "c" or stack.is_signal:
-            raise ValueError(
-                f"{path}: an array of complex numbers or of one axis is not an image; give real "
-                "numbers with at least two axes"
-            )
+        if stack.colour.dtype.kind == "c":
+            raise ValueError(f"{path}: complex numbers are not an image; save their magnitude")
+        if stack.is_signal:
+            raise ValueError(f"{path}: an array of one axis is not an image; give at least two")
     return labels.with_original(replace(picture, source=path), path)
 
 

@@ -37,7 +37,7 @@ def retyped(stack: Stack, dtype: np.dtype, notes: list[str]) -> Stack:
     if source.dtype == dtype:
         return stack
     if (source.dtype.kind == "c") != (dtype.kind == "c"):
-        kind = "complex64 or complex128" if source.dtype.kind == "c" else "a real type"
+        kind = "complex64 or complex128" if source.dtype.kind == "c" else "one such as float32"
         raise ValueError(f"{source.dtype} values cannot become {dtype}; choose {kind}")
     if dtype.kind == "c":
         return replace(stack, colour=source.astype(dtype))

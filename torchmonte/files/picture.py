@@ -96,7 +96,7 @@ class Slice(NamedTuple):
     pixel: str  #: its type, in the format's own terms
     spacing: tuple[float, ...] | None = None
     series: Hashable = None  #: equal for slices that belong together; None leaves that to the name
-    number: tuple[int, ...] = ()
+    number: tuple[int, ...] = (0,)
     height: float | None = None  #: along its normal
     contrast: Hashable = None  #: differs between the directions or echoes of a scan
 

@@ -96,15 +96,16 @@ class Pile:
         steps = np.abs(np.diff([(s.height if by_height else s.number[-1]) or 0 for s in own]))
         if self.letter == "C" or not steps.any():
             return []
-        usual = np.quantile(steps[steps > 0], 0.5, method="lower")
-        if not (gaps := np.flatnonzero(steps > _GAP * usual)).size:
+        usual = np.quantile(steps[steps > 0], 0.5 * by_height, method="lower")
+        is_odd = (steps > _GAP * usual) | (by_height & (_GAP * steps < usual))
+        if not (gaps := np.flatnonzero(is_odd)).size:
             return []
         at, unit = gaps[0], " mm" * by_height
         more = f", and {len(gaps) - 1:,} more after it" * (len(gaps) > 1)
         return [
-            f"there is a gap between {paths[at].name} and {paths[at + 1].name} (a step of "
-            f"{steps[at]:g}{unit}, where most are {usual:g}){more}; the pictures on both sides of "
-            "a gap are taken for neighbours"
+            f"there is {'a gap' if steps[at] > usual else 'a short step'} between {paths[at].name} "
+            f"and {paths[at + 1].name} (a step of {steps[at]:g}{unit} in place of {usual:g}){more}; "
+            "the pictures are denoised as if they were evenly spaced"
         ]
 
 
@@ -116,8 +117,9 @@ def piles_of(slices: Slices, letter: str) -> list[Pile]:
     for whole in series:
         kinds = sorted(_grouped(whole, lambda _, own: own[:2]), key=len, reverse=True)
         for alike in kinds:
-            pile, (first, own) = Pile(alike, letter), next(iter(alike.items()))
-            notes = []
+            pile = Pile(alike, letter)
+            paths = [path for volume in pile.rounds()[0] for path in volume]
+            own, notes = alike[paths[0]], []
             if alike is not kinds[0]:
                 notes.append(
                     f"its size or type ({_kind(own)}) differs from that of the other slices "
@@ -126,10 +128,10 @@ def piles_of(slices: Slices, letter: str) -> list[Pile]:
             elif series[1:] and len(alike) > 1:
                 by = "series, orientation or image type" if own.series else "their names"
                 notes.append(
-                    f"the folder mixes {len(series):,} series, told apart by {by}; the "
-                    f"{len(alike):,} files of that of {first.name} are denoised together"
+                    f"the folder mixes {len(series):,} series, told apart by {by}; one has "
+                    f"the {len(paths):,} files from {paths[0].name} to {paths[-1].name}"
                 )
-            piles.append(pile.only([path for own in pile.rounds()[0] for path in own], *notes))
+            piles.append(pile.only(paths, *notes))
     return piles
 
 
