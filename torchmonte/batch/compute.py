@@ -94,6 +94,7 @@ class Task:
         self._choices, self._memory = choices, memory
         self.notes: list[str] = []
         self.recipe = ""
+        self.error: Exception | None = None
         # A page that is only a mask has no colour, and the mean of two labels means nothing.
         stacks = {k: s for k, s in enumerate(self.picture.stacks) if s.colour.size and not s.labels}
         self._colours = {k: np.empty_like(stack.colour) for k, stack in stacks.items()}
@@ -244,7 +245,10 @@ def denoise_tasks(tasks: list[Task], work: Work) -> None:
         in_pieces(partial(add_batch, images), (len(images), channels, *sizes), budget)
     work.lanes.run(batches, fit_side_by_side)
     for task in tasks:
-        task.finish(work.settings)
+        try:
+            task.finish(work.settings)
+        except MemoryError as error:
+            task.error = error.with_traceback(None)
 
 
 def _batch_of(arrays: list[np.ndarray]) -> np.ndarray:

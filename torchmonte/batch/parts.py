@@ -77,8 +77,8 @@ def as_named(stack: Stack, choices: Choices) -> list[Part]:
         letters = read_axes(shown, axes=choices.axes).letters[::turn]
         space = [(k, array.letters[k]) for k, letter in enumerate(letters) if letter in "ZYX"]
         by_letter = dict(zip("ZYX", array.spacing or (), strict=False))
-        spacing = [by_letter[own] for _, own in space if own in by_letter]
-        spacing = spacing if len(spacing) == len(space) == 3 else None
+        known = [by_letter[own] for _, own in space if own in by_letter]
+        spacing = known if len(known) == len(space) == 3 else None
         if (given := choices.spacing) is not None:  # as z, y, x, whatever the order of the axes
             places = np.argsort(np.argsort([-ord(letters[k]) for k, _ in space]))
             spacing = [given[k] for k in places] if len(given) == len(space) else list(given)

@@ -2,7 +2,7 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -22,6 +22,8 @@ _LABELS = {
     "T": re.compile(r"(?<![a-z])(t|time|frame)[ _=-]?$"),
 }
 _GAP = 1.4  # times the usual step
+_SAME_PLACE = 0.05  # pixels
+_ONE_PLACE = "all slices lie at one position, so they are a series and no volume"
 _RAGGED = "some positions have fewer slices than others, so each pass over them goes by itself"
 _RESCALED = (
     "the slices have scales of their own, so they are denoised as real values, and sigma is in "
@@ -49,8 +51,11 @@ class Pile:
     def rounds(self) -> tuple[list[list[Path]], float]:
         """Its volumes, which may be of one slice each, and the distance between their slices."""
         paths = sorted(self.slices, key=lambda path: (self.slices[path].number, _natural(path)))
+        heights = [self.slices[path].height or 0 for path in paths]
         # A scanner's positions of one place differ in their last digits.
-        heights = [round(self.slices[path].height or 0, 2) for path in paths]
+        places, pixel = np.sort(heights), (self.slices[paths[0]].spacing or (0,))[-1]
+        places = places[np.diff(places, prepend=-np.inf) > _SAME_PLACE * pixel]
+        heights = places[np.searchsorted(places, heights, "right") - 1].tolist()
         is_placed = all(own.height is not None for own in self.slices.values())
         if is_placed and (self.letter == "Z" or len(set(heights)) < len(paths)):
             return in_rounds(paths, heights)
@@ -87,6 +92,7 @@ class Pile:
             is_time = len({own.contrast for own in self.slices.values()}) == 1
             letter = self.letter if self.letter != "Z" else "T" if is_time else "C"
             stack = replace(stack, series=(Array.of(stack, pages, f"{letter}Z", spacing),))
+            notes += [_ONE_PLACE] * (self.letter == "Z" and not step)
         stack = replace(stack, header=stacks[0].header)
         old = max((picture.old_recipes for picture in pictures.values()), key=len)
         return Picture("npy", (stack,), notes=tuple(notes), old_recipes=old), paths
@@ -104,8 +110,8 @@ class Pile:
         more = f", and {len(gaps) - 1:,} more after it" * (len(gaps) > 1)
         return [
             f"there is {'a gap' if steps[at] > usual else 'a short step'} between {paths[at].name} "
-            f"and {paths[at + 1].name} (a step of {steps[at]:g}{unit} in place of {usual:g}){more}; "
-            "the pictures are denoised as if they were evenly spaced"
+            f"and {paths[at + 1].name} (a step of {steps[at]:g}{unit} in place of {usual:g}){more}"
+            "; the pictures are denoised as if they were evenly spaced"
         ]
 
 
@@ -137,13 +143,15 @@ def piles_of(slices: Slices, letter: str) -> list[Pile]:
 
 def parted(whole: Stack, planes: np.ndarray, own: Stack) -> Stack:
     """A slice with its new `planes`, which are a page in the units of the `whole`."""
+    if own.labels:
+        return own
     if whole.scaling is None and own.scaling is not None:
         slope, intercept = own.scaling
         planes = (planes - intercept) / slope
     return own.with_colour(cast(planes, own.colour.dtype))
 
 
-def _scaling(stack: Stack) -> list[np.ndarray]:
+def _scaling(stack: Stack) -> Sequence[np.ndarray]:
     return np.broadcast_arrays(*(stack.scaling or Scaling(1, 0)), stack.colour[..., :1, :1])[:2]
 
 

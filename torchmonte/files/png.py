@@ -66,7 +66,8 @@ def as_slice(path: Path) -> Slice | None:
     with path.open("rb") as file:
         width, height, bits, kind, *_ = _HEADER.unpack(file.read(16 + _HEADER.size)[16:])
     shape = height, width, *[_SAMPLES[kind]] * (_SAMPLES[kind] > 1)
-    return Slice(shape, f"{bits} bits") if measure(path).pixels == width * height else None
+    pixel = f"{bits} bits" + " with a palette" * (kind == _PALETTE)
+    return Slice(shape, pixel) if measure(path).pixels == width * height else None
 
 
 def read(path: Path) -> Picture:

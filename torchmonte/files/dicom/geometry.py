@@ -58,10 +58,10 @@ def slice_of(dataset: Any) -> Slice:
     sign = "int" if dataset.get("PixelRepresentation") else "uint"
     pixel = f"{sign}{dataset.BitsAllocated} {dataset.PhotometricInterpretation}"
     spacing, kind = _spacing(dataset, [0], None), str(dataset.get("ImageType"))
-    plane = _orientation(dataset, 0), spacing and tuple(f"{size:.3g}" for size in spacing[1:])
+    plane = _orientation(dataset, 0), *(f"{size:.3g}" for size in (spacing or ())[1:])
     series = str(dataset.get("SeriesInstanceUID")), kind, plane
     number = tuple(int(dataset.get(name) or 0) for name in _NUMBERS)
-    (height,) = _heights(dataset, [0]) or [None]
+    height = next(iter(_heights(dataset, [0]) or ()), None)
     return Slice(shape, pixel, spacing, series, number, height, _contrast(dataset, 0))
 
 

@@ -103,7 +103,7 @@ def read(path: Path) -> Picture:
 def as_slice(path: Path) -> Slice | None:
     with _open(path) as tiff:
         first = tiff.pages.first
-        if tiff.pages.is_multipage or _repeats(tiff) > 1 or first.imagedepth > 1:
+        if tiff.pages.is_multipage or _repeats(tiff) > 1 or first.imagedepth > 1 or first.is_mask:
             return None
         pixel = f"{first.dtype} {PHOTOMETRIC(first.photometric).name}"
         return Slice(first.shape, pixel, stated_spacing(tiff))
