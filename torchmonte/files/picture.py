@@ -178,8 +178,8 @@ class Stack:
 
     @property
     def is_signal(self) -> bool:
-        """Whether it is an array of one axis."""
-        return any(array.letters == "X" for array in self.arrays)
+        """Whether it is a bare array of one axis."""
+        return not self.declares_space and any(array.letters == "X" for array in self.arrays)
 
     @property
     def samples(self) -> int:
