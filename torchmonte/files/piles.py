@@ -134,7 +134,7 @@ def piles_of(slices: Slices, letter: str) -> list[Pile]:
             elif series[1:] and len(alike) > 1:
                 by = "series, orientation or image type" if own.series else "their names"
                 notes.append(
-                    f"the folder mixes {len(series):,} series, told apart by {by}; one has "
+                    f"the folder mixes {len(series):,} series, told apart by {by}; this has "
                     f"the {len(paths):,} files from {paths[0].name} to {paths[-1].name}"
                 )
             piles.append(pile.only(paths, *notes))
