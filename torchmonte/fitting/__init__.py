@@ -1,5 +1,6 @@
 """Fitting a layer's parameters by gradient descent."""
 
-from .loop import History, fit
+from .history import History
+from .loop import fit
 
 __all__ = ["History", "fit"]

@@ -1,6 +1,7 @@
 """Data-parallel fitting under torchrun."""
 
 from contextlib import AbstractContextManager
+from typing import TypeVar
 
 import torch
 import torch.distributed as dist
@@ -9,6 +10,8 @@ from torch.nn.parallel import DistributedDataParallel
 
 from ..core import ranks
 from ..core.ranks import joined
+
+T = TypeVar("T")
 
 
 def process_group(device: torch.device) -> AbstractContextManager[None]:
@@ -32,3 +35,19 @@ def total(value: Tensor) -> float:
     if joined():
         dist.all_reduce(value)
     return float(value)
+
+
+def leaders(value: T) -> T:
+    """The first rank's value, so that all decide alike."""
+    box = [value]
+    if joined():
+        dist.broadcast_object_list(box)
+    return box[0]
+
+
+def anyone(value: bool) -> bool:
+    """Whether it holds on any rank."""
+    values = [value] * rank_and_size()[1]
+    if joined():
+        dist.all_gather_object(values, value)
+    return any(values)

@@ -1,26 +1,27 @@
-"""Training images from tensors, datasets and folders, scaled as `denoise` scales them."""
+"""Training images, scaled as `denoise` scales them, with the noise that it finds in them."""
 
 import hashlib
-import os
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from ..data.layouts import image_in, read_axes
+from ..core.checks import warn
+from ..data.choices import Choices
+from ..data.plan import make_plan
+from ..data.stages import load
 from ..data.units import find_unit, full_scale, in_units_of, integer_range, sample_of, to_float
 from ..noise import NoiseModel
-from ..noise.estimator import fit_noise
+from .sources import CACHE_BYTES, ImageFiles, Source, open_source, pair_in
+from .spectrum import NoiseFilters, measure_noise
 
-Source = Any  # a (N, C, ...) tensor or array, a sequence, a Dataset, a folder or a file
+SigmaRange = tuple[float, float]
 
-# Decoded files are kept in memory up to this many bytes.
-CACHE_BYTES = 1 << 30
 _FINGERPRINTED = 8
 _LUMA = (0.299, 0.587, 0.114)
+_BOTH = "give it as both noisy= and clean="
 
 
 class Example(NamedTuple):
@@ -30,101 +31,84 @@ class Example(NamedTuple):
     target: Tensor | None
     unit: float  #: the value, in the source, that became 1
     dtype: Any  #: of the source
-    sigma: Tensor | None = None  #: of a noisy image, if none was given; it broadcasts against it
+    sigma: Tensor | None = None  #: what the layer is told of a noisy image; it broadcasts
+    stride: int = 1  #: `denoise` hands the layer every so many pixels of a mosaic or coarse grain
+    estimate: Tensor | None = None  #: of σ, for a noisy image alone, whatever the user said
+    filters: NoiseFilters | None = None  #: that turn white noise of that σ into the image's
 
-    def scaled(self, sigma: tuple[float, float]) -> tuple[float, float]:
+    def scaled(self, sigma: SigmaRange) -> SigmaRange:
         """A range of sigma in the layer's units."""
         # Below one level of integer data, a σ is a fraction of the full scale.
         unit = 1.0 if integer_range(self.dtype) is not None and sigma[1] < 1 else self.unit
         return sigma[0] / unit, sigma[1] / unit
 
 
-class _Files:
-    def __init__(self, path: Path) -> None:
-        from .. import files
-
-        if not path.exists():
-            raise FileNotFoundError(f"{path} does not exist; give a folder of images")
-        self.paths = list(files.find_images(path)) if path.is_dir() else [path]
-        self.names = [str(file.relative_to(path).parent / file.stem) for file in self.paths]
-
-    def __len__(self) -> int:
-        return len(self.paths)
-
-    def __getitem__(self, index: int) -> Tensor:
-        from .. import files
-
-        pages = files.read(self.paths[index]).colour
-        return torch.from_numpy(np.array(pages[0] if len(pages) == 1 else pages.swapaxes(0, 1)))
-
-
-def _open(source: Source) -> Any:
-    if isinstance(source, str | os.PathLike):
-        source = _Files(Path(source))
-    elif isinstance(source, Tensor | np.ndarray) and source.ndim not in (4, 5):
-        raise ValueError(
-            f"images must be (N, C, H, W) or (N, C, D, H, W), not {tuple(source.shape)}; or give "
-            "a list of images"
-        )
-    if not (hasattr(source, "__len__") and hasattr(source, "__getitem__")):
-        raise TypeError(
-            f"cannot index a {type(source).__name__}; give tensors, a Dataset or a folder"
-        )
-    if len(source) == 0:
-        raise ValueError("found no images to fit on; check the folder or the dataset")
-    return source
-
-
-def _image_of(item: Any) -> Any:
-    """A dataset's item, label or not, as a channels-first array or tensor."""
-    item = image_in(item)
-    if hasattr(item, "getbands"):  # a PIL image
-        plain = item.mode in ("L", "RGB", "I", "I;16", "F")
-        item = np.array(item if plain else item.convert("L" if item.mode in ("1", "LA") else "RGB"))
-    return read_axes(item, "channels").to_batch(item)[0]
-
-
 class Examples:
     """The images of one source, or the pairs of a noisy and a clean one."""
 
     def __init__(
-        self, sources: Sequence[Source], grey: bool, estimate: bool, model: NoiseModel | None
+        self,
+        sources: Sequence[Source],
+        mode: str,
+        noise: SigmaRange | NoiseModel | None,
+        layer: nn.Module,
+        grey: bool,
+        most: int,
     ) -> None:
-        self.sources = [_open(source) for source in sources]
-        self.grey, self.estimate, self.model = grey, estimate, model
-        self._cache: dict[int, Example] = {}
-        # A dataset may transform its items at random, so only files and tensors are kept.
-        fixed = all(isinstance(s, _Files | Tensor | np.ndarray | list) for s in self.sources)
-        self._room = CACHE_BYTES if fixed else 0
+        sources = sources[:1] if sources[0] is sources[-1] else sources  # its items are the pairs
+        self.sources = [open_source(source, most, len(sources) > 1) for source in sources]
+        self.mode, self.noise, self.layer, self.grey = mode, noise, layer, grey
+        self._cache: dict[int, tuple[list[Tensor], Example]] = {}
+        self._filters: dict[tuple[int, int, int], NoiseFilters] = {}
+        self._room = CACHE_BYTES
         first, last = self.sources[0], self.sources[-1]
         if len(first) != len(last):
             raise ValueError(f"{len(first)} noisy and {len(last)} clean images; give them in pairs")
-        if isinstance(first, _Files) and isinstance(last, _Files):
+        if isinstance(first, ImageFiles) and isinstance(last, ImageFiles):
             # Names may differ throughout (a_real, a_mean); a partial match means gaps.
-            unmatched = set(first.names) ^ set(last.names)
-            if unmatched and set(first.names) & set(last.names):
+            unmatched = first.names ^ last.names
+            if unmatched and first.names & last.names:
                 raise ValueError(
                     f"{min(unmatched)} is in only one folder; give each image its pair"
                 )
+        elif len(self.sources) == 1:
+            has_targets = len(pair_in(first[0])) > 1
+            if mode == "pairs" and not has_targets:
+                raise ValueError(
+                    "noisy and clean are one source, but its items are not (noisy, clean) pairs of "
+                    "one shape; give the clean images, or leave clean out"
+                )
+            if mode != "pairs" and has_targets:
+                warn(f"each item's second image is ignored; if the source holds pairs, {_BOTH}")
 
     def __len__(self) -> int:
         return len(self.sources[0])
 
     def __getitem__(self, index: int) -> Example:
-        if index in self._cache:
-            return self._cache[index]
+        # A dataset may transform its items at random, so it is asked every time.
+        fixed = all(isinstance(s, ImageFiles | Tensor | np.ndarray | list) for s in self.sources)
+        before, example = self._cache.get(index, ([], None))
+        if example is not None and fixed:
+            return example
         try:
-            example = self._load(index)
+            items = [pair_in(source[index]) for source in self.sources]
+            raws = items[0] if self.mode == "pairs" and not items[1:] else [i[0] for i in items]
+            images = [to_float(raw).detach() for raw in raws]
+            if example is not None and all(map(torch.equal, before, images)):
+                return example
+            example = self._prepare(index, images, [raw.dtype for raw in raws])
         except ValueError as error:
             source = self.sources[0]
-            name = source.paths[index] if isinstance(source, _Files) else f"image {index}"
+            name = source.paths[index] if isinstance(source, ImageFiles) else f"image {index}"
             raise ValueError(f"cannot fit on {name}: {error}") from error
-        if (size := example.image.nbytes * (len(self.sources) + self.estimate)) <= self._room:
-            self._cache[index], self._room = example, self._room - size
+        copies = [] if fixed else [image.clone() for image in images]
+        size = sum(t.nbytes for t in (*example, *copies) if isinstance(t, Tensor))
+        if size <= self._room and index not in self._cache:
+            self._cache[index], self._room = (copies, example), self._room - size
         return example
 
-    def fingerprint(self) -> str | None:
-        """A digest of some of the images, or None if a dataset changes them at random."""
+    def released_digest(self) -> str | None:
+        """The checksum of a few images, which the checkpoints of earlier releases hold."""
 
         def digest() -> str:
             hashed = hashlib.blake2s(digest_size=8)
@@ -140,32 +124,49 @@ class Examples:
             return torch.tensordot(image.new_tensor(_LUMA), image, 1)[None]
         return image
 
-    def _load(self, index: int) -> Example:
-        raws = [_image_of(source[index]) for source in self.sources]
-        images = [to_float(raw).detach() for raw in raws]
+    @torch.no_grad()
+    def _prepare(self, index: int, images: list[Tensor], dtypes: list[Any]) -> Example:
         if count := sum(int((~x.isfinite()).sum()) for x in images):
             raise ValueError(
                 f"it holds {count} NaN or infinite values; crop them away or fill them"
             )
-        low, high = map(float, images[0].detach().aminmax())
-        unit = find_unit(sample_of(images[0][None])[0], low, high, raws[0].dtype)
+        low, high = map(float, images[0].aminmax())
+        unit = find_unit(sample_of(images[0][None])[0], low, high, dtypes[0])
         image, *others = map(self._grey, images)
-        target = None
-        if others:
-            if others[0].shape != image.shape:
+        example = Example(image / unit, None, unit, dtypes[0])
+        if self.mode == "synthetic":
+            return example
+        if self.mode == "pairs":
+            if not others or others[0].shape != image.shape:
+                shapes = " and ".join(str(tuple(x.shape)) for x in (image, *others))
                 raise ValueError(
-                    f"the pair has shapes {tuple(image.shape)} and {tuple(others[0].shape)}; "
-                    "a noisy image and its clean one must match"
+                    f"the pair has shapes {shapes}; a noisy image and its clean one must match"
                 )
-            white, clean_white = (full_scale(raw.dtype) for raw in raws)
-            target = in_units_of(image, white, others[0], clean_white) / unit
-        sigma = None
-        if self.estimate:
-            x = image[None]
-            sigma = (
-                fit_noise(x, None, "auto").law().sigma(x, None, "auto")
-                if self.model is None
-                else self.model.sigma_for(x)
-            )
-            sigma = sigma[0] / unit
-        return Example(image / unit, target, unit, raws[0].dtype, sigma)
+            white, clean_white = map(full_scale, dtypes)
+            target = in_units_of(image, white, others[0], clean_white)
+            example = example._replace(target=target / unit)
+        if self.noise is None:
+            sigma, stride = self._estimate(image)
+            example = example._replace(sigma=sigma / unit, stride=stride)
+        elif isinstance(self.noise, NoiseModel):
+            example = example._replace(sigma=self.noise.sigma_for(image[None])[0] / unit)
+        else:
+            example = example._replace(sigma=image.new_tensor(example.scaled(self.noise)[0]))
+        if self.mode == "pairs":
+            return example
+        estimate = example.sigma if self.noise is None else self._estimate(image)[0] / unit
+        assert estimate is not None
+        # Measured once for each item, however a dataset crops it.
+        if (key := (index, len(image), example.stride)) not in self._filters:
+            phase = (..., *2 * [slice(None, None, example.stride)])
+            self._filters[key] = measure_noise(example.image[phase], estimate[phase])
+        return example._replace(estimate=estimate, filters=self._filters[key])
+
+    def _estimate(self, image: Tensor) -> tuple[Tensor, int]:
+        """The σ and the stride with which `denoise` will call the layer."""
+        x, choices = image[None], Choices()
+        given = load(x, x.dtype, choices, "auto")
+        plan, batch = make_plan(given, (x.dtype, x.dtype), self.layer, choices, report=True)
+        assert plan.law is not None
+        sigma = plan.law.sigma(x, None, "auto") if batch.sigma is None else batch.sigma
+        return sigma[0], plan.images[0].missed.stride

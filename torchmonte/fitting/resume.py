@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from torch import nn
+from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from ..storage import archive
@@ -19,9 +19,9 @@ def _differences(stored: dict[str, Any], current: dict[str, Any]) -> list[str]:
     found = []
     for name, now in current.items():
         then = stored.get(name, now)  # version 1 recorded less
-        if then == now or (name == "data" and None in (then, now)):
+        if then == now or (name.endswith("data") and None in (then, now)):
             continue
-        readable = name != "data" and len(f"{then}{now}") <= 2 * _LONGEST_VALUE
+        readable = not name.endswith("data") and len(f"{then}{now}") <= 2 * _LONGEST_VALUE
         found.append(f"{name} ({then}; now {now})" if readable else name)
     return found
 
@@ -34,6 +34,10 @@ def _can_take(model: nn.Module, weights: dict[str, Any]) -> bool:
     return True
 
 
+def stored_settings(path: FilePath) -> dict[str, Any] | None:
+    return archive.read(path, "checkpoint").record["settings"] if Path(path).exists() else None
+
+
 class Checkpoint:
     """A model, its optimisers and a JSON `progress`, tied to the settings of their run."""
 
@@ -43,9 +47,13 @@ class Checkpoint:
         self.path, self.model, self.optimizers = Path(path), model, optimizers
         shapes = {name: tensor.shape for name, tensor in model.state_dict().items()}
         self.settings = json.loads(json.dumps({**settings, "parameters": shapes}))
+        #: Further `state_dict`s of the model by name, which are saved and restored with the rest.
+        self.others: dict[str, dict[str, Tensor]] = {}
 
     def save(self, progress: Any) -> None:
         tensors = {f"model/{name}": value for name, value in self.model.state_dict().items()}
+        for owner, weights in self.others.items():
+            tensors |= {f"{owner}/{name}": value for name, value in weights.items()}
         for k, optimizer in enumerate(self.optimizers):
             for index, state in optimizer.state_dict()["state"].items():
                 tensors |= {f"{k}/{index}/{name}": value for name, value in state.items()}
@@ -63,6 +71,8 @@ class Checkpoint:
             owner, _, name = key.partition("/")
             if owner == "model":
                 weights[name] = tensor
+            elif not owner.isdecimal():
+                self.others.setdefault(owner, {})[name] = tensor
             else:
                 index, _, name = name.partition("/")
                 states[int(owner)].setdefault(int(index), {})[name] = tensor
