@@ -15,7 +15,7 @@ from ..data.stages import load
 from ..data.units import find_unit, full_scale, in_units_of, integer_range, sample_of, to_float
 from ..noise import NoiseModel
 from .sources import CACHE_BYTES, ImageFiles, Source, open_source, pair_in
-from .spectrum import NoiseFilters, measure_noise
+from .spectrum import NoiseShape, measure_noise
 
 SigmaRange = tuple[float, float]
 
@@ -34,7 +34,7 @@ class Example(NamedTuple):
     sigma: Tensor | None = None  #: what the layer is told of a noisy image; it broadcasts
     stride: int = 1  #: `denoise` hands the layer every so many pixels of a mosaic or coarse grain
     estimate: Tensor | None = None  #: of σ, for a noisy image alone, whatever the user said
-    filters: NoiseFilters | None = None  #: that turn white noise of that σ into the image's
+    noise: NoiseShape | None = None  #: of that image
 
     def scaled(self, sigma: SigmaRange) -> SigmaRange:
         """A range of sigma in the layer's units."""
@@ -59,7 +59,7 @@ class Examples:
         self.sources = [open_source(source, most, len(sources) > 1) for source in sources]
         self.mode, self.noise, self.layer, self.grey = mode, noise, layer, grey
         self._cache: dict[int, tuple[list[Tensor], Example]] = {}
-        self._filters: dict[tuple[int, int, int], NoiseFilters] = {}
+        self._shapes: dict[tuple[int, int, int], NoiseShape] = {}
         self._room = CACHE_BYTES
         first, last = self.sources[0], self.sources[-1]
         if len(first) != len(last):
@@ -157,10 +157,10 @@ class Examples:
         estimate = example.sigma if self.noise is None else self._estimate(image)[0] / unit
         assert estimate is not None
         # Measured once for each item, however a dataset crops it.
-        if (key := (index, len(image), example.stride)) not in self._filters:
+        if (key := (index, len(image), example.stride)) not in self._shapes:
             phase = (..., *2 * [slice(None, None, example.stride)])
-            self._filters[key] = measure_noise(example.image[phase], estimate[phase])
-        return example._replace(estimate=estimate, filters=self._filters[key])
+            self._shapes[key] = measure_noise(example.image[phase], estimate[phase])
+        return example._replace(estimate=estimate, noise=self._shapes[key])
 
     def _estimate(self, image: Tensor) -> tuple[Tensor, int]:
         """The σ and the stride with which `denoise` will call the layer."""

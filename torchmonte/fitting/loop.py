@@ -28,7 +28,8 @@ from .sources import Source, digest
 from .training import Callback, Training
 from .validation import HeldOut
 
-COEFFICIENT_RATE, NETWORK_RATE = 0.15, 3e-4
+COEFFICIENT_RATE, NETWORK_RATE = 0.15, 1e-3
+_RELEASED_NETWORK_RATE = 3e-4
 # Adam's first steps are as long as they can be, which upsets a trained network.
 WARM_UP = 0.05
 BATCH, NOISY_BATCH = 4, 12  # without targets, the gradients are noisier
@@ -52,12 +53,13 @@ def _sigma_range(sigma: Any, mode: str) -> SigmaRange | None:
     return float(values[0]), float(values[-1])
 
 
-def _optimizer(layer: nn.Module, lr: float | None, warm_up: float) -> torch.optim.Optimizer:
+def _optimizer(layer: nn.Module, lr: float | None, as_released: bool) -> torch.optim.Optimizer:
+    rate, warm_up = (_RELEASED_NETWORK_RATE, 0) if as_released else (NETWORK_RATE, WARM_UP)
     raws = {id(module.raw) for module in layer.modules() if isinstance(module, Coefficient)}
     groups = [
         {"params": [p], "peak": lr or COEFFICIENT_RATE, "warm_up": 0, "is_network": False}
         if id(p) in raws
-        else {"params": [p], "peak": lr or NETWORK_RATE, "warm_up": warm_up, "is_network": True}
+        else {"params": [p], "peak": lr or rate, "warm_up": warm_up, "is_network": True}
         for p in layer.parameters()
         if p.requires_grad
     ]
@@ -117,7 +119,7 @@ def fit(
         batch_size: 4 patches by default, or 12 from noisy images alone.
         patch_size: the side of a patch; None takes whole images. "auto" is 128, but for pairs and
             a scheme with image-wide means, such as END, it is 512, in batches of one.
-        lr: the peak of the cosine schedule. By default 0.15 for coefficients and 3e-4 for networks.
+        lr: the peak of the cosine schedule. By default 0.15 for coefficients and 1e-3 for networks.
         validation: the share of the images to hold out, or other images (for pairs, a tuple of
             noisy and clean). If the share is fewer than five images, a band of each of the others
             is held out too. All that is scored before the run and ten times during it.
@@ -164,7 +166,7 @@ def fit(
     # A run of an earlier release ends as it would have, unless its loss was the unsound one.
     as_released = is_old and mode != "sure"
     layer = layer if device is None else layer.to(choose_device(device))
-    optimizer = _optimizer(layer, lr, 0 if as_released else WARM_UP)
+    optimizer = _optimizer(layer, lr, as_released)
     objective = Objective(layer, mode == "sure", loss, next(layer.parameters()).device)
 
     def sampler(sources: Sequence[Source]) -> Sampler:

@@ -7,13 +7,9 @@ import torch
 from torch import Tensor, nn
 
 from ..data.methods import takes_maps
-from .patches import Patch
+from .patches import RECORRUPTION, Patch
 
 Loss = Callable[[Tensor, Tensor], Tensor]
-
-# The noise that is added to a noisy patch, as a share of its own. With less, the layer is fitted
-# closer to the images' own level, but the targets and the gradients are noisier.
-RECORRUPTION = 0.5
 
 
 def batches(patches: Sequence[Patch], device: torch.device) -> Iterator[Patch]:
@@ -70,7 +66,7 @@ class Objective(nn.Module):
     def _of(self, batch: Patch) -> Tensor:
         noisy, other, sigma, scored = batch
         if self.alone:
-            a, draw = RECORRUPTION, other[:, 0]
+            a, draw = RECORRUPTION, other
             result = call(self.layer, noisy + a * draw, sigma * (1 + a**2) ** 0.5)
             errors = (result - noisy + draw / a).square() - (1 + a**-2) * draw.square()
             return summed_means(errors, scored)

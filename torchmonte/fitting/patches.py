@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..noise import NoiseModel
 from .examples import Example, Examples
-from .spectrum import blocks_of, filtered, of_unit_variance, transformed
+from .spectrum import NoiseShape, blocks_of, filtered, local_factor, transformed, variance_of
 
 #: Whether to flip the rows, to flip the columns, and then to exchange the two.
 Turn = tuple[bool, ...]
@@ -21,13 +21,19 @@ TURNS: tuple[Turn, ...] = tuple(product((False, True), repeat=3))
 _ENOUGH_IMAGES, _BAND = 5, 0.2
 # Data has a direction if a turn changes its mean log power by this much at some frequency.
 _DIRECTED, _COMPARED_PATCHES = 1.0, 32
+#: The noise that is added to a noisy patch, as a share of its own. With less, the layer is fitted
+#: closer to the images' own level, but the targets and the gradients are noisier.
+RECORRUPTION = 0.5
+# SURE's finite difference, as a share of the noise. A longer one is biased, but a probe for skewed
+# noise touches so few pixels that it needs one.
+_PROBE, _SKEWED_PROBE = 0.02, 0.1
 
 
 class Patch(NamedTuple):
     """A noisy patch, or a batch of them."""
 
     noisy: Tensor
-    other: Tensor  #: the target; for a noisy image alone, a stack of draws of its noise
+    other: Tensor  #: the target; for a noisy image alone, what `_draws` gives
     sigma: Tensor  #: one number, or a tensor that broadcasts against `noisy`
     scored: Tensor  #: False where the cut disturbs the result, and in the other part of the split
 
@@ -101,15 +107,10 @@ class Sampler:
         sigma = within(example.sigma)
         if example.target is not None:
             return Patch(image, example.target[window].to(image), sigma, scored)
-        assert example.filters is not None and example.estimate is not None
-        (likely, *extremes), estimate = example.filters, within(example.estimate)
-        kinds = [(estimate, likely) if noise is None else (sigma, of_unit_variance(likely))]
-        white = _normal((len(image), *map(max, image.shape[1:], likely.shape[3:])), rng)
-        if held_out:  # signs give a trace with less variance
-            kinds, white = kinds + [(estimate, taps) for taps in extremes], white.sign()
-        corner = tuple(map(slice, image.shape))
-        draws = [level * filtered(taps, white)[corner].to(image) for level, taps in kinds]
-        return Patch(image, torch.stack(draws), sigma, scored)
+        assert example.noise is not None and example.estimate is not None
+        given = None if noise is None else sigma
+        other = _draws(image, given, within(example.estimate), example.noise, held_out, rng)
+        return Patch(image, other, sigma, scored)
 
     def _place(
         self, example: Example, part: Part, rng: np.random.Generator
@@ -154,6 +155,43 @@ def _turned(x: Tensor, turn: Turn) -> Tensor:
 
 def _normal(shape: Sequence[int], rng: np.random.Generator) -> Tensor:
     return torch.from_numpy(rng.standard_normal(shape, np.float32))
+
+
+def _draws(
+    noisy: Tensor,
+    given: Tensor | None,
+    estimate: Tensor,
+    noise: NoiseShape,
+    held_out: bool,
+    rng: np.random.Generator,
+) -> Tensor:
+    """A draw of the patch's noise. Held out: a draw, its variance and its step, for each kind."""
+    step = (_SKEWED_PROBE if noise.skew else _PROBE) if held_out else RECORRUPTION
+    shape = (len(noisy), *map(max, noisy.shape[1:], noise.likely.shape[3:]))
+    white = _normal(shape, rng).sign() if held_out else _normal(shape, rng)
+    if noise.skew:
+        # One step along this draw adds whole photons, which keeps the estimates unbiased.
+        rate = (step / noise.skew) ** 2
+        white = torch.from_numpy((rng.poisson(rate, shape) - rate) * noise.skew / step).float()
+
+    def drawn(taps: Tensor, white: Tensor = white) -> Tensor:
+        return filtered(taps, white)[tuple(map(slice, noisy.shape))].to(noisy)
+
+    level = estimate
+    if not noise.is_white and (held_out or given is None):
+        other = estimate * drawn(noise.likely, _normal(shape, rng))
+        level = estimate * local_factor(noisy, estimate, other)
+    kinds = [(level, noise.likely), (level, noise.least), (level, noise.most)]
+    if given is not None:
+        kinds[0] = given, noise.likely / variance_of(noise.likely).sqrt().clamp_min(1e-20)
+    if not held_out:
+        return kinds[0][0] * drawn(kinds[0][1])
+    draws = torch.stack([sigma * drawn(taps) for sigma, taps in kinds])
+    variances = [
+        (sigma**2 * variance_of(taps).flatten(0, 2).to(noisy)).expand_as(noisy)
+        for sigma, taps in kinds
+    ]
+    return torch.stack([draws, torch.stack(variances), torch.full_like(draws, step)], 1)
 
 
 def _with_noise(

@@ -1,4 +1,4 @@
-"""The noise's power spectrum, from the flat parts of one noisy image.
+"""The noise's power spectrum and skew, from one noisy image.
 
 All that varies in a flat block may be noise, so that is the most there is. What the default model
 removes from it is the least. A fit trains on a spectrum between the two, and must gain under both.
@@ -20,16 +20,26 @@ _SHORTEST_SIDE = 12
 _PEAK, _AROUND = 12, 17
 # Noise is white if its power in these two bands, in cycles a pixel, is within this factor.
 _MIDDLE, _FINE, _WHITE = 0.2, 0.35, 1.3
-# How far the variance may be off. Noise that a camera has filtered is stronger beside edges.
-_MARGIN, _CORRELATED_MARGIN = 1.1, 1.5
+# How far the variance may be below and above its measure. Bright parts tend to have more.
+_WHITE_MARGINS, _CORRELATED_MARGINS = (0.96, 1.1), (0.9, 1.5)
+_STEP, _CELL, _LOCAL_RANGE = 0.05, 16, (1, 9)
+_LEAST_SKEW, _MOST_SKEW = 0.15, 2.0
 
 
-class NoiseFilters(NamedTuple):
-    """(groups, channels, channels, *taps). Three channels form one group, and others one each."""
+class NoiseShape(NamedTuple):
+    """Filters that turn white noise into an image's own, in units of its estimated σ.
+
+    Each is (groups, channels, channels, *taps). Three channels form one group, and others one each.
+    """
 
     likely: Tensor
     least: Tensor
     most: Tensor
+    skew: float = 0.0
+
+    @property
+    def is_white(self) -> bool:
+        return self.likely.shape[3:].numel() == 1
 
 
 def filtered(taps: Tensor, white: Tensor) -> Tensor:
@@ -42,9 +52,27 @@ def filtered(taps: Tensor, white: Tensor) -> Tensor:
     return torch.fft.irfftn(product.sum(2), shape, axes).flatten(0, 1)
 
 
-def of_unit_variance(taps: Tensor) -> Tensor:
-    norm = taps.square().sum(tuple(range(2, taps.ndim)), keepdim=True).sqrt()
-    return taps / norm.clamp_min(1e-20)
+def variance_of(taps: Tensor) -> Tensor:
+    return taps.square().sum(tuple(range(2, taps.ndim)), keepdim=True)
+
+
+@torch.no_grad()
+def local_factor(noisy: Tensor, sigma: Tensor, draw: Tensor) -> Tensor:
+    """By how much the noise in each part of a patch exceeds a draw of the flat parts' noise.
+
+    A camera or JPEG smooths the flat parts and leaves the edges. What the default model removes
+    from the patch is compared with what it would remove of the draw.
+    """
+    both = torch.stack([noisy, noisy + _STEP * draw])
+    result, probed = resolve("auto", noisy.device)(both, sigma.expand_as(both))
+    energies = torch.stack([(noisy - result) ** 2, draw * (draw - (probed - result) / _STEP)])
+    height, width = noisy.shape[-2:]
+    cells = -(-height // _CELL), -(-width // _CELL)
+    energies = F.adaptive_avg_pool2d(energies.mean(1).reshape(2, -1, height, width), cells)
+    found, expected = F.avg_pool2d(energies, 3, 1, 1)
+    ratio = (found / expected.clamp_min(1e-30)).clamp(*_LOCAL_RANGE)
+    factor = F.interpolate(ratio[None], (height, width), mode="bilinear").sqrt()
+    return factor.reshape(1, *noisy.shape[1:])
 
 
 def blocks_of(x: Tensor, sides: tuple[int, ...]) -> Tensor:
@@ -98,7 +126,7 @@ def _taps(covariance: Tensor) -> Tensor:
     return taps.roll([side // 2 for side in taps.shape[3:]], axes)
 
 
-def measure_noise(image: Tensor, sigma: Tensor) -> NoiseFilters:
+def measure_noise(image: Tensor, sigma: Tensor) -> NoiseShape:
     """For a (C, ...) image, in units of its estimated σ."""
     dimensions, channels = image.ndim - 1, 3 if len(image) == 3 else 1
     limits = zip(image.shape[1:], _SAMPLES[dimensions], strict=True)
@@ -108,7 +136,7 @@ def measure_noise(image: Tensor, sigma: Tensor) -> NoiseFilters:
     if min(sides[-2:]) < _SHORTEST_SIDE or not sigma.any():
         one = torch.eye(channels, device="cpu").repeat(len(image) // channels, 1, 1)
         one = one.reshape(*one.shape, *(1,) * dimensions)
-        return NoiseFilters(one, one / _CORRELATED_MARGIN**0.5, one * _CORRELATED_MARGIN**0.5)
+        return NoiseShape(one, *(one * margin**0.5 for margin in _CORRELATED_MARGINS))
 
     plain = _without_lattices(image, sides)
     denoised = resolve("auto")(plain[None], sigma[None])[0]
@@ -140,6 +168,10 @@ def measure_noise(image: Tensor, sigma: Tensor) -> NoiseFilters:
         )
     share = (_smoothed(removed, dimensions) / _smoothed(total, dimensions)).clamp(0, 1)
     covariance, share = _smoothed(covariance, dimensions), share[:, None, None]
-    most = _MARGIN if is_white else _CORRELATED_MARGIN
-    shares = (most * share).clamp_max(1), share / _MARGIN, most
-    return NoiseFilters(*(_taps(covariance * part) for part in shares))
+    low, high = _WHITE_MARGINS if is_white else _CORRELATED_MARGINS
+    shares = (high * share).clamp_max(1), low * share, high
+    likely, least, largest = (_taps(covariance * part) for part in shares)
+    noise = ((plain - denoised) / sigma)[sigma > 0].clamp(-6, 6)
+    skew = float((noise.pow(3).mean() / noise.square().mean() ** 1.5).nan_to_num())
+    skew *= is_white and abs(skew) > max(_LEAST_SKEW, 8 / len(noise) ** 0.5)
+    return NoiseShape(likely, least, largest, min(max(skew, -_MOST_SKEW), _MOST_SKEW))

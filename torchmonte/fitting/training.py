@@ -171,9 +171,9 @@ class Training:
             why = "no weights did clearly better on held-out data"
         elif held_out.alone:
             why = (
-                f"a gain of {max(history.gains):.2f} dB was too uneven, or would be lost if the "
-                "noise were a little weaker or stronger than it measures; pairs, even noisy ones, "
-                "would settle it"
+                f"an estimated gain of {max(history.gains):.2f} dB is within the doubt about the "
+                "noise, which is large if that is correlated or if sigma is wrong; pairs, even "
+                "noisy ones, would settle it"
             )
         else:
             why = (

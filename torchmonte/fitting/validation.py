@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,14 +11,18 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor, nn
 
+from ..data.methods import takes_maps
 from .objective import Loss, batches, call, summed_loss, summed_means
 from .patches import Patch, Sampler
 
-PATCHES, _LEAST_GROUPS = 32, 8
-# SURE's finite difference, as a share of the noise. Nothing is trained on it, so it can be short.
-_PROBE = 0.05
+_PATCHES, _GROUPS, _SIDES = 32, 8, (128, 512)
+# A probe for skewed noise touches few pixels, so it needs more of them.
+_SKEWED_PATCHES = 96
 # A gain counts if it is this many standard errors above 0.
 _STANDARD_ERRORS = 2
+# Without targets, a layer also gains by fitting what is wrong with the model of the noise. So it
+# must gain this many dB: little for white noise, and more for what a camera has filtered.
+_LEAST_GAIN, _LEAST_CORRELATED_GAIN = 0.1, 1.0
 # Against a noisy target, an error is not resolved below this share of the target's noise.
 _RESOLVED = 0.02
 
@@ -59,12 +64,25 @@ class HeldOut:
     """Fixed patches. Those of one image form a group, and the groups count as independent."""
 
     def __init__(self, sampler: Sampler, loss: Loss | None, device: torch.device) -> None:
-        patches = [sampler.held_out_patch(k) for k in range(PATCHES)]
-        parts, mode = len(sampler.parts), sampler.examples.mode
-        count = min(PATCHES, parts * math.ceil(_LEAST_GROUPS / parts))
-        self.groups = [patches[k::count] for k in range(count)]
-        self.loss, self.device, self.alone = loss, device, mode == "sure"
-        self.noisy_targets = mode == "pairs" and _are_both_noisy(patches)
+        examples, parts = sampler.examples, len(sampler.parts)
+        self.loss, self.device, self.alone = loss, device, examples.mode == "sure"
+        noises = [noise for k, _ in sampler.parts[:_PATCHES] if (noise := examples[k].noise)]
+        self.least_gain = _LEAST_GAIN * self.alone
+        if 4 * sum(not noise.is_white for noise in noises) > len(noises):
+            self.least_gain = _LEAST_CORRELATED_GAIN
+        size = sampler.size or _SIDES[1]
+        if self.alone and takes_maps(examples.layer):  # other modules may need the given size
+            size = max(size, _SIDES[0])
+        count = _SKEWED_PATCHES if any(noise.skew for noise in noises) else _PATCHES
+        patches = [replace(sampler, size=size).held_out_patch(k) for k in range(count)]
+        # Estimates are too noisy for small groups.
+        period = parts * math.ceil(_GROUPS / parts)
+        groups = _GROUPS if self.alone and parts > _GROUPS else min(count, period)
+        self.groups = [
+            [patch for k, patch in enumerate(patches) if k % period % groups == group]
+            for group in range(groups)
+        ]
+        self.noisy_targets = examples.mode == "pairs" and _are_both_noisy(patches)
 
     def score(self, layer: nn.Module) -> Scores:
         with _evaluating(layer):
@@ -80,9 +98,9 @@ class HeldOut:
         rows: list[tuple[Tensor, Tensor]] = []
         if self.alone:
             # Stein's unbiased risk estimate. The error is at least the noise that passes through.
-            for probe in other.unbind(1):
-                passed = (call(layer, noisy + _PROBE * probe, sigma) - result) / _PROBE
-                rows.append(((result - noisy).square() + probe * (2 * passed - probe), passed**2))
+            for probe, variance, step in other.movedim(0, 2):
+                passed = (call(layer, noisy + step * probe, sigma) - result) / step
+                rows.append(((result - noisy) ** 2 - variance + 2 * probe * passed, passed**2))
         else:
             own_noise = (other - noisy).square() / 2 * self.noisy_targets
             rows.append(((result - other).square() - own_noise, _RESOLVED * own_noise))
@@ -97,5 +115,5 @@ class HeldOut:
         merits = gains if self.loss is None else reference[2] - scores[2]
         doubt = _STANDARD_ERRORS * merits.std(1, ddof=1) / math.sqrt(merits.shape[1])
         loss = scores[:2, 0].max(0) if self.loss is None else scores[2, 0]
-        is_sure = bool((merits.mean(1) > doubt).all())
+        is_sure = bool((merits.mean(1) > doubt + self.least_gain).all())
         return Verdict(float(loss.mean()), float(gains[0].mean()), float(merits[0].mean()), is_sure)
