@@ -1,9 +1,10 @@
-"""Jobs for the items of a torch `Dataset`, which are fetched in order, in the caller's thread."""
+"""Jobs for the items of a dataset or an iterable, fetched in order in the caller's thread."""
 
-from collections.abc import Callable, Iterator, Sized
+import os
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sized
 from dataclasses import replace
 from functools import partial
-from itertools import islice
+from itertools import chain, islice
 from operator import getitem
 from pathlib import Path
 from typing import Any
@@ -11,7 +12,7 @@ from typing import Any
 import numpy as np
 import torch
 from PIL import Image
-from torch.utils.data import Dataset, IterableDataset
+from torch.utils.data import DataLoader, Dataset, IterableDataset
 
 from torchmonte.batch.jobs import Job, JobList, Options, save
 from torchmonte.batch.results import Result
@@ -24,18 +25,54 @@ Restore = Callable[[Picture], Any]
 Fetch = Callable[[], Any]
 
 
-def list_dataset(dataset: Dataset, options: Options) -> JobList:
+def with_paths_listed(source: Any) -> Any:
+    """A generator of paths, such as `Path.glob`'s, as a list. Any other source stays as it is."""
+    if not isinstance(source, Iterator | set) or isinstance(source, Dataset):
+        return source
+    first = list(islice(items := iter(source), 1))
+    whole = chain(first, items)
+    return sorted(whole, key=str) if first and isinstance(first[0], str | os.PathLike) else whole
+
+
+def list_dataset(dataset: Any, options: Options) -> JobList:
+    if advice := _advice_on(dataset):
+        raise TypeError(
+            "source must be a path, a dataset, or an iterable of images or paths, not "
+            f"{type(dataset).__name__}; {advice}"
+        )
     number, size = options.rank
     indices = range(number, len(dataset), size) if isinstance(dataset, Sized) else None
+    is_stream = isinstance(dataset, IterableDataset) or not hasattr(dataset, "__getitem__")
     fetchers: Iterator[tuple[int, Fetch]]
-    if isinstance(dataset, IterableDataset):
-        own = islice(enumerate(dataset), number, None, size)
-        fetchers = ((index, partial(_itself, sample)) for index, sample in own)
-    elif indices is not None:
+    if indices is not None and not is_stream:
         fetchers = ((index, partial(getitem, dataset, index)) for index in indices)
+    elif isinstance(dataset, Iterable):
+        own = islice(enumerate(dataset), number, None, size)
+        fetch = _itself if isinstance(dataset, Dataset) else _unless_batch
+        fetchers = ((index, partial(fetch, sample)) for index, sample in own)
     else:
         raise TypeError("the dataset has no length; give it __len__, or make it an IterableDataset")
     return JobList(_jobs(fetchers, options), None if indices is None else len(indices))
+
+
+def _advice_on(source: Any) -> str | None:
+    """What to do with something that looks like a collection of images, but is none."""
+    if isinstance(source, DataLoader):
+        return "give its dataset, as batches are formed here"
+    if isinstance(source, Mapping):
+        return f"give what is under one of its keys, {list(source)[:5]}"
+    is_one = hasattr(source, "__array__") or isinstance(source, bytes)
+    if is_one or not (isinstance(source, Iterable) or hasattr(source, "__getitem__")):
+        return "for one array or tensor, call denoise"
+    return None
+
+
+def _unless_batch(sample: Any) -> Any:
+    """A batch would pass for a volume, and its images for channels that inform each other."""
+    image = image_in(sample)
+    if isinstance(image, torch.Tensor) and image.ndim == 4 and image.shape[1] in (1, 3):
+        raise ValueError(f"shape {tuple(image.shape)} looks like a batch; yield its images singly")
+    return sample
 
 
 def _jobs(fetchers: Iterator[tuple[int, Fetch]], options: Options) -> Iterator[Job | Result]:

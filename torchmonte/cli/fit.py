@@ -1,6 +1,7 @@
 """`torchmonte fit`."""
 
 import copy
+import warnings
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -32,7 +33,10 @@ def _build(method: str, learn: list[str] | None, steps: int | None, per_step: bo
 
 def fit(
     output: Annotated[Path, typer.Argument(help="The model file to write, for --method later.")],
-    clean: Annotated[Path | None, typer.Option(help="A folder of clean images.")] = None,
+    clean: Annotated[
+        Path | None,
+        typer.Option(help="A folder of clean images, or of second exposures of the noisy ones."),
+    ] = None,
     noisy: Annotated[Path | None, typer.Option(help="A folder of noisy images.")] = None,
     sigma: Annotated[
         float | None,
@@ -57,44 +61,61 @@ def fit(
     grey: Annotated[bool, typer.Option("--grey", help="Convert colour images to grey.")] = False,
     seed: Annotated[int, typer.Option(min=0, help="The seed of the patches and noise.")] = 0,
     device: Annotated[str | None, typer.Option(help=DEVICE_HELP)] = None,
-    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace OUTPUT.")] = False,
+    overwrite: Annotated[
+        bool, typer.Option("--overwrite", help="Replace OUTPUT and the plot.")
+    ] = False,
+    plot: Annotated[
+        Path | None, typer.Option(help="A picture of the run to write, such as fit.png.")
+    ] = None,
+    augment: Annotated[
+        bool | None, typer.Option(help="Flip and turn patches. By default, where that suits them.")
+    ] = None,
 ) -> None:
     """Fit a method to clean images, to noisy ones, or to pairs. Rerun it to resume."""
     from .. import fitting
     from ..core.ranks import Rank, choose_device
+    from ..fitting.history import plot_format
     from ..layer import saving
 
     if clean is None and noisy is None:
         raise ValueError("there are no images to fit on; pass --clean, --noisy, or both")
     if noisy is None and sigma is None and noise is None:
         raise ValueError("--clean alone needs --sigma or --noise, to say what noise to add")
-    if output.is_dir() or (output.exists() and not overwrite):
-        raise ValueError(f"{output} exists; name another file, or pass --overwrite")
+    for path in filter(None, (output, plot)):
+        if path.is_dir() or (path.exists() and not overwrite):
+            raise ValueError(f"{path} exists; name another file, or pass --overwrite")
+    if plot is not None:
+        plot_format(plot)  # fail before any work
+        if plot.resolve() == output.resolve():
+            raise ValueError("the plot would replace the model; name another file")
     layer, leader = _build(method, learn, steps, per_step), Rank.current().number == 0
     checkpoint = output.with_name(f"{output.name}.checkpoint")
     if leader and checkpoint.exists():
         typer.echo(f"resuming from {checkpoint}")
-    history = fitting.fit(
-        layer,
-        clean=clean,
-        noisy=noisy,
-        sigma=sigma,
-        noise=noise,
-        iterations=iterations,
-        batch_size=batch_size,
-        patch_size=patch_size or "auto",
-        lr=lr,
-        validation=validation,
-        grey=grey,
-        seed=seed,
-        checkpoint=checkpoint,
-        device=choose_device(device),
-    )
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: typer.echo(f"warning: {message}", err=True)
+        history = fitting.fit(
+            layer,
+            clean=clean,
+            noisy=noisy,
+            sigma=sigma,
+            noise=noise,
+            iterations=iterations,
+            batch_size=batch_size,
+            patch_size=patch_size or "auto",
+            lr=lr,
+            validation=validation,
+            grey=grey,
+            seed=seed,
+            checkpoint=checkpoint,
+            device=choose_device(device),
+            augment=augment,
+        )
     if leader:
         saving.save(layer, output)
         checkpoint.unlink()
         typer.echo(repr(layer))
-        if history.validation:
-            (_, before), (_, after) = history.validation[0], history.validation[-1]
-            typer.echo(f"mean squared error on held-out images: {before:.3g} -> {after:.3g}")
         typer.echo(f"wrote {output}")
+        if plot is not None:
+            history.plot(plot)
+            typer.echo(f"wrote {plot}")

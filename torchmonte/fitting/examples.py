@@ -14,7 +14,7 @@ from ..data.plan import make_plan
 from ..data.stages import load
 from ..data.units import find_unit, full_scale, in_units_of, integer_range, sample_of, to_float
 from ..noise import NoiseModel
-from .sources import CACHE_BYTES, ImageFiles, Source, open_source, pair_in
+from .sources import CACHE_BYTES, ImageFiles, Source, is_fixed, open_source, pair_in
 from .spectrum import NoiseShape, measure_noise
 
 SigmaRange = tuple[float, float]
@@ -85,8 +85,7 @@ class Examples:
         return len(self.sources[0])
 
     def __getitem__(self, index: int) -> Example:
-        # A dataset may transform its items at random, so it is asked every time.
-        fixed = all(isinstance(s, ImageFiles | Tensor | np.ndarray | list) for s in self.sources)
+        fixed = all(map(is_fixed, self.sources))
         before, example = self._cache.get(index, ([], None))
         if example is not None and fixed:
             return example

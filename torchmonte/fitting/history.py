@@ -2,6 +2,7 @@
 
 import io
 from dataclasses import dataclass, field
+from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
@@ -40,6 +41,7 @@ class History:
         """
         picture = Image.open(io.BytesIO(self._repr_png_()))
         if path is not None:
+            Path(path).parent.mkdir(parents=True, exist_ok=True)
             with atomic_write(path) as temporary:
                 picture.save(temporary, plot_format(path))
         return picture

@@ -19,6 +19,7 @@ Source = Any  # a (N, C, ...) tensor or array, a folder, a Dataset, a DataLoader
 # This many bytes of images are kept in memory, and a checkpoint's digest reads as many.
 CACHE_BYTES = 1 << 30
 _LEAST_BYTES_OF_A_FILE = 1 << 16
+_TRIES = 16  # to catch a dataset that flips half of its items
 _WHOLE_SAMPLERS = data.SequentialSampler, data.RandomSampler, data.DistributedSampler
 
 
@@ -35,6 +36,11 @@ class ImageFiles:
 
         pages = files.read(self.paths[index]).colour
         return torch.from_numpy(np.array(pages[0] if len(pages) == 1 else pages.swapaxes(0, 1)))
+
+
+def is_fixed(source: Any) -> bool:
+    """Whether an open source's items stay the same. A dataset may transform them at random."""
+    return isinstance(source, ImageFiles | Tensor | np.ndarray | list)
 
 
 def open_source(source: Source, most: int, in_order: bool) -> Any:
@@ -114,12 +120,10 @@ def _unbatched(item: Any, batched: bool) -> Iterator[Any]:
     # As a volume, (N, 1 or 3, H, W) would have hardly any slices.
     if not (batched or len(shape) == 5 or (len(shape) == 4 and shape[1] in (1, 3))):
         yield item
-    elif isinstance(item, list) and not (len(shape) > 3 or isinstance(item[0], list | tuple)):
-        # A collate function that leaves images of several sizes in a list, unless labels follow.
-        is_labelled = len(shape) == 3 and getattr(item[-1], "ndim", 0) < 2
-        yield from item[0] if is_labelled else item
-    elif isinstance(item, list) and all(isinstance(part, tuple) for part in item):
-        yield from item
+    elif isinstance(item, list) and all(getattr(part, "ndim", 0) == 3 for part in item):
+        yield from item  # as a collate function leaves images of several sizes
+    elif not shape:
+        raise ValueError("the loader's batches are not tensors; give its dataset instead")
     elif (target := _target_in(item)) is not None and len(target) == len(image_in(item)):
         yield from zip(image_in(item), target, strict=True)
     else:
@@ -156,11 +160,13 @@ def digest(sources: Sequence[Any]) -> str | None:
     """A checksum of the images, or None if a dataset changes them at random."""
     hashed = hashlib.blake2s(digest_size=8)
     for source in sources:
+        tries = 0 if is_fixed(source) else _TRIES
+        indices = (k % len(source) for k in range(tries))
+        if any(_content(source, k) != _content(source, k) for k in indices):
+            return None
         room = CACHE_BYTES
         for index in np.random.default_rng(0).permutation(len(source)).tolist():
             content = _content(source, index)
-            if room > CACHE_BYTES - 16 * len(content) and content != _content(source, index):
-                return None
             hashed.update(content)
             if (room := room - len(content)) < 0 and not isinstance(source, ImageFiles):
                 break
