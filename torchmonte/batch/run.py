@@ -6,7 +6,7 @@ import os
 import sys
 import threading
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -18,7 +18,7 @@ from torch.utils.data import Dataset
 from torchmonte import files
 from torchmonte.batch import report as reports
 from torchmonte.batch.compute import Work
-from torchmonte.batch.dataset_jobs import list_dataset
+from torchmonte.batch.dataset_jobs import list_dataset, with_paths_listed
 from torchmonte.batch.file_jobs import list_files
 from torchmonte.batch.jobs import JobList, Options
 from torchmonte.batch.lanes import Lanes
@@ -45,7 +45,7 @@ _NOT_STARTED = "nothing is denoised until you iterate over the run or call its f
 
 
 def denoise_all(
-    source: PathName | Sequence[PathName] | Dataset,
+    source: PathName | Iterable[Any] | Dataset,
     output: PathName | None = None,
     *,
     sigma: float | None = None,
@@ -69,7 +69,7 @@ def denoise_all(
     max_pixels: int = files.MAX_PIXELS,
     share: bool = True,
 ) -> "Run":
-    """Denoise a file, every image in and below a folder, or every item of a `Dataset`.
+    """Denoise a file, every image in and below a folder, or every item of a dataset or iterable.
 
     The work is done as the returned run is iterated, which yields a `Result` for each image in
     order. `denoise_all(...).finish()` does it all at once. An image that fails is logged and
@@ -111,6 +111,7 @@ def denoise_all(
         raise ValueError(f"the memory budget must be above 0, not {memory}")
     if format is not None:
         files.format_named(format)
+    source = with_paths_listed(source)
     sources = source if isinstance(source, list | tuple) else [source]
     if any(
         isinstance(name, str) and not name for name in (*sources, output, report, mask, diagnose)
@@ -164,20 +165,15 @@ def _as_pages(mask: Any) -> np.ndarray | None:
 
 
 def _list_jobs(
-    source: PathName | Sequence[PathName] | Dataset,
+    source: PathName | Iterable[Any] | Dataset,
     options: Options,
     into_folder: bool,
     also_read: list[Path],
 ) -> JobList:
-    if isinstance(source, Dataset):
-        return list_dataset(source, options)
     if isinstance(source, list | tuple) and all(isinstance(s, str | os.PathLike) for s in source):
         return list_files([Path(name) for name in source], options, into_folder, also_read)
     if not isinstance(source, str | os.PathLike):
-        raise TypeError(
-            "source must be a path, a list of paths or a torch Dataset, not "
-            f"{type(source).__name__}; for one array or tensor, call denoise"
-        )
+        return list_dataset(source, options)
     path = Path(source)
     if not path.exists():
         raise FileNotFoundError(f"{path} does not exist; name an image or a folder of images")
