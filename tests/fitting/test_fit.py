@@ -48,7 +48,7 @@ def test_every_mode_improves_on_unseen_images(mode):
     sources = {"clean": {"clean": clean[:10]}, "pairs": {"clean": clean[:10], "noisy": x[:10]}}
     before, sigma = mse(layer(x[10:], 0.1), clean[10:]), None if "unknown" in mode else 0.1
     options = sources.get(mode, {"noisy": x[:10]})
-    history = tm.fit(layer, **options, sigma=sigma, iterations=100, progress=False)
+    history = tm.fit(layer, **options, sigma=sigma, iterations=100, batch_size=4, progress=False)
     assert mse(layer(x[10:], 0.1), clean[10:]) < 0.85 * before
     assert len(history.loss) == 100 and [done for done, _ in history.validation] == [
         *range(0, 101, 10)
@@ -113,7 +113,7 @@ def test_a_dataset_that_changes_its_items_at_random_resumes(tmp_path):
             return picture()[0]
 
     options = {"clean": Random(), "sigma": 0.1, "checkpoint": tmp_path / "progress", **QUICK}
-    assert tm.fit(unrolled(), **options) == tm.fit(unrolled(), **options)
+    assert tm.fit(unrolled(), **options).loss == tm.fit(unrolled(), **options).loss
 
 
 def test_mixed_sizes_volumes_and_a_learned_model():
@@ -127,18 +127,17 @@ def test_an_interrupted_run_resumes_exactly(tmp_path, monkeypatch):
     options = {"clean": picture(10), "sigma": 0.1, **QUICK}
     expected = tm.fit(whole := unrolled(), **options)
     monkeypatch.setattr(loop, "SECONDS_BETWEEN_CHECKPOINTS", 0)
-    options["checkpoint"], layer, calls = tmp_path / "progress", unrolled(), iter(range(200))
+    options["checkpoint"] = tmp_path / "progress"
 
-    def interrupt(*_):
-        if next(calls) == 104:
+    def interrupt(iteration, _):
+        if iteration == 7:
             raise KeyboardInterrupt
 
-    layer.register_forward_hook(interrupt)
     with pytest.raises(KeyboardInterrupt):
-        tm.fit(layer, **options)
+        tm.fit(unrolled(), callback=interrupt, **options)
     layer, later = unrolled(), []
     layer.register_forward_hook(lambda *_: later.append(torch.is_grad_enabled()))
-    assert tm.fit(layer, **options) == expected and 0 < sum(later) < 12
+    assert tm.fit(layer, **options) == expected and sum(later) == 6
     assert torch.equal(values(layer), values(whole))
     with pytest.raises(ValueError, match="other sigma"):
         tm.fit(unrolled(), **options | {"sigma": 0.2})
@@ -154,6 +153,10 @@ def test_an_interrupted_run_resumes_exactly(tmp_path, monkeypatch):
         ({"clean": torch.full((1, 1, 8, 8), torch.nan), "sigma": 0.1}, "NaN"),
         ({"clean": torch.zeros(2, 1, 8, 8), "noisy": torch.zeros(3, 1, 8, 8)}, "in pairs"),
         ({"clean": torch.zeros(2, 1, 8, 8), "noisy": torch.zeros(2, 1, 8, 9)}, "must match"),
+        ({"clean": torch.zeros(2, 1, 8, 8), "sigma": 0.1, "lr": -1}, "lr must be above 0"),
+        ({"clean": torch.zeros(2, 1, 1, 1), "sigma": 0.1}, "too small"),
+        ({"noisy": torch.zeros(2, 1, 8, 8), "loss": torch.dist}, "only the squared error"),
+        (dict.fromkeys(["noisy", "clean"], torch.zeros(2, 1, 8, 8)), "one source"),
     ],
 )
 def test_bad_input_is_named(options, message):

@@ -12,13 +12,14 @@ from .patches import RECORRUPTION, Patch
 Loss = Callable[[Tensor, Tensor], Tensor]
 
 
-def batches(patches: Sequence[Patch], device: torch.device) -> Iterator[Patch]:
-    """The patches, stacked as far as their shapes allow."""
+def batches(patches: Sequence[Patch], device: torch.device) -> Iterator[tuple[list[int], Patch]]:
+    """The patches, stacked as far as their shapes allow, with their numbers."""
     alike = defaultdict(list)
-    for patch in patches:
-        alike[patch.noisy.shape, patch.noisy.dtype, patch.sigma.shape].append(patch)
-    for group in alike.values():
-        yield Patch(*(torch.stack(parts).to(device) for parts in zip(*group, strict=True)))
+    for k, patch in enumerate(patches):
+        alike[patch.noisy.shape, patch.noisy.dtype, patch.sigma.shape].append(k)
+    for numbers in alike.values():
+        parts = zip(*(patches[k] for k in numbers), strict=True)
+        yield numbers, Patch(*(torch.stack(part).to(device) for part in parts))
 
 
 def call(layer: nn.Module, noisy: Tensor, sigma: Tensor) -> Tensor:
@@ -30,17 +31,16 @@ def call(layer: nn.Module, noisy: Tensor, sigma: Tensor) -> Tensor:
     return result
 
 
-def summed_means(values: Tensor, scored: Tensor) -> Tensor:
-    """The sum, over a batch, of each patch's mean where it is scored."""
-    totals = values.where(scored, 0).flatten(1).sum(1)
-    return (totals / (values.shape[1] * scored.flatten(1).sum(1))).sum()
+def means(values: Tensor, scored: Tensor) -> Tensor:
+    """Each patch's mean, where it is scored."""
+    return values.where(scored, 0).flatten(1).sum(1) / (values.shape[1] * scored.flatten(1).sum(1))
 
 
-def summed_loss(loss: Loss, result: Tensor, batch: Patch) -> Tensor:
-    value = loss(result.where(batch.scored, batch.other), batch.other)
+def own_loss(loss: Loss, result: Tensor, target: Tensor, scored: Tensor) -> Tensor:
+    value = loss(result.where(scored, target), target)
     if not isinstance(value, Tensor) or (result.requires_grad and not value.requires_grad):
         raise TypeError("loss(result, target) must return a tensor that has a gradient")
-    return value.mean() * len(result)
+    return value.mean()
 
 
 class Objective(nn.Module):
@@ -61,7 +61,7 @@ class Objective(nn.Module):
 
     def forward(self, patches: Sequence[Patch]) -> Tensor:
         """The sum of the patches' losses."""
-        return torch.stack([self._of(batch) for batch in batches(patches, self.device)]).sum()
+        return torch.stack([self._of(batch) for _, batch in batches(patches, self.device)]).sum()
 
     def _of(self, batch: Patch) -> Tensor:
         noisy, other, sigma, scored = batch
@@ -69,8 +69,8 @@ class Objective(nn.Module):
             a, draw = RECORRUPTION, other
             result = call(self.layer, noisy + a * draw, sigma * (1 + a**2) ** 0.5)
             errors = (result - noisy + draw / a).square() - (1 + a**-2) * draw.square()
-            return summed_means(errors, scored)
+            return means(errors, scored).sum()
         result, (loss,) = call(self.layer, noisy, sigma), self._loss
         if loss is not None:
-            return summed_loss(loss, result, batch)
-        return summed_means((result - other).square(), scored)
+            return own_loss(loss, result, other, scored) * len(result)
+        return means((result - other).square(), scored).sum()

@@ -11,7 +11,15 @@ from torch import Tensor
 
 from ..noise import NoiseModel
 from .examples import Example, Examples
-from .spectrum import NoiseShape, blocks_of, filtered, local_factor, transformed, variance_of
+from .spectrum import (
+    NoiseShape,
+    blocks_of,
+    filtered,
+    local_factor,
+    smoothed,
+    transformed,
+    variance_of,
+)
 
 #: Whether to flip the rows, to flip the columns, and then to exchange the two.
 Turn = tuple[bool, ...]
@@ -85,7 +93,9 @@ class Sampler:
         planes = (x.flatten(0, -3).float().cpu() for x in patches)
         blocks = torch.cat([blocks_of(x[len(x) // 2, None], (side, side))[:64] for x in planes])
         power = (transformed(blocks).abs().square() + 1e-12).log().mean((0, 1))
-        power = torch.fft.fftshift(power)[1 - side % 2 :, 1 - side % 2 :]  # about its centre
+        power = torch.fft.fftshift(smoothed(power, 2))[
+            1 - side % 2 :, 1 - side % 2 :
+        ]  # about its centre
         return [turn for turn in TURNS if ((power - _turned(power, turn)).abs() < _DIRECTED).all()]
 
     def _cut(self, part: Part, rng: np.random.Generator, held_out: bool) -> Patch:

@@ -111,7 +111,7 @@ def _without_lattices(x: Tensor, sides: tuple[int, ...]) -> Tensor:
     return plain if after < 0.9 * before else x
 
 
-def _smoothed(power: Tensor, dimensions: int) -> Tensor:
+def smoothed(power: Tensor, dimensions: int) -> Tensor:
     for axis in range(-dimensions, 0):
         power = (power.roll(1, axis) + 2 * power + power.roll(-1, axis)) / 4
     return power
@@ -166,8 +166,8 @@ def measure_noise(image: Tensor, sigma: Tensor) -> NoiseShape:
             x[..., fine].mean(-1)[(..., *(None,) * dimensions)]
             for x in (covariance, removed, total)
         )
-    share = (_smoothed(removed, dimensions) / _smoothed(total, dimensions)).clamp(0, 1)
-    covariance, share = _smoothed(covariance, dimensions), share[:, None, None]
+    share = (smoothed(removed, dimensions) / smoothed(total, dimensions)).clamp(0, 1)
+    covariance, share = smoothed(covariance, dimensions), share[:, None, None]
     low, high = _WHITE_MARGINS if is_white else _CORRELATED_MARGINS
     shares = (high * share).clamp_max(1), low * share, high
     likely, least, largest = (_taps(covariance * part) for part in shares)
