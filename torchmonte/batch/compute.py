@@ -14,13 +14,13 @@ import torch
 
 from torchmonte import files
 from torchmonte.batch.lanes import Lanes
-from torchmonte.batch.likeness import are_one_scene
 from torchmonte.batch.parts import Part, arrays_of, as_declared, as_named
 from torchmonte.core import memory
 from torchmonte.core.checks import SPACING_HINT
 from torchmonte.core.pieces import Piece, in_pieces
 from torchmonte.data.check import ImageReport, notes_of
 from torchmonte.data.choices import Choices
+from torchmonte.data.series.likeness import are_one_scene
 from torchmonte.data.stages import Denoised
 from torchmonte.data.units import dtype_name
 from torchmonte.diagnosis import recipe
@@ -297,7 +297,7 @@ def _valid(stack: Stack, parts: list[Part], mask: np.ndarray | None) -> list[np.
 def _hints(stack: Stack) -> list[str]:
     """For pages that go one by one, unless the file gives them a depth."""
     is_known = stack.declares_volumes and any(volume.spacing for volume in stack.volumes)
-    if is_known or not are_one_scene(stack.colour):
+    if is_known or not are_one_scene(stack.colour[:, 0]):
         return []
     (array, *_), by_letter = arrays_of(stack), {"S": "C", "Y": "Y", "X": "X"}
     letters = "".join(by_letter.get(letter, "N") for letter in array.letters)

@@ -13,8 +13,10 @@ from ..core.transfer import CPU
 from ..noise.words import NoiseChoice
 from .check import Doubt, notes_of
 from .choices import Choices
+from .doubts import NO_VOLUME
 from .layouts import Axes, read_axes
 from .methods import Method, resolve
+from .series import likeness
 from .stages import Denoised, denoise_batch
 from .units import to_float
 
@@ -96,10 +98,14 @@ def denoise_batch_of(
     hidden = np.ma.getmaskarray(image) if isinstance(image, np.ma.MaskedArray) else None
     batch = axes.to_batch(image if hidden is None else np.asarray(image))
     if hidden is not None:
-        valid, given = ~axes.to_batch(hidden), holes.check_mask(choices.mask, to_float(batch))
+        valid, given = ~axes.to_batch(hidden), holes.check_mask(choices.mask, to_float(batch.real))
         choices = replace(choices, mask=valid if given is None else valid & given.numpy())
     layer = resolve(method, device)
-    return batch, choices.mask, denoise_batch(batch, layer, choices, keep_sigma=keep_sigma)
+    result = denoise_batch(batch, layer, choices, keep_sigma=keep_sigma)
+    is_unsaid = axes.letters.replace("C", "") == "ZYX" and choices.axes is None and spacing is None
+    if is_unsaid and batch.shape[1] and likeness.is_no_volume(batch[0, 0]):
+        result.reports[0] = result.reports[0]._replace(notes=(*result.reports[0].notes, NO_VOLUME))
+    return batch, choices.mask, result
 
 
 def as_given(axes: Axes, image: Any, batch: Any) -> Any:

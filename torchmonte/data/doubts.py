@@ -168,6 +168,10 @@ def on_signal(kept: tuple[bool, ...], sigma: float, gain: float | None) -> Doubt
     )
 
 
+def is_on_signal(note: str) -> bool:
+    return "such as stars or fine texture" in note
+
+
 def on_grain(sigma: float) -> Doubt:
     return Doubt(
         "noise seems to be left in some or all of the picture; to remove it, "
@@ -197,4 +201,8 @@ COARSE = Doubt(
 UNCHANGED = Doubt(
     "next to nothing changed, as no noise was found beside the picture's own detail; if there is "
     "some, " + _give_sigma(torch.nan, None)
+)
+NO_VOLUME = Doubt(
+    "this was read as a volume, but the same detail runs all along one axis, which seems not to be "
+    "space; name the axes, as in axes='TYX' for frames, 'CYX' or 'YXC' for bands, or 'ZYX'"
 )

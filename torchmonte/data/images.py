@@ -29,9 +29,9 @@ class Job(NamedTuple):
 Outcome = tuple[Tensor, list[ImageReport], Tensor | None]
 
 
-def planned(given: State, job: Job) -> tuple[Plan, State]:
+def planned(given: State, job: Job, needs_sigma: bool = False) -> tuple[Plan, State]:
     """The plan and its batch, which is in float64 if a noise model needs that."""
-    plan, batch = make_plan(given, job.dtypes, job.layer, job.choices, job.report)
+    plan, batch = make_plan(given, job.dtypes, job.layer, job.choices, job.report, needs_sigma)
     largest = (max(-image.low, image.high) for image in plan.images)
     if job.choices.noise is None or not any(ranges.needs_double(v, given.u.dtype) for v in largest):
         return plan, batch

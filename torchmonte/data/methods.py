@@ -13,7 +13,7 @@ from .. import presets
 from ..core.transfer import CPU
 from ..layer import saving
 from ..layer.denoiser import Denoiser
-from ..learned import PRETRAINED
+from ..learned import PRETRAINED, LearnedMONTE
 from ..learned.automatic import shared_model
 from ..storage.archive import FilePath
 
@@ -57,6 +57,10 @@ def resolve(method: Method, device: torch.device = CPU) -> nn.Module:
     raise ValueError(
         f"unknown method {method!r}; give one of {', '.join(NAMES)}, a model's file or a layer"
     )
+
+
+def is_learned(layer: nn.Module) -> bool:
+    return any(isinstance(module, LearnedMONTE) for module in layer.modules())
 
 
 def takes_maps(layer: nn.Module) -> bool:

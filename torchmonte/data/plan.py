@@ -16,7 +16,6 @@ from ..core.part import ignores_sigma, is_stock
 from ..core.state import State
 from ..core.transfer import to_host
 from ..layer.slicing import ChannelTransform, all_channels, per_channel
-from ..learned import LearnedMONTE
 from ..learned.colour import thumbnail
 from ..noise import Rician, rician
 from ..noise.bounds import NoiseBounds, bound_noise
@@ -25,7 +24,7 @@ from ..noise.maps import NoiseLaw
 from ..noise.resolve import ResolvedNoise, resolve_noise
 from . import colour, mosaic, units
 from .choices import Choices
-from .methods import has_stock_forward, takes_maps
+from .methods import has_stock_forward, is_learned, takes_maps
 from .review import FAR, Missed, review
 
 # The unit is at most this many σ, because a layer takes a σ of 1e-9 for none.
@@ -67,21 +66,29 @@ class Plan(NamedTuple):
 
 
 def make_plan(
-    batch: State, dtypes: tuple[Any, Any], layer: nn.Module, choices: Choices, report: bool
+    batch: State,
+    dtypes: tuple[Any, Any],
+    layer: nn.Module,
+    choices: Choices,
+    report: bool,
+    needs_sigma: bool = False,
 ) -> tuple[Plan, State]:
-    """The plan, and the batch to run it on, with the spikes and the σ maps that no plan holds."""
+    """The plan, and the batch to run it on, with the spikes and the σ maps that no plan holds.
+
+    With `needs_sigma`, the noise is looked into even for a layer that does not read it.
+    """
     x, stock, noise, model = batch.u, is_stock(layer), ResolvedNoise(), choices.model
     # A given 0 stops every scheme, but an estimate of 0 only those that read it.
     blind = choices.sigma is None and choices.noise is None and choices.strength > 0
-    needs_sigma = not (blind and ignores_sigma(layer))
+    needs_sigma = needs_sigma or not (blind and ignores_sigma(layer))
     if needs_sigma or report or choices.despike:  # a report must not change the result
         noise, batch = resolve_noise(batch, model, choices.despike)
     mask, is_split = batch.mask, x.shape[1] == 3 and choices.rgb is False
-    is_learned = any(isinstance(module, LearnedMONTE) for module in layer.modules())
-    may_be_colour = x.shape[1] == 3 and is_learned
+    learned = is_learned(layer)
+    may_be_colour = x.shape[1] == 3 and learned
     is_estimated = needs_sigma and noise.law is not None and choices.strength > 0
     windows = MOST_WINDOWS if x.shape[1] == 1 else _WINDOWS_OF_SEVERAL
-    grid = WindowGrid.over(x.shape, windows if is_learned and is_estimated else _FEW_WINDOWS)
+    grid = WindowGrid.over(x.shape, windows if learned and is_estimated else _FEW_WINDOWS)
     may_be_mosaic = x.shape[1] == 1 and choices.rgb is not False
     sample = (
         noise if report else noise._replace(clues=None),
@@ -90,7 +97,7 @@ def make_plan(
         None if mask is None else mask.any(tuple(range(1, x.ndim))).expand(len(x)),
         [t if t is None else thumbnail(colour.middle_slice(t)) for t in (x, batch.sigma, mask)],
         colour.sample_colour(x, mask) if may_be_colour and not is_split else None,
-        mosaic.are_mosaics(x, mask, grid) if may_be_mosaic and is_learned and grid else None,
+        mosaic.are_mosaics(x, mask, grid) if may_be_mosaic and learned and grid else None,
         bound_noise(x, mask, grid) if is_estimated and grid else None,
     )
     sample = to_host(sample, x.device)
@@ -99,7 +106,7 @@ def make_plan(
         mosaics = torch.ones(len(x), dtype=torch.bool, device="cpu")
     missed, modality = [Missed()] * len(x), choices.header.modality
     if blind and grid and bounds is not None and noise.law is not None:
-        law, missed = review(noise.law, bounds, grid.places(x.shape), is_learned, modality)
+        law, missed = review(noise.law, bounds, grid.places(x.shape), learned, modality)
         if law is not noise.law:
             noise, batch = noise._replace(law=law), batch.replaced(sigma=None)
     if mosaics is not None and noise.law is not None and mosaics.any():
@@ -107,8 +114,7 @@ def make_plan(
         if grid and bounds is not None:
             bounds = mosaic.bounds_of(batch, bounds, grid, mosaics)
     if choices.is_complex and noise.law is not None:
-        parts = noise.law.sigma(x, mask, batch.backend).square()
-        batch = batch.replaced(sigma=stencil.root(parts.mean(1, keepdim=True)))
+        batch = batch.replaced(sigma=for_both_parts(noise.law.sigma(x, mask, batch.backend)))
 
     sigma = _sampled_sigma(thumbnails, noise.law, batch.backend) if needs_sigma else None
     together = [not is_split] * len(x)
@@ -152,6 +158,13 @@ def make_plan(
         budget=memory.pixels_at_once(x.device, x.requires_grad) if stock else sys.maxsize,
         report=report,
     ), batch
+
+
+def for_both_parts(sigma: Tensor) -> Tensor:
+    """One σ for the real and the imaginary part of each channel."""
+    if sigma.shape[1] == 1:
+        return sigma
+    return stencil.root(sigma.unflatten(1, (-1, 2)).square().mean(2)).repeat_interleave(2, 1)
 
 
 def _sampled_sigma(thumbnails: list[Any], law: NoiseLaw | None, backend: str) -> Tensor:

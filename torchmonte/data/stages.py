@@ -14,6 +14,7 @@ from . import complex_data, units
 from .check import ImageReport
 from .choices import Choices
 from .images import Job, denoise_images
+from .series.stages import denoise_series, is_series
 
 
 class Denoised(NamedTuple):
@@ -31,7 +32,7 @@ def denoise_batch(
     report: bool = False,
     keep_sigma: bool = False,
 ) -> Denoised:
-    """Denoise (B, C, H, W) or (B, C, D, H, W) data in its own units, each image on its own.
+    """Denoise (B, C, H, W) or (B, C, D, H, W) data in its own units, by image or by series.
 
     `keep_sigma` implies a report, and also returns σ in the data's units, before `strength`.
     """
@@ -48,7 +49,8 @@ def denoise_batch(
     with torch.set_grad_enabled(x.requires_grad and torch.is_grad_enabled()):
         given = load(x, images.dtype, choices, getattr(layer, "backend", "auto"))
         job = Job(layer, choices, (images.dtype, dtype), report or keep_sigma, keep_sigma)
-        result, reports, sigma = denoise_images(given, job)
+        stages = denoise_series if is_series(x.shape, job) else denoise_images
+        result, reports, sigma = stages(given, job)
     result = units.from_float(result, images, dtype)
     return Denoised(holes.put_back(result, images, given.mask), reports, sigma)
 

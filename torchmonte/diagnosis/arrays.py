@@ -8,15 +8,17 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torchmonte.core import holes
+from torchmonte.data import complex_data
 from torchmonte.data.arrays import as_given, denoise_batch_of
 from torchmonte.data.check import notes_of
 from torchmonte.data.choices import Choices
 from torchmonte.data.layouts import read_axes
 from torchmonte.data.methods import Method, resolve
-from torchmonte.data.units import dtype_name, to_float
+from torchmonte.data.units import to_float
 from torchmonte.diagnosis import recipe, sheet
 from torchmonte.diagnosis.views import Comparison
 from torchmonte.noise.words import NoiseChoice
@@ -60,6 +62,12 @@ class Diagnosis:
         return self._png
 
 
+def _floats(batch: Any) -> Tensor:
+    if complex_data.is_complex(batch):
+        return torch.complex(_floats(batch.real), _floats(batch.imag))
+    return to_float(batch).detach()
+
+
 def diagnose(
     image: Any,
     sigma: Any = None,
@@ -96,20 +104,23 @@ def diagnose(
     found = notes_of(result.reports)
     notes = tuple(dict.fromkeys([*found, *(str(warning.message) for warning in caught)]))
 
-    before, after = to_float(batch).detach(), to_float(result.image).detach()
+    before, after = _floats(batch), _floats(result.image)
+    removed = before - after
+    before, after = (t.real if t.is_complex() else t for t in (before, after))
     level = before.new_zeros(()) if result.sigma is None else result.sigma.detach()
     level, valid = level.expand_as(before).contiguous(), holes.check_mask(mask, before)
     parts = [part.numpy(force=True) for part in (before, after, level)]
     known = None if valid is None else np.broadcast_to(valid.numpy(force=True), before.shape)
     is_colour = before.shape[1] == 3 and rgb is not False
-    images, sizes = [], None if spacing is None else tuple(map(float, spacing))
+    images, sizes = [], layout.ordered(spacing)
     for k, report in enumerate(result.reports):
         name = f"image {k}" if len(before) > 1 else ""
         old, new, levels = (part[k] for part in parts)
         own = old, new, levels, None if known is None else known[k]
         images.append(Comparison(*own, is_colour, sizes, report, name))
     words = recipe.in_words(recipe.settings(method, resolve(method), choices), result.reports)
-    title = f"{' x '.join(map(str, data.shape))}, {dtype_name(data.dtype)}"
+    title = f"{' x '.join(map(str, data.shape))}, {str(data.dtype).removeprefix('torch.')}"
+    title += ", the real part" * removed.is_complex()
 
     def laid_out(values: Tensor) -> Any:
         return as_given(layout, data, values if isinstance(data, Tensor) else values.numpy())
@@ -117,7 +128,7 @@ def diagnose(
     return Diagnosis(
         as_given(layout, data, result.image),
         laid_out(level),
-        laid_out(before - after),
+        laid_out(removed),
         recipe.noise_in(result.reports),
         tuple(map(str, notes)),
         words,

@@ -33,7 +33,7 @@ def settings(method: Method, layer: nn.Module, choices: Choices, volume: bool = 
             state |= {f"{network}.{k}": v for k, v in weights_of(network).items()}
     name = str(method).lower() if is_named else type(layer).__name__
     options = {**vars(choices), "noise": choices.model, "volume": volume or None}
-    del options["header"], options["frames"]
+    del options["header"], options["frames"], options["is_complex"]
     options["axes"] = choices.axes and choices.axes.upper()
     options["sigma"] = "estimated" if choices.sigma is None else _numbers(choices.sigma)
     if choices.mask is not None:

@@ -1,0 +1,156 @@
+"""A series is denoised block by block: jointly, and another way wherever that is better."""
+
+import math
+from dataclasses import replace
+from functools import partial
+
+import torch
+from torch import Tensor, nn
+
+from ...core import holes, stencil
+from ...core.pieces import Window
+from ...core.state import State
+from ...layer.slicing import all_channels, per_channel
+from .. import units
+from ..run import run
+from . import blend, planes, rare
+from .choice import Way, better_way
+from .components import find_components
+from .plan import MANY_FRAMES, SeriesPlan, wants_all_channels
+
+_MOST_MEMBERS, _MOST_VALUES = 256, 2**23
+# A value of this many σ would leave float32 no digits for the others.
+_HUGE = 1e5
+# Padding is what no member changes, in a square that reaches this far.
+_PADDING = 3
+
+
+class Layer:
+    """The layer, called on members in units of `scale` just as it would be on one of them."""
+
+    def __init__(self, plan: SeriesPlan, layer: nn.Module, like: State, scale: float) -> None:
+        sample, self._layer, self._like, self.steps = plan.sample, layer, like, 0
+        image = sample.images[plan.typical]
+        transform = all_channels if plan.width > 1 else per_channel
+        self._image = image._replace(unit=image.unit / scale, transform=transform, pass_sigma=True)
+        choices = replace(sample.choices, noise=None, strength=1.0, despike=False)
+        self._plan = sample._replace(choices=choices, dtypes=(like.u.dtype,) * 2, law=None)
+
+    def _call(self, x: Tensor, sigma: Tensor, valid: Tensor | None, **fields: object) -> Tensor:
+        plan = self._plan._replace(images=(self._image,) * len(x), report=not self.steps)
+        output = run(
+            plan, self._layer, self._like.replaced(u=x, u0=x, sigma=sigma, mask=valid, **fields)
+        )
+        self.steps = self.steps if output.steps is None else int(output.steps.max())
+        return output.image
+
+    def one_by_one(self, x: Tensor, sigma: Tensor, valid: Tensor | None) -> Tensor:
+        return self._call(x, sigma, valid)
+
+    def as_volume(self, x: Tensor, sigma: Tensor, valid: Tensor | None) -> Tensor:
+        def stacked(t: Tensor) -> Tensor:
+            return t.expand_as(x).transpose(0, 1)[None]
+
+        volume = stacked(x), stacked(sigma), None if valid is None else stacked(valid)
+        spacing = self._like.spacing and (min(self._like.spacing), *self._like.spacing)
+        return self._call(*volume, spacing=spacing)[0].transpose(0, 1)
+
+
+def denoise_jointly(plan: SeriesPlan, layer: nn.Module, series: State) -> tuple[Tensor, int]:
+    """The result for a (T, C, ...) series with its σ, and the layer's steps."""
+    x, sigma = series.u, series.sigma
+    typical = units.sample_of(sigma.detach().reshape(1, -1))
+    scale = float(typical.where(typical > 0, torch.nan).nanmedian().nan_to_num(0))
+    if scale == 0:
+        return x.clone(), 0
+    denoiser, step, axis = Layer(plan, layer, series, scale), plan.step, int(not plan.along_time)
+    ways: list[Way] = [denoiser.one_by_one]
+    ways += [denoiser.as_volume] * (x.ndim == 4 and not wants_all_channels(layer))
+
+    def block(part: State, window: Window) -> Tensor:
+        own = part.mapped(partial(_at, window, part.u))
+        frames, channels = own.u.shape[:2]
+        own = own.mapped(lambda t: t.unflatten(1, (-1, plan.width)).transpose(0, 1).flatten(0, 1))
+        is_time = plan.along_time and (frames >= MANY_FRAMES or channels == plan.width)
+        change = _change(own, scale, ways, plan.correlation, is_time)
+        return change.unflatten(0, (-1, frames)).transpose(0, 1).flatten(1, 2)
+
+    result = x.clone()
+    for first in range(step):
+        index = (*[slice(None)] * axis, slice(first, None, step))
+        part = series.mapped(partial(_at, index, x))
+        result[index] += planes.in_faded_blocks(
+            partial(block, part), part.u, _sides(plan, part.u.shape)
+        )
+    return result, denoiser.steps
+
+
+def _at(window: Window, like: Tensor, x: Tensor) -> Tensor:
+    return x.expand_as(like)[window]
+
+
+def _sides(plan: SeriesPlan, shape: torch.Size) -> list[int]:
+    frames, channels, *sizes = shape
+    across = plan.width
+    if plan.mixes:
+        across = min(channels, _MOST_MEMBERS // min(frames, MANY_FRAMES))
+    along = min(frames, _MOST_MEMBERS * plan.width // across)
+    room, sides = _MOST_VALUES / (along * across), list(sizes)
+    for done, axis in enumerate(sorted(range(len(sizes)), key=sizes.__getitem__)):
+        sides[axis] = min(sizes[axis], max(32, math.ceil(room ** (1 / (len(sizes) - done)))))
+        room /= sides[axis]
+    return [along, across, *sides]
+
+
+def _change(
+    block: State, scale: float, ways: list[Way], correlation: float, is_time: bool
+) -> Tensor:
+    """What is to be added to (M, c, ...) members."""
+    x, sigma, valid = block.u / scale, block.sigma / scale, _valid(block)
+    shared = None
+    if valid is not None:
+        shared = valid.any(0, keepdim=True)
+        if not shared.any():
+            return torch.zeros_like(x)
+        x, sigma = _filled(x, sigma, valid, shared, correlation), sigma * valid
+    found = find_components(x, sigma, valid, correlation)
+    jointly = partial(found.denoised, lambda u, level: ways[0](u, level, shared), sigma=sigma)
+    probe = blend.probe_like(x, correlation)
+    joint = blend.tried(jointly, x, sigma, probe)
+    result, rank = joint.image, found.basis.shape[1]
+    if (way := better_way(joint, ways, x, sigma, valid, probe, rank)) is not None:
+        other = blend.tried(lambda u: way(u, sigma, valid), x, sigma, probe)
+        result = blend.blended(joint, other, x, sigma)
+        is_time &= way is not ways[0] or 2 * rank < len(x)
+    result = rare.given_back(result, x, sigma, is_time)
+    return (result - x).where(sigma > 0, 0) * scale
+
+
+def _valid(block: State) -> Tensor | None:
+    """Without holes, padding, and values so huge that they are better left as they are."""
+    x = block.u.detach()
+    valid = None if block.mask is None or block.mask.all() else block.mask
+    low, high = holes.extremes(x, valid, (0,))
+    middle = units.sample_of(low.reshape(1, -1)).median()
+    limit = _HUGE * block.sigma.detach().amax()
+    if max(high.amax() - middle, middle - low.amin()) > limit:
+        is_usual = (x - middle).abs() <= limit
+        valid = is_usual if valid is None else valid & is_usual
+    is_padding = planes.grown(~planes.grown(high > low, _PADDING), _PADDING)
+    if is_padding.any():
+        valid = ~is_padding.expand_as(x) if valid is None else valid & ~is_padding
+    return valid
+
+
+def _filled(x: Tensor, sigma: Tensor, valid: Tensor, shared: Tensor, correlation: float) -> Tensor:
+    """Where only some members have a hole, the others say what it would hold."""
+    space, x = stencil.axes(x), x.where(valid, 0)
+    if (valid == shared).all():
+        return x
+    offset = stencil.ratio(x.sum(space, keepdim=True), valid.sum(space, keepdim=True).to(x))
+    picture = stencil.ratio(((x - offset) * valid).sum(0), valid.sum(0).to(x))
+    x = x.where(valid, offset + picture)
+    for _ in range(3):
+        found = find_components(x, sigma, shared.expand_as(x), correlation)
+        x = x.where(valid, found.projected(found.projected(x).where(~valid, x)))
+    return x

@@ -1,0 +1,110 @@
+"""Series, each on its own, through the three stages: plan, run and check."""
+
+from collections import Counter
+from dataclasses import replace
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from ...core import holes, ranges, stencil
+from ...core.state import State
+from ...core.transfer import to_device
+from ...noise import Rician, rician
+from ...noise.resolve import resolve_noise
+from .. import doubts, residual
+from ..check import ImageReport, check
+from ..images import Job, Outcome, denoise_images
+from ..run import Output
+from .members import sampled
+from .plan import SeriesPlan, mixes_channels, plan_series
+from .run import denoise_jointly
+
+_APART = (
+    "the frames or bands share too little, or are too small, to inform each other, so each is "
+    "denoised by itself; joint=False (--no-joint) does the same without this note"
+)
+_SHARED_GRAIN = doubts.Doubt(
+    "much of the grain remains; if the frames or bands share it, as with a detector's fixed "
+    "pattern or compressed video, it passes for the scene, so try joint=False (--no-joint)"
+)
+_MEASURED = "what the frames or bands do not share"
+
+
+def is_series(shape: torch.Size, job: Job) -> bool:
+    """Whether members of a batch may inform each other."""
+    choices = job.choices
+    is_wanted = choices.joint is not False and choices.strength > 0
+    return is_wanted and (choices.frames > 1 or mixes_channels(shape[1], job))
+
+
+def denoise_series(given: State, job: Job) -> Outcome:
+    frames, shape = job.choices.frames, given.u.shape
+
+    def rows(start: int, x: Tensor) -> Tensor:
+        return x.expand(shape[0], *x.shape[1:])[start : start + frames]
+
+    outcomes = [_one(given.mapped(partial(rows, k)), job) for k in range(0, shape[0], frames)]
+    if len(outcomes) == 1:
+        return outcomes[0]
+    images, reports, sigmas = zip(*outcomes, strict=True)
+    sigma = None
+    if job.keep_sigma:
+        sigma = torch.cat([s.expand_as(x).to(given.u) for s, x in zip(sigmas, images, strict=True)])
+    return torch.cat([x.to(given.u) for x in images]), [r for own in reports for r in own], sigma
+
+
+def _one(given: State, job: Job) -> Outcome:
+    x, choices, series = given.u, job.choices, given
+    if choices.despike:
+        series = given.replaced(mask=resolve_noise(given, choices.model, despike=True)[1].mask)
+    planning = job._replace(choices=replace(choices, despike=False))
+    if (plan := plan_series(series, planning)) is None:
+        result, reports, level = denoise_images(given, job)
+        notes = (_APART,) * (choices.frames > 1 or bool(choices.joint))
+        return result, [r._replace(notes=r.notes + notes) for r in reports], level
+    sigma = plan.sigma(series).to(x.dtype)
+    result, steps = denoise_jointly(
+        plan, job.layer, series.replaced(sigma=choices.strength * sigma)
+    )
+    result = result.clamp(*holes.extremes(x, series.mask, stencil.axes(x)))
+    if isinstance(choices.model, Rician):
+        result = rician.without_bias(result, sigma)
+    result = holes.fill(result, series.mask) if choices.despike else result
+
+    report = _checked(plan, series, result, job)._replace(steps=steps)
+    if report.kept:
+        kept = to_device(torch.tensor(report.kept, device="cpu"), x.device)
+        kept = kept.reshape(1, -1, *(1,) * (x.ndim - 2))
+        result = x.where(kept if series.mask is None else kept & series.mask, result)
+    levels = sigma.detach().flatten(1).mean(1).expand(len(x)).tolist()
+    reports = [report._replace(sigma=level) for level in levels]
+    return result, reports, sigma if job.keep_sigma else None
+
+
+def _checked(plan: SeriesPlan, series: State, result: Tensor, job: Job) -> ImageReport:
+    """One report for the series, of what the check finds in most of the sampled members."""
+    shape, sample, result = result.shape, plan.sample, result.detach()
+    ranges.require_finite(float(torch.maximum(-result.amin(), result.amax())), job.dtypes[1])
+    some = series.mapped(lambda x: sampled(x, plan.chosen, shape))
+    before = sample.grid and residual.sample(some.u, sample.grid)
+    output = Output(sampled(result, plan.chosen, shape), None, None)
+    reports = check(sample, output, some.mask, job.layer, job.choices.sigma, before)
+
+    def kind(note: str) -> str:
+        return note.partition(doubts.SUGGESTION)[0]
+
+    half = len(reports) / 2
+    votes = [sum(bool(r.kept) and r.kept[c] for r in reports) for c in range(some.u.shape[1])]
+    kept = tuple(votes[c % len(votes)] > half for c in range(shape[1]))
+    counts = Counter(kind(note) for report in reports for note in report.notes)
+    notes = {kind(n): n for r in reports for n in r.notes if counts[kind(n)] > half and not r.kept}
+    risky = [n for r in reports for n in r.notes if doubts.is_on_signal(n)]
+    if any(kept):
+        notes = {"": next(n for r in reports if r.kept for n in r.notes if n in risky)}
+    elif len(risky) > half and not any(note in risky for note in notes.values()):
+        notes[""] = doubts.on_signal((), torch.nan, None)
+    swapped: dict[str, str] = {doubts.GRAINY: _SHARED_GRAIN} if plan.is_measured else {}
+    noise = _MEASURED if plan.is_measured else ""
+    own = tuple(swapped.get(note, note) for note in notes.values())
+    return ImageReport(0.0, 0, noise or reports[plan.typical].noise, own, kept * any(kept))

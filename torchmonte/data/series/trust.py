@@ -1,0 +1,81 @@
+"""Whether what the other members cannot predict is noise, or motion and detail of one's own."""
+
+import math
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from ...core import stencil
+from ...core.state import State
+from ...noise.estimator import fit_noise
+from ...noise.maps import NoiseLaw
+from .. import residual, units
+from ..plan import Plan
+from .members import law_of, sampled, spread
+from .noise import SeriesNoise
+
+# It is noise if it is within this multiple of what each member shows by itself. Up to that multiple
+# it has to be very even; beyond it, fairly even and within this multiple of the upper bound.
+_OF_OWN, _NEAR_OWN, _VERY_EVEN, _EVEN, _OF_BOUND = 1.01, 1.25, 1.12, 1.6, 1.15
+# Where it is nearly their own on the whole, and not quite even, it must be so in all places.
+_BELOW_OWN, _PURE, _IN_PLACES = 0.95, 1.06, 1.12
+# Nothing moves between bands, and so many of them predict each other well.
+_MANY_BANDS = 24
+# A channel with this many times its neighbours' noise may hold something of its own.
+_ODD, _MOST_ODD = 1.3, 24
+
+
+def _in_windows(sigma: Tensor, sample: Plan) -> Tensor:
+    assert sample.grid is not None
+    return residual.sample(sigma, sample.grid).mean((2, 3)).cpu()
+
+
+def is_noise(
+    found: SeriesNoise, sigma: Tensor, own: Tensor, sample: Plan, along_time: bool
+) -> bool:
+    """For the sampled members: `sigma` by the law that was found, and `own` by the estimator."""
+    measured, estimated = torch.stack([sigma.mean(), own.mean()]).tolist()
+    over_own, bounds = measured / estimated if estimated else math.inf, sample.bounds
+    if along_time and _BELOW_OWN < over_own < _NEAR_OWN and found.unevenness > _PURE:
+        # Things that move are often the bright ones, and then raise the law only there.
+        ratios = units.sample_of(stencil.ratio(sigma, own).reshape(1, -1))
+        if ratios.float().quantile(0.98) > _IN_PLACES:
+            return False
+    if over_own < _OF_OWN:
+        return True
+    if bounds is not None and bounds.usable.any():
+        excess = _in_windows(sigma, sample) / bounds.quantiles[..., -1].exp()
+        if excess[bounds.usable].median() > _OF_BOUND:
+            return False
+    is_even = found.unevenness < (_VERY_EVEN if over_own < _NEAR_OWN else _EVEN)
+    has_many_bands = not along_time and len(found.unshared) >= _MANY_BANDS
+    return not (found.is_mostly_unshared or found.moves) and (is_even or has_many_bands)
+
+
+def without_odd_channels(found: SeriesNoise, series: State) -> NoiseLaw:
+    """What only one channel shows would pass for its noise, so such a channel is asked itself."""
+    levels = found.law.level.flatten()
+    around = F.pad(levels[None], (3, 3), "replicate")[0].unfold(0, 7, 1).median(1).values
+    usual = around.minimum(levels.median())
+    oddness = stencil.ratio(levels, usual) + _ODD * found.unshared
+    odd = oddness.topk(min(_MOST_ODD, int((oddness > _ODD).sum()))).indices
+    if not len(odd):
+        return found.law
+    index = spread(len(series.u), len(odd))[:, None], odd[:, None]
+    some = series.mapped(lambda x: sampled(x, index, series.u.shape).detach())
+    laws = fit_noise(some.u, some.mask, some.backend).law(), law_of(found.law, index)
+    own, measured = (law.sigma(some.u, some.mask, some.backend).flatten(1).mean(1) for law in laws)
+    share = stencil.ratio(own, measured).cpu()
+    capped = levels[odd].minimum((levels[odd] * share).maximum(usual[odd]))
+    return found.law._replace(level=levels.index_copy(0, odd, capped).reshape_as(found.law.level))
+
+
+def told(sample: Plan, sigma: Tensor) -> Plan:
+    """The sample's plan, with bounds that know of the noise which the members have shown."""
+    bounds = sample.bounds
+    if bounds is not None:
+        least = _in_windows(sigma, sample).log()[..., None]
+        bounds = bounds._replace(quantiles=bounds.quantiles.maximum(least))
+    images = (im._replace(missed=im.missed._replace(factor=1.0, left=0.0)) for im in sample.images)
+    return sample._replace(bounds=bounds, images=tuple(images))
