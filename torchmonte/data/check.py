@@ -115,7 +115,9 @@ def _doubts(
     """For one image. Who gives σ has said what to remove, and is told only of stripes."""
     header, found, risky = plan.choices.header, [], own.harmed | own.doubtful
     is_strided = image.missed.stride > 1 and not image.is_mosaic
-    is_coarse = image.missed.factor > FAR or (is_strided and own.visibly_changed.any())
+    # Each part of complex data has patchy noise wherever its phase alone is noisy.
+    is_patchy = image.missed.factor > FAR and not plan.choices.is_complex
+    is_coarse = is_patchy or (is_strided and own.visibly_changed.any())
     is_unchanged = own.unchanged.any() and (own.unchanged | own.blank).all()
     if is_told:
         pass

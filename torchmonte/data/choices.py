@@ -25,7 +25,7 @@ class Choices:
     despike: bool = False
     spacing: Sequence[float] | None = None
     dtype: Any = None
-    axes: str | None = None  #: for whoever makes the batch; nothing after that reads it
+    axes: str | None = None
     joint: bool | None = None
     header: Instrument = Instrument()  #: no option: what the file says, if the data came from one
     frames: int = 1  #: no option: so many images in a row of the batch are one series in time

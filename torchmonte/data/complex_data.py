@@ -13,9 +13,13 @@ from ..noise import Gaussian
 from . import units
 from .check import Doubt, ImageReport
 from .choices import Choices
+from .colour import middle_slice
+from .series.planes import binned
 
 # A result with less than this share of the data's power has lost the picture.
 _LEAST_POWER = 0.15
+# So has one that left no more in most cells of this side, if their power varied by that factor.
+_CELL, _VARIED = 12, 3.0
 _RANDOM_PHASE = Doubt(
     "the phase changes at random from pixel to pixel, as in single-look radar, and a mean would "
     "erase the picture, so it is left as it is; denoise its magnitude, or give sigma (--sigma)"
@@ -58,17 +62,27 @@ def as_parts(images: Any, choices: Choices) -> tuple[Any, Choices]:
     return parts, replace(choices, sigma=sigma, mask=mask, is_complex=True)
 
 
+def _are_erased(before: Tensor, after: Tensor) -> list[bool]:
+    """Air loses its power too, but is equally faint everywhere."""
+    unit = units.sample_of(before).nan_to_num(0, 0, 0).abs().amax(1).clamp_min(1e-30)
+
+    def powers(x: Tensor) -> Tensor:
+        plane = middle_slice(x).flatten(1, -3) / unit[:, None, None, None]
+        return binned(plane.nan_to_num(0, 0, 0).square().sum(1), _CELL).flatten(1)
+
+    old, new = to_host((powers(before), powers(after)), before.device)
+    is_lost = new < _LEAST_POWER * old
+    faint, bright = old.where(is_lost, torch.nan).nanquantile(old.new_tensor([0.1, 0.97]), 1)
+    is_varied = (bright > _VARIED * faint) & (2 * is_lost.sum(1) > (old > 0).sum(1))
+    return (is_varied | (new.sum(1) < _LEAST_POWER * old.sum(1))).tolist()
+
+
 def checked(
     parts: Any, result: Any, reports: list[ImageReport], choices: Choices
 ) -> tuple[Any, list[ImageReport]]:
     """The complex result. Speckle passes for noise in both parts, and is taken back."""
     if choices.sigma is None and 0 not in parts.shape:
-        before, after = (units.sample_of(units.to_float(t)) for t in (parts, result))
-        powers = to_host(
-            [(t / before.nan_to_num().abs().amax()).square().nansum(1) for t in (before, after)],
-            before.device,
-        )
-        is_erased = (powers[1] < _LEAST_POWER * powers[0]).tolist()
+        is_erased = _are_erased(*(units.to_float(t).detach() for t in (parts, result)))
         if any(is_erased):
             stack: Any = torch.stack if isinstance(parts, Tensor) else np.stack
             result = stack([(parts if flag else result)[k] for k, flag in enumerate(is_erased)])

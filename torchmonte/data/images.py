@@ -39,7 +39,11 @@ def planned(given: State, job: Job, needs_sigma: bool = False) -> tuple[Plan, St
 
 
 def denoise_images(given: State, job: Job) -> Outcome:
-    plan, batch = planned(given, job)
+    return carried_out(*planned(given, job), job)
+
+
+def carried_out(plan: Plan, batch: State, job: Job) -> Outcome:
+    """Run and check."""
     if job.keep_sigma and batch.sigma is None and plan.law is not None:
         batch = batch.replaced(sigma=plan.law.sigma(batch.u, batch.mask, batch.backend))
     x = batch.u

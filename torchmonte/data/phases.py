@@ -1,5 +1,6 @@
 """Every f-th pixel as a picture of its own, in which coarse grain is fine and a mosaic is plain."""
 
+import math
 from dataclasses import replace
 from functools import partial
 
@@ -11,6 +12,7 @@ from ..layer.evolution import Evolution, Runner
 
 # The share of σ that is left between neighbours, which were denoised in different pictures.
 _SEAMS = 0.4
+_STRIP = 4
 
 
 def by_phase(stride: int, run: Runner, state: State) -> Evolution:
@@ -30,6 +32,29 @@ def at_scale(stride: int, run: Runner, state: State) -> Evolution:
     sigma = None if state.sigma is None else _SEAMS * state.sigma
     second = run(state.replaced(u=first.image, u0=first.image, sigma=sigma))
     return replace(second, steps=first.steps + second.steps)
+
+
+def as_strip(run: Runner, state: State) -> Evolution:
+    """Hand `run` signals of one row as strips, in which each column holds a few values in a row.
+
+    A network that learned from pictures then finds the neighbours that it is used to. The mean
+    over every place for the folds has no ripple from them.
+    """
+    count, length = len(state.u), state.u.shape[-1]
+    if state.u.shape[-2] > 1 or length < 4 * _STRIP:
+        return run(state)
+    span = _STRIP * (math.ceil(length / _STRIP) + 1)
+
+    def folded(x: Tensor) -> Tensor:
+        x = x.expand(count, *x.shape[1:-1], length)[..., 0, :]
+        x = torch.cat([x[..., :_STRIP].flip(-1), x, x[..., -2 * _STRIP :].flip(-1)], -1)
+        shifted = torch.cat([x.narrow(-1, _STRIP - k, span) for k in range(_STRIP)])
+        return shifted.unflatten(-1, (-1, _STRIP)).mT.contiguous()
+
+    strips = run(state.mapped(folded))
+    lines = strips.image.mT.flatten(-2).chunk(_STRIP)
+    mean = torch.stack([line.narrow(-1, k, length) for k, line in enumerate(lines)]).mean(0)
+    return Evolution(mean[..., None, :], strips.steps[:count], strips.converged[:count])
 
 
 def split(stride: int, shape: torch.Size, x: Tensor) -> Tensor:

@@ -61,6 +61,7 @@ class Plan(NamedTuple):
     grid: WindowGrid | None  #: the windows in which the result is checked
     bounds: NoiseBounds | None  #: on the noise in those, if σ was estimated
     may_keep: bool  #: whether a result that looks harmed is taken back
+    in_strips: bool  #: whether signals of one axis are folded for the layer
     budget: int  #: the most pixels in a piece
     report: bool
 
@@ -154,6 +155,7 @@ def make_plan(
         grid=grid,
         bounds=bounds,
         may_keep=blind and stock and choices.strength <= 1,
+        in_strips=learned and choices.axes is not None and x.shape[2:-1] == (1,),
         # A user's own part or hook may count on seeing the whole batch.
         budget=memory.pixels_at_once(x.device, x.requires_grad) if stock else sys.maxsize,
         report=report,

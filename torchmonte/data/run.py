@@ -15,7 +15,7 @@ from ..layer.evolution import Evolution, Runner
 from ..layer.weights import on_device
 from ..noise import Rician, rician
 from .methods import has_stock_forward, keywords_of
-from .phases import at_scale, by_phase
+from .phases import as_strip, at_scale, by_phase
 from .plan import ImagePlan, Plan
 from .units import integer_range
 
@@ -75,7 +75,8 @@ def run_piece(plan: Plan, layer: nn.Module, state: State, piece: Piece) -> Outpu
         if plan.one_sigma:
             level = stencil.root(level.square().mean(tuple(range(1, x.ndim)), keepdim=True))
 
-    call = partial(_call_layer, layer, plan.report)
+    call: Runner = partial(_call_layer, layer, plan.report)
+    call = partial(as_strip, call) if plan.in_strips else call
     result, steps = _through_transforms(call, images, state.replaced(u=u0, u0=u0, sigma=level))
 
     if is_rounded:

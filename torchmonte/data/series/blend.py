@@ -20,6 +20,7 @@ _PROBE = 0.1  # in σ
 _BIN, _BINS, _MEMBERS = 8, 1.0, 3.0
 # The mix that suits the whole counts as much as a difference of this variance, in σ².
 _PRIOR = 0.004
+_SURE = 3.0  # standard errors
 
 
 class Trial(NamedTuple):
@@ -59,8 +60,13 @@ def blended(one: Trial, other: Trial, x: Tensor, sigma: Tensor) -> Tensor:
         gain, cost = (planes.binned(t, _BIN) for t in sums)
         overall = stencil.ratio(gain.sum(), cost.sum()).clamp(0, 1)
         space = range(2, x.ndim)
-        gain, cost = (
+        near = [
             planes.blurred(planes.blurred(t, _BINS, space), _MEMBERS, [0]) for t in (gain, cost)
-        )
-        share = ((gain + _PRIOR * overall) / (cost + _PRIOR)).clamp(0, 1)
+        ]
+        share = ((near[0] + _PRIOR * overall) / (near[1] + _PRIOR)).clamp(0, 1)
+        # An odd member, such as a frame that jumped, goes its own way where that is beyond doubt.
+        inner = tuple(range(1, x.ndim))
+        slope, cost = (t.mean(inner, keepdim=True) for t in (gain - share * cost, cost))
+        doubt = _SURE * (cost / x[0].numel()).sqrt()
+        share = (share + stencil.ratio(slope - slope.clamp(-doubt, doubt), cost)).clamp(0, 1)
     return one.image.lerp(other.image, planes.enlarged(share, _BIN, x))

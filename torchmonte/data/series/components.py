@@ -22,6 +22,8 @@ _BIN = 4
 _MARGIN = 1.02
 # A picture with less variance than this, in σ², is mostly what was left of its noise.
 _FAINTEST = 0.02
+# A small thing takes this share of a picture, and shows in members with that multiple of its rms.
+_SMALL, _SHOWN = 0.2, 1.8
 
 #: (images, σ) → images
 Denoise = Callable[[Tensor, Tensor], Tensor]
@@ -32,20 +34,28 @@ class Components(NamedTuple):
 
     basis: Tensor  #: (M, K), orthonormal
     scale: Tensor  #: each member's typical σ
-    mean: Tensor  #: of each member
     weights: Tensor  #: of each pixel: the inverse of its relative variance
+
+    def mean(self, members: Tensor) -> Tensor:
+        space = stencil.axes(members)
+        sums = (t.sum(space, keepdim=True) for t in (members * self.weights, self.weights))
+        return stencil.ratio(*sums)
 
     def projected(self, members: Tensor) -> Tensor:
         """What the components hold of the members."""
-        pictures = _combined(self.basis.T, (members - self.mean) / self.scale)
-        return torch.addcmul(self.mean, self.scale, _combined(self.basis, pictures))
+        mean = self.mean(members)
+        pictures = _combined(self.basis.T, (members - mean) / self.scale)
+        return torch.addcmul(mean, self.scale, _combined(self.basis, pictures))
 
     def denoised(self, denoise: Denoise, members: Tensor, sigma: Tensor) -> Tensor:
         """Denoise the pictures, and fit the members to them again."""
-        scaled = (members - self.mean) / self.scale
+        mean = self.mean(members)
+        scaled = (members - mean) / self.scale
         variance = _combined(self.basis.T.square(), (sigma / self.scale).square())
         noisy = _combined(self.basis.T, scaled)
-        pictures = denoise(noisy, stencil.root(variance)) if len(noisy) else noisy
+        if not len(noisy):
+            return mean.expand_as(members)
+        pictures = denoise(noisy, stencil.root(variance))
         # The pictures are now cleaner than the data that gave the basis, so they can correct it.
         weighted = (pictures * self.weights).flatten(1)
         rest = scaled - _combined(self.basis, noisy)
@@ -53,7 +63,27 @@ class Components(NamedTuple):
         gram.diagonal().add_(_FAINTEST * weighted.shape[1])
         change = torch.linalg.solve(gram, (weighted @ rest.flatten(1).T).cpu().double()).T
         basis = self.basis + to_device(change.to(members.dtype), members.device)
-        return torch.addcmul(self.mean, self.scale, _combined(basis, pictures))
+        fitted = _combined(basis, pictures)
+        # Smoothing lowers a small thing, so the members that show it get its mean from the data.
+        areas = _small_things(pictures.detach(), stencil.root(variance.detach())).flatten(1)
+        weighted = areas * self.weights.flatten()
+        gram = _product(weighted, areas)
+        gram.diagonal().mul_(1.02).add_(1e-6)
+        lost = torch.linalg.solve(gram, (weighted @ (scaled - fitted).flatten(1).T).cpu().double())
+        lost = to_device(lost.T.to(members.dtype), members.device)
+        lost = lost * (self.basis.abs() > _SHOWN / math.sqrt(len(members)))
+        return torch.addcmul(mean, self.scale, fitted + (lost @ areas).view_as(fitted))
+
+
+def _small_things(pictures: Tensor, sigma: Tensor) -> Tensor:
+    """For each picture, about 1 where it stands out from the rest, if that is a small area."""
+    inner, flat = tuple(range(1, pictures.ndim)), pictures.flatten(1)
+    level = flat[:, :: max(1, flat.shape[1] // 1024) | 1].median(1).values
+    height = stencil.ratio(pictures - level.reshape(-1, *(1,) * len(inner)), sigma)
+    height = height * height.pow(3).sum(inner, keepdim=True).sign()
+    peak = stencil.ratio(*(height.relu().pow(k).sum(inner, keepdim=True) for k in (4, 3)))
+    areas = (4 * stencil.ratio(height, peak) - 1.5).clamp(0, 1)
+    return areas * (areas.mean(inner, keepdim=True) < _SMALL)
 
 
 def _product(a: Tensor, b: Tensor) -> Tensor:
@@ -91,9 +121,8 @@ def find_components(
     weights = stencil.ratio(torch.ones_like(spread), spread)
     scale = (variance * weights).mean(inner, keepdim=True)
     scale, share = scale.where(scale > 0, 1).sqrt(), (spread > 0).to(spread).mean()
-    total = weights.sum(inner[1:], keepdim=True)
-    mean = stencil.ratio((members * weights).sum(inner[1:], keepdim=True), total)
-    even = (members - mean).div_(scale).mul_(weights.sqrt())
+    components = Components(scale[:, :0], scale, weights)
+    even = (members - components.mean(members)).div_(scale).mul_(weights.sqrt())
 
     rest = torch.eye(len(members), dtype=torch.float64, device="cpu")
     found, axes = [], sum(n > 1 for n in members.shape[-2:])
@@ -108,4 +137,4 @@ def find_components(
     basis = torch.cat(found, 1)
     # An eigenvector's sign is arbitrary, and a learned layer tells bright from dark.
     basis = basis * basis.gather(0, basis.abs().argmax(0, keepdim=True)).sign()
-    return Components(to_device(basis.to(members.dtype), members.device), scale, mean, weights)
+    return components._replace(basis=to_device(basis.to(members.dtype), members.device))

@@ -26,6 +26,10 @@ _GROUP, _PIXELS_A_MEMBER = 64, 16
 _MOST_RUNS, _MOST_READINGS = 3, 8000
 # A reading holds signal if it is this much coarser than most, or this far above the law.
 _COARSER, _FAR_ABOVE = 2.0, 2.2
+# Two levels from n pixels each differ by less than this over the root of n.
+_BY_CHANCE = 4.0
+# A tile counts for no more than this many times the usual one.
+_LOUD = 30.0
 _STIFFNESS, _MOSTLY = 0.1, 0.6
 # Members share their noise if farther ones leave this much more, up to where it levels off.
 _MORE, _LEVEL, _FEWEST_FOR_STEPS = 1.3, 1.15, 32
@@ -103,10 +107,14 @@ def _groups(frames: int, channels: int, along_time: bool, size: int, step: int) 
 
 def _unpredicted(tiles: Tensor) -> Tensor:
     """(G, m, n, rows, columns): each member less its regression on the others, scaled as noise."""
-    centred = (tiles - tiles.mean((3, 4), keepdim=True)).flatten(2)
-    norms = centred.norm(dim=2, keepdim=True)
-    centred = stencil.ratio(centred, norms)
-    gram = centred @ centred.mT
+    centred = tiles - tiles.mean((3, 4), keepdim=True)
+    # One cosmic ray would otherwise decide a member's whole regression.
+    energy = centred.square().sum((3, 4))
+    usual = energy.where(energy > 0, torch.nan).nanquantile(0.75, 2, keepdim=True).nan_to_num()
+    weights = (_LOUD / stencil.ratio(energy, usual).amax(1, keepdim=True)).clamp_max(1)
+    norms = (energy * weights).sum(2, keepdim=True).sqrt()
+    centred = stencil.ratio(centred.flatten(2), norms)
+    gram = (centred * weights.repeat_interleave(tiles[0, 0, 0].numel(), 2)) @ centred.mT
     gram.diagonal(dim1=1, dim2=2).add_(1e-13)
     precision = torch.linalg.inv(gram)
     own = precision.diagonal(dim1=1, dim2=2)[..., None]
@@ -185,6 +193,13 @@ def _fit(
     return found, power[channel, None] * (2 * profile).exp()
 
 
+def _smoothed(levels: Tensor, pixels: Tensor) -> Tensor:
+    """(1, C): a level gives way to its neighbours' as far as chance explains the difference."""
+    around = torch.nn.functional.pad(levels, (4, 4), "replicate").unfold(1, 9, 1)
+    alike = (around - levels[..., None]).abs() <= _BY_CHANCE * levels[..., None] / pixels.sqrt()
+    return (around * alike).sum(2) / alike.sum(2)
+
+
 def _unshared(tiles: Tensor, rest: Tensor, finest: Tensor) -> Tensor:
     def coarse(x: Tensor) -> Tensor:
         quarters = torch.nn.functional.adaptive_avg_pool2d(
@@ -211,6 +226,11 @@ def measure(series: State, along_time: bool) -> SeriesNoise | None:
     finest = finest.where(tiles.flatten(2).var(2) > 0, torch.nan)  # padding and saturation
     coarseness = (whole / finest).where(valid.flatten(2).all(2), torch.nan)
     clean = finest.where(~(coarseness > _COARSER * coarseness.nanquantile(0.4)), torch.nan)
+    if not along_time:  # a band that is coarse all over still needs a level
+        clean = clean.where(
+            8 * clean.isfinite().sum(1, keepdim=True) > finest.isfinite().sum(1, keepdim=True),
+            finest,
+        )
     if not clean.isfinite().any():
         return None
     channel, field = groups.flatten() % channels, law.field_basis(places)
@@ -224,7 +244,12 @@ def measure(series: State, along_time: bool) -> SeriesNoise | None:
     low, middle, _ = (pooled(whole) / pooled(finest)).nanquantile(quantiles).nan_to_num(1).tolist()
     factor, axes = max(low, min(1, middle)), sum(n > 1 for n in tiles.shape[-2:])
     low, _, high = pooled(whole).nanquantile(quantiles).nan_to_num(1).tolist()
-    level = (found.level * math.sqrt(factor)).reshape(1, channels, *(1,) * len(sizes))
+    level = (
+        found.level
+        if along_time
+        else _smoothed(found.level, clean.isfinite().sum(1).median() * tiles[0, 0].numel())
+    )
+    level = (level * math.sqrt(factor)).reshape(1, channels, *(1,) * len(sizes))
     correlation = min(0.9, max(0, 1 - factor ** (-1 / max(1, axes))))
     unshared = torch.bincount(channel, _unshared(tiles, rest, finest)) / torch.bincount(channel)
     assert found.parameters is not None

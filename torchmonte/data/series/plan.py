@@ -1,6 +1,6 @@
 """What is decided once for a whole series: its members, its noise, and how the layer sees them."""
 
-import math
+from functools import reduce
 from typing import NamedTuple
 
 import torch
@@ -13,7 +13,7 @@ from ...layer.slicing import all_channels
 from ...noise import Gaussian, PoissonGaussian, Rician, Speckle
 from ...noise.maps import NoiseLaw
 from ...noise.resolve import resolve_noise
-from ..images import Job, planned
+from ..images import Job, carried_out, planned
 from ..methods import is_learned
 from ..plan import Plan, for_both_parts
 from . import likeness, trust
@@ -22,7 +22,7 @@ from .noise import SeriesNoise, measure
 
 # So many channels are taken for stains, which stay apart.
 _FEW_CHANNELS = 5
-_FEWEST_PIXELS = 64
+_ABOVE = 1.05  # the error of a measured law
 #: Time leads once there are so many frames, however many channels there are.
 MANY_FRAMES = 16
 
@@ -38,19 +38,22 @@ class SeriesPlan(NamedTuple):
     along_time: bool  #: or else along the channels
     law: NoiseLaw | None = None  #: for one frame or for each; None if σ comes with the series
     is_measured: bool = False  #: whether that comes from comparing the members
+    ceiling: NoiseLaw | None = None  #: if not, the law that does, which motion can only raise
     correlation: float = 0.0  #: of the noise of neighbouring pixels
     step: int = 1  #: members this far apart have independent noise
 
     def sigma(self, series: State) -> Tensor:
-        x, model = series.u, self.sample.choices.model
-        if self.law is not None:
-            sigma = law_of(self.law, every(x.shape)).sigma(x, series.mask, series.backend)
-            return for_both_parts(sigma) if self.sample.choices.is_complex else sigma
-        return (
-            series.sigma
-            if model is None or series.sigma is not None
-            else model.sigma_for(x, series.mask, series.backend)
-        )
+        x, choices = series.u, self.sample.choices
+        if self.law is None:
+            model, is_given = choices.model, series.sigma is not None
+            return (
+                series.sigma
+                if is_given or model is None
+                else model.sigma_for(x, series.mask, series.backend)
+            )
+        laws = (law_of(law, every(x.shape)) for law in (self.law, self.ceiling) if law is not None)
+        sigma = reduce(torch.minimum, (law.sigma(x, series.mask, series.backend) for law in laws))
+        return for_both_parts(sigma) if choices.is_complex else sigma
 
 
 def wants_all_channels(layer: nn.Module) -> bool:
@@ -71,7 +74,7 @@ def plan_series(series: State, job: Job) -> SeriesPlan | None:
     frames, channels = x.shape[:2]
     mixes = mixes_channels(channels, job) or (choices.is_complex and channels == 2)
     along_time = frames > 1 and (frames >= min(channels, MANY_FRAMES) or not mixes)
-    found = measure(series, along_time) if math.prod(x.shape[2:]) >= _FEWEST_PIXELS else None
+    found = measure(series, along_time)
     if found is None or not (choices.joint or _are_related(found, x, along_time)):
         return None
 
@@ -85,7 +88,15 @@ def plan_series(series: State, job: Job) -> SeriesPlan | None:
     is_colour = channels == 3 and is_learned(job.layer) and 2 * votes > len(sample.images)
     width = channels if not mixes and (is_colour or wants_all_channels(job.layer)) else 1
     plan = SeriesPlan(sample, index, _typical(some), mixes, width, along_time)
-    return plan if sample.law is None else _with_law(plan, found, series, some)
+    if sample.law is None:
+        return plan
+    plan = _with_law(plan, found, series, some)
+    is_sure = plan.is_measured and not (found.moves or found.is_mostly_unshared)
+    if not (is_sure or choices.joint) and _would_be_harmed(sample, some, job):
+        return None
+    if along_time and choices.model is None and plan.law is not None:
+        return plan._replace(law=trust.with_quiet_frames(plan.law, series))
+    return plan
 
 
 def _are_related(found: SeriesNoise, x: Tensor, along_time: bool) -> bool:
@@ -93,6 +104,14 @@ def _are_related(found: SeriesNoise, x: Tensor, along_time: bool) -> bool:
     if found.moves or not found.is_mostly_unshared:
         return True
     return along_time and x.ndim == 4 and likeness.are_one_scene(x[:, 0], fewest=2)
+
+
+def _would_be_harmed(sample: Plan, some: State, job: Job) -> bool:
+    """Whether the members' own σ takes their detail for noise, as the check of an image finds."""
+    if not sample.may_keep:
+        return False
+    reports = carried_out(sample, some, job)[1]
+    return 2 * sum(bool(report.kept) for report in reports) >= len(reports)
 
 
 def _typical(some: State) -> int:
@@ -119,6 +138,7 @@ def _with_law(plan: SeriesPlan, found: SeriesNoise, series: State, some: State) 
         if trust.is_noise(found, sigma, some.sigma, sample, plan.along_time):
             plan = plan._replace(sample=trust.told(sample, sigma), law=law, is_measured=True)
             return plan._replace(correlation=found.correlation, step=found.step)
+        plan = plan._replace(ceiling=law._replace(level=_ABOVE * law.level))
     channels, group = series.u.shape[1], some.u.shape[1]
     if group < channels and not isinstance(model, Rician):  # each band has a law of its own
         noise, _ = resolve_noise(series, model, despike=False)

@@ -21,6 +21,8 @@ _SIGNIFICANT = 5.5
 _ADJOINING = 2.5
 _BINS, _FOOTPRINT_BINS, _TILE = (1, 2, 4, 8, 16), (2, 4), 8
 _MARGIN = 1.15
+# One tail's 0.5% are the 1% of both, and counts may make the other tail a tenth longer.
+_ONE_SIDED = 1.1 * 2.807 / 2.576
 _BINOMIAL = 0.5, 0.25
 # An event has this many times the usual change from frame to frame, and lasts for so many frames.
 _SUDDEN, _AROUND = 4.0, 4
@@ -35,6 +37,12 @@ def _spread(values: Tensor, share: float) -> Tensor:
     largest = sample.topk(max(1, round(share * len(sample))), sorted=False).values.amin()
     normal = math.sqrt(2) * float(torch.tensor(1 - share, device="cpu").double().erfinv())
     return largest / normal
+
+
+def _even_spread(means: Tensor) -> Tensor:
+    """Many stars or particles lengthen one tail, and would then hide each other."""
+    sides = (_spread(side.relu(), 0.005) * _ONE_SIDED for side in (means, -means))
+    return _spread(means, 0.01).minimum(torch.minimum(*sides))
 
 
 def _beyond_chance(count: Tensor | int, deviations: float) -> Tensor | float:
@@ -58,7 +66,7 @@ def patches(removed: Tensor) -> Tensor:
         cells = planes.binned(cells, min(side, 2))
         means = planes.filtered(cells, _BINOMIAL) * (side / 0.375) ** (axes / 2)
         pooled = planes.filtered(means, [3**-0.5] * 2, [0])  # a line spans neighbouring bands
-        height = torch.maximum(*(t.abs() / _spread(t, 0.01).clamp_min(1) for t in (means, pooled)))
+        height = torch.maximum(*(t.abs() / _even_spread(t).clamp_min(1) for t in (means, pooled)))
         support = height > _SIGNIFICANT
         if not support.any():
             continue

@@ -19,8 +19,6 @@ from .components import find_components
 from .plan import MANY_FRAMES, SeriesPlan, wants_all_channels
 
 _MOST_MEMBERS, _MOST_VALUES = 256, 2**23
-# A value of this many σ would leave float32 no digits for the others.
-_HUGE = 1e5
 # Padding is what no member changes, in a square that reaches this far.
 _PADDING = 3
 
@@ -127,15 +125,10 @@ def _change(
 
 
 def _valid(block: State) -> Tensor | None:
-    """Without holes, padding, and values so huge that they are better left as they are."""
+    """Without holes and padding."""
     x = block.u.detach()
     valid = None if block.mask is None or block.mask.all() else block.mask
     low, high = holes.extremes(x, valid, (0,))
-    middle = units.sample_of(low.reshape(1, -1)).median()
-    limit = _HUGE * block.sigma.detach().amax()
-    if max(high.amax() - middle, middle - low.amin()) > limit:
-        is_usual = (x - middle).abs() <= limit
-        valid = is_usual if valid is None else valid & is_usual
     is_padding = planes.grown(~planes.grown(high > low, _PADDING), _PADDING)
     if is_padding.any():
         valid = ~is_padding.expand_as(x) if valid is None else valid & ~is_padding

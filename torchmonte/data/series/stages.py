@@ -9,10 +9,10 @@ from torch import Tensor
 
 from ...core import holes, ranges, stencil
 from ...core.state import State
-from ...core.transfer import to_device
+from ...core.transfer import to_device, to_host
 from ...noise import Rician, rician
 from ...noise.resolve import resolve_noise
-from .. import doubts, residual
+from .. import doubts, residual, units
 from ..check import ImageReport, check
 from ..images import Job, Outcome, denoise_images
 from ..run import Output
@@ -28,6 +28,7 @@ _SHARED_GRAIN = doubts.Doubt(
     "much of the grain remains; if the frames or bands share it, as with a detector's fixed "
     "pattern or compressed video, it passes for the scene, so try joint=False (--no-joint)"
 )
+_HUGE = 1e5  # times the span of most values
 _MEASURED = "what the frames or bands do not share"
 
 
@@ -55,31 +56,47 @@ def denoise_series(given: State, job: Job) -> Outcome:
 
 
 def _one(given: State, job: Job) -> Outcome:
-    x, choices, series = given.u, job.choices, given
+    x, choices, known = given.u, job.choices, given.mask
     if choices.despike:
-        series = given.replaced(mask=resolve_noise(given, choices.model, despike=True)[1].mask)
+        known = resolve_noise(given, choices.model, despike=True)[1].mask
+    x = x if known is None else x.where(known, 0)
+    valid = _without_huge(x.detach(), known)
+    usual = x if valid is known or valid is None else x.where(valid, 0)
+    series = given.replaced(u=usual, u0=usual, mask=valid)
     planning = job._replace(choices=replace(choices, despike=False))
     if (plan := plan_series(series, planning)) is None:
         result, reports, level = denoise_images(given, job)
-        notes = (_APART,) * (choices.frames > 1 or bool(choices.joint))
+        notes = (_APART,) * (choices.frames > 1 or bool(choices.joint or choices.axes))
         return result, [r._replace(notes=r.notes + notes) for r in reports], level
     sigma = plan.sigma(series).to(x.dtype)
     result, steps = denoise_jointly(
         plan, job.layer, series.replaced(sigma=choices.strength * sigma)
     )
-    result = result.clamp(*holes.extremes(x, series.mask, stencil.axes(x)))
+    result = result.clamp(*holes.extremes(x, valid, stencil.axes(x)))
     if isinstance(choices.model, Rician):
         result = rician.without_bias(result, sigma)
-    result = holes.fill(result, series.mask) if choices.despike else result
-
     report = _checked(plan, series, result, job)._replace(steps=steps)
+    result = result if valid is known or valid is None else result.where(valid, x)
+    result = holes.fill(result, known) if choices.despike else result
     if report.kept:
         kept = to_device(torch.tensor(report.kept, device="cpu"), x.device)
         kept = kept.reshape(1, -1, *(1,) * (x.ndim - 2))
-        result = x.where(kept if series.mask is None else kept & series.mask, result)
+        result = x.where(kept if known is None else kept & known, result)
     levels = sigma.detach().flatten(1).mean(1).expand(len(x)).tolist()
     reports = [report._replace(sigma=level) for level in levels]
     return result, reports, sigma if job.keep_sigma else None
+
+
+def _without_huge(x: Tensor, known: Tensor | None) -> Tensor | None:
+    """Such values would leave float32 no digits for the others, so they stay as they are."""
+    whole = x[None], None if known is None else known.expand_as(x)[None]
+    values, low, high = to_host((units.sample_of(*whole), x.amin(), x.amax()), x.device)
+    bottom, middle, top = values.nanquantile(values.new_tensor([0.01, 0.5, 0.99])).tolist()
+    limit = _HUGE * (top - bottom)
+    if not 0 < limit < max(high - middle, middle - low):
+        return known
+    is_usual = (x - middle).abs() <= limit
+    return is_usual if known is None else known & is_usual
 
 
 def _checked(plan: SeriesPlan, series: State, result: Tensor, job: Job) -> ImageReport:

@@ -7,12 +7,13 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ...core import stencil
+from ...core.pieces import Piece
 from ...core.state import State
 from ...noise.estimator import fit_noise
 from ...noise.maps import NoiseLaw
 from .. import residual, units
 from ..plan import Plan
-from .members import law_of, sampled, spread
+from .members import every, law_of, sampled, spread
 from .noise import SeriesNoise
 
 # It is noise if it is within this multiple of what each member shows by itself. Up to that multiple
@@ -24,6 +25,8 @@ _BELOW_OWN, _PURE, _IN_PLACES = 0.95, 1.06, 1.12
 _MANY_BANDS = 24
 # A channel with this many times its neighbours' noise may hold something of its own.
 _ODD, _MOST_ODD = 1.3, 24
+# Each frame is looked at in a band of so many rows or pixels, with detail capped at that many σ.
+_ROWS, _PIXELS, _EDGE, _BY_CHANCE = 16, 8192, 3.0, 4.0
 
 
 def _in_windows(sigma: Tensor, sample: Plan) -> Tensor:
@@ -69,6 +72,31 @@ def without_odd_channels(found: SeriesNoise, series: State) -> NoiseLaw:
     share = stencil.ratio(own, measured).cpu()
     capped = levels[odd].minimum((levels[odd] * share).maximum(usual[odd]))
     return found.law._replace(level=levels.index_copy(0, odd, capped).reshape_as(found.law.level))
+
+
+def with_quiet_frames(law: NoiseLaw, series: State) -> NoiseLaw:
+    """The law, lowered for each frame whose finest detail is weaker than it says.
+
+    A law is fitted to some frames, and may not hold for one that is far brighter, as at dusk.
+    """
+    x, law = series.u.detach(), law_of(law, every(series.u.shape))
+    rows = min(x.shape[-2], max(_ROWS, _PIXELS // x.shape[-1]))
+    top = (x.shape[-2] - rows) // 2
+    through = (slice(n // 2, n // 2 + 1) for n in x.shape[2:-2])
+    read = *through, slice(top, top + rows), slice(0, x.shape[-1])
+    piece = Piece(x.shape, range(len(x)), read, read)
+    band, valid = piece.crop(x), None if series.mask is None else piece.crop(series.mask)
+    sigma = law.sigma(band, valid, series.backend, piece).expand_as(band)
+    detail = band if valid is None else band.where(valid, torch.nan)
+    for axis in (axis for axis in (-2, -1) if band.shape[axis] > 1):
+        detail, sigma = (
+            detail.diff(dim=axis) / math.sqrt(2),
+            sigma.narrow(axis, 1, sigma.shape[axis] - 1),
+        )
+    shares = (detail / sigma).abs().clamp_max(_EDGE).flatten(2).nanmean(2).cpu()
+    slack = 1 + _BY_CHANCE / math.sqrt(detail[0, 0].numel())
+    gains = (slack * shares / shares.nanmedian(0).values).nan_to_num(1).clamp_max(1)
+    return law._replace(level=law.level * gains.reshape(*gains.shape, *(1,) * (x.ndim - 2)))
 
 
 def told(sample: Plan, sigma: Tensor) -> Plan:
