@@ -21,6 +21,8 @@ from .plan import MANY_FRAMES, SeriesPlan, wants_all_channels
 _MOST_MEMBERS, _MOST_VALUES = 256, 2**23
 # Padding is what no member changes, in a square that reaches this far.
 _PADDING = 3
+# Brightness is kept over a few bins of this side, and so many members.
+_BIN, _BINS, _MEMBERS = 8, 2.0, 6.0
 
 
 class Layer:
@@ -121,7 +123,14 @@ def _change(
         result = blend.blended(joint, other, x, sigma)
         is_time &= way is not ways[0] or 2 * rank < len(x)
     result = rare.given_back(result, x, sigma, is_time)
-    return (result - x).where(sigma > 0, 0) * scale
+    change = (result - x).where(sigma > 0, 0)
+    return (change - _drift(change / found.scale) * found.scale).where(sigma > 0, 0) * scale
+
+
+def _drift(change: Tensor) -> Tensor:
+    """A wide mean of the change. Sparse counts raise their own σ, and so would lose light."""
+    cells = planes.blurred(planes.binned(change, _BIN), _BINS, range(2, change.ndim))
+    return planes.enlarged(planes.blurred(cells, _MEMBERS, [0]), _BIN, change)
 
 
 def _valid(block: State) -> Tensor | None:
