@@ -185,3 +185,12 @@ def test_a_star_field_gets_a_bent_scale_whose_labels_are_true():
     assert scale.high < 60000 and 0.02 < scale.position(np.array(1000.0)) < 0.5
     for share, label in scale.ticks():
         assert scale.position(np.array(float(label))) == pytest.approx(share, abs=0.01)
+
+
+@pytest.mark.parametrize(("low", "count"), [(0, 5), (-1.046e9, 3)])
+def test_long_labels_of_a_scale_do_not_run_into_each_other(low, count, monkeypatch):
+    labels = []
+    monkeypatch.setattr(Canvas, "_text", lambda _, x, y, text, *a, **k: labels.append(text))
+    scale = scales.ColourScale(low, low + 4e5)
+    Canvas().panel(0, "", np.zeros((1, 2, 2)), scale, (2, 2))
+    assert len(labels[1:]) == count and float(labels[-1]) == scale.high

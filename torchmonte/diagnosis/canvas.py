@@ -61,7 +61,10 @@ class Canvas:
 
     def _axis(self, x: int, y: int, width: int, scale: ColourScale) -> None:
         self._draw.line((x, y, x + width - 1, y), FAINT)
-        for anchor, (share, label) in zip("lmmmr", scale.ticks(), strict=True):
+        ticks = list(zip("lmmmr", scale.ticks(), strict=True))
+        # The label at an end reaches its whole length towards the middle of the next one.
+        longest = max(self._fonts[14].getlength(label) for _, (_, label) in ticks)
+        for anchor, (share, label) in ticks[:: 2 if 1.5 * longest > width / 4 - 8 else 1]:
             at = x + share * (width - 1)
             self._draw.line((at, y, at, y + 4), FAINT)
             self._text(at, y + 5, label, ink=FAINT, anchor=anchor + "a")
