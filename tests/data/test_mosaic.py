@@ -8,6 +8,7 @@ import pytest
 import torch
 
 import torchmonte as tm
+from tests.data.test_doubts import crowded_field, quietly
 
 SITES = [
     (..., slice(i, None, 2), slice(j, None, 2)) for i, j in itertools.product((0, 1), repeat=2)
@@ -66,3 +67,21 @@ def test_one_mask_serves_a_batch_of_mosaics():
     with pytest.warns(UserWarning, match="raw mosaic"):
         both, alone = tm.denoise(x, mask=valid), tm.denoise(x[0, 0], mask=valid)
     torch.testing.assert_close(both[1, 0], alone, atol=0.05, rtol=0)
+
+
+@pytest.mark.parametrize("shape", [(96, 96), (33, 75), (6, 65, 64)])
+@pytest.mark.parametrize("gains", [(0.1, 0.2, 0.2, 0.12), (1, 10, 10, 2)])
+def test_the_pattern_is_no_cause_for_doubt(shape, gains):
+    x, light = raw(shape, gains)
+    with pytest.warns(UserWarning, match="raw mosaic"):
+        result = quietly(x, axes="ZYX"[-x.ndim :])
+    assert (result - light).std() < 0.6 * (x - light).std()
+
+
+def test_a_mosaic_whose_sites_hold_crowded_stars_is_kept():
+    x = np.zeros((256, 256), np.float32)
+    for site, gain in zip(SITES, (0.5, 1, 1, 0.6), strict=True):
+        x[site] = gain * crowded_field()
+    found = tm.diagnose(x)
+    assert "mosaic" in found.noise and "looks like signal" in found.warnings[0]
+    assert np.array_equal(found.image, x)
