@@ -1,6 +1,7 @@
-"""Real images that tuned nothing, with no options: improved, left alone, flagged or harmed."""
+"""Real images of many instruments, with no options: improved, left alone, flagged or harmed."""
 
 import csv
+import itertools
 import warnings
 from collections import Counter
 from pathlib import Path
@@ -31,6 +32,27 @@ def _against(partner: NDArray, before: NDArray, after: NDArray) -> float:
     return 10 * np.log10(np.nanvar(before - partner) / np.nanvar(after - partner))
 
 
+def by_partner(partner: NDArray, before: NDArray, after: NDArray) -> tuple[float, str]:
+    """The gain with the partner moved to the nearest pixel, and in words what that changed.
+
+    A scene can drift between exposures, while the detector's fixed pattern stays. Unmoved, the
+    partner would then count that pattern as signal. The result has no part in finding the drift.
+    """
+
+    def moved(x: NDArray, shift: tuple[int, ...] = (0, 0)) -> NDArray:
+        return np.roll(x, shift, (0, 1))[1:-1, 1:-1]
+
+    # Blurred, the two show the scene and little of any pattern.
+    scene, other = (ndimage.gaussian_filter(x, 2, axes=(0, 1)) for x in (before, partner))
+    shifts = itertools.product((0, -1, 1), repeat=2)
+    drift = min(shifts, key=lambda shift: np.nanvar(moved(scene) - moved(other, shift)))
+    unmoved = _against(partner, before, after)
+    if not any(drift):
+        return unmoved, ""
+    gain = _against(moved(partner, drift), moved(before), moved(after))
+    return gain, f" moved by {drift}, and {unmoved:+.1f} dB unmoved"
+
+
 def _by_flat_box(box: str, before: NDArray, after: NDArray) -> float:
     """The gain in the box, or the loss if more than noise was removed at its brightness."""
     rows, columns = (slice(*map(int, span.split(":"))) for span in box.split())
@@ -51,11 +73,11 @@ def run(data: Path) -> None:
         name, measure = data / "untuned" / row["name"], row["measure"]
         image = np.load(f"{name}.npy")
         result, doubts = with_warnings(image)
-        before, after, gain = image.astype(float), result.astype(float), np.nan
+        before, after, gain, remark = image.astype(float), result.astype(float), np.nan, ""
         if measure == "flat":
             gain = _by_flat_box(row["flat"], before, after)
         elif measure != "none":
-            gain = _against(np.load(f"{name}.{measure}.npy").astype(float), before, after)
+            gain, remark = by_partner(np.load(f"{name}.{measure}.npy").astype(float), before, after)
         if doubts:
             is_same = np.array_equal(before, after, equal_nan=True)
             fate = "flagged, and left as it was" if is_same else "flagged"
@@ -65,7 +87,7 @@ def run(data: Path) -> None:
             fate = "improved" if gain > 0 else "harmed silently"
             fate = "left alone" if abs(gain) < NEGLIGIBLE else fate
         counts[fate] += 1
-        figure = "" if np.isnan(gain) else f", {gain:+.1f} dB by its {measure}"
+        figure = "" if np.isnan(gain) else f", {gain:+.1f} dB by its {measure}{remark}"
         print(f"  {row['name']}: {fate}{figure}", *(f"({doubt[:36]}...)" for doubt in doubts))
     print(f"{len(rows)} images of {len({row['kind'] for row in rows})} kinds: {dict(counts)}")
     report("harmed silently", counts["harmed silently"], "", most=0)

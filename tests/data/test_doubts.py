@@ -11,6 +11,7 @@ from scipy import ndimage
 from skimage import data
 
 import torchmonte as tm
+from benchmarks.instruments import by_partner
 from torchmonte.data import doubts, residual
 from torchmonte.noise.bounds import bound_noise
 from torchmonte.noise.jets import WindowGrid
@@ -185,6 +186,47 @@ def test_stripes_that_remain_are_named(shape, lines, sigma):
     quietly(x, sigma)
     with pytest.warns(tm.ResultWarning, match=f"stripes remain along the {lines},"):
         tm.denoise(x + rng.normal(0, 8, shape), sigma)
+
+
+@pytest.mark.parametrize("kind", ["dimmed", "drifting"])
+def test_stripes_that_are_uneven_along_their_lines_are_named(kind):
+    rng = np.random.default_rng(0)
+    x, stripes = 40 * hill() + rng.normal(0, 2, (128, 128)), rng.normal(0, 8, 128)
+    if kind == "dimmed":  # as by the object in a sinogram
+        stripes = stripes * np.linspace(0.1, 1.5, 128)[:, None]
+    else:  # as the lines of a scanning probe do
+        drift = ndimage.gaussian_filter1d(rng.normal(size=x.shape), 12, axis=0)
+        stripes = stripes + 7 * drift / drift.std()
+    with pytest.warns(tm.ResultWarning, match="stripes remain along the columns,"):
+        tm.denoise(x + stripes)
+
+
+def test_it_says_when_only_the_background_changed_but_not_for_a_sky_with_bright_stars():
+    rng = np.random.default_rng(0)
+    body = 10 * data.camera()[::4, ::4] * (np.arange(128) >= 32)
+    x = torch.from_numpy(body + rng.normal(0, 0.2, body.shape))[None, None]
+    sky = torch.from_numpy(rng.normal(0, 0.2, body.shape))[None, None]
+    stars = torch.zeros_like(sky)
+    stars[..., 8::32, 8::32] = 1e5
+    grid = WindowGrid.over(x.shape)
+
+    def is_unchanged(before, after):
+        found = residual.measure(residual.sample(before, grid), after, None, grid)
+        return doubts.judge(found, None, grid, 0, torch.ones(1)).unchanged.item()
+
+    assert is_unchanged(x, x * (torch.arange(128) >= 32))
+    assert not is_unchanged(stars + sky, stars)
+
+
+def test_the_benchmark_tells_a_fixed_pattern_from_texture_that_moves_with_the_scene():
+    rng = np.random.default_rng(0)
+    scene = 400 * ndimage.gaussian_filter(rng.normal(size=(128, 128)), 3, mode="wrap")
+    fine, first, second = rng.normal(size=(3, 128, 128)) * np.reshape([3, 1, 1], (3, 1, 1))
+    before = scene + fine + first
+    gain, remark = by_partner(np.roll(scene, 1, 1) + fine + second, before, scene)
+    assert gain > 2.5 and "moved by (0, -1), and -" in remark
+    for drift in 0, 1:
+        assert by_partner(np.roll(scene + fine, drift, 1) + second, before, scene)[0] < -5
 
 
 def test_it_says_when_nothing_changed_unless_that_was_asked_for():

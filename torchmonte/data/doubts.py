@@ -34,8 +34,13 @@ _OF_FINEST, _OF_QUIET = 1.5, 3.0
 _VISIBLE = 0.016
 # A change is none below this share of the picture's own variation, or of a step of the data.
 _NO_CHANGE, _NO_STEP = 0.003, 0.2
+# Where only an empty background changed, most windows lost less than this of their finest detail.
+_UNTOUCHED = 0.1
 # Stripes agree this well between the halves of a picture, and make this share of its curvature.
 _ALIKE, _STRIPED = 0.7, 0.5
+# Stripes that drift, or that an object dims, agree less well. They bend the picture this many times
+# more across the lines than along them.
+_SOMEWHAT_ALIKE, _ONE_WAY = 0.25, 3.0
 SUGGESTION = "which may be about"
 
 
@@ -126,13 +131,15 @@ def judge(
         sigma = median.where(bounds.usable, torch.nan).nanmedian(1).values
     striped = _stripes(found, grid, typical.nan_to_num().clamp_min(step))
     harmed, doubtful, blank = harmed & ~unchanged, doubtful & ~unchanged, ~varies.any(1)
+    is_untouched = (removed / finest).nanmedian(1).values < _UNTOUCHED
+    unchanged |= is_untouched & (taken < _NO_CHANGE**2)
     return Verdicts(harmed, doubtful, grainy, unchanged, blank, visible, striped, sigma)
 
 
 def _stripes(found: Removal, grid: WindowGrid, visible: Tensor) -> Tensor:
-    """Whether most lines bend the result in one half of the picture just as in the other."""
+    """Whether most lines bend the result in one half of the picture as in the other."""
     lines, curvature = (t.double().unflatten(1, tuple(map(len, grid))) for t in found[4:])
-    verdicts = []
+    bends, verdicts = curvature.flatten(1, 3).nanmedian(1).values.T, []
     for axis, along in (0, 3), (1, 2):
         if lines.shape[along] < 4:
             verdicts.append(torch.zeros(len(lines), dtype=torch.bool, device="cpu"))
@@ -141,9 +148,9 @@ def _stripes(found: Removal, grid: WindowGrid, visible: Tensor) -> Tensor:
         one, other = (half.nanmedian(along).values.flatten(1) for half in halves)
         shared = ((one + other).abs() - (one - other).abs()).nanmedian(1).values / 2
         size = (one.abs() + other.abs()).nanmedian(1).values / 2
-        all_bends = curvature[..., axis].flatten(1).nanmedian(1).values
-        is_plain = (shared > _STRIPED * all_bends) & (shared > visible / 4)
-        verdicts.append(is_plain & (shared > _ALIKE * size))
+        are_even = (shared > _ALIKE * size) & (shared > _STRIPED * bends[axis])
+        are_uneven = (shared > _SOMEWHAT_ALIKE * size) & (bends[axis] > _ONE_WAY * bends[1 - axis])
+        verdicts.append((are_even | are_uneven) & (shared > visible / 4))
     return torch.stack(verdicts, 1)
 
 
