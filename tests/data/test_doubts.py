@@ -6,12 +6,12 @@ import warnings
 import numpy as np
 import pytest
 import torch
+from benchmarks.instruments import by_partner
 from PIL import Image
 from scipy import ndimage
 from skimage import data
 
 import torchmonte as tm
-from benchmarks.instruments import by_partner
 from torchmonte.data import doubts, residual
 from torchmonte.noise.bounds import bound_noise
 from torchmonte.noise.jets import WindowGrid
