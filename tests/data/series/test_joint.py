@@ -178,6 +178,16 @@ def test_each_band_has_its_own_noise_level():
     assert found.sigma.mean((1, 2)) == pytest.approx(levels, rel=0.12)
 
 
+@pytest.mark.filterwarnings("ignore::torchmonte.ResultWarning")
+@pytest.mark.parametrize("axes", ["TYX", "CYX"])
+def test_sparse_counts_keep_their_light(axes):
+    clean = 0.05 * cube(48)
+    x = np.random.default_rng(0).poisson(clean).astype(np.float32)
+    result = tm.denoise(x, axes=axes)
+    assert result.sum() == pytest.approx(x.sum(), rel=0.03)
+    assert rms(result - clean) < 0.3 * rms(x - clean)
+
+
 def test_cosmic_rays_do_not_raise_the_noise_level():
     x = noisy(cube(48))
     x[np.arange(48), np.arange(48) % 5, np.arange(48) % 7] = 100

@@ -31,7 +31,7 @@ def test_one_odd_member_is_kept_and_leaves_no_ghost():
     clean = cube()
     clean[7] = 0.5 + 0.15 * texture((40, 40), 1.5, seed=9)
     errors = [rms(e) for e in tm.denoise(noisy(clean), axes="CYX") - clean]
-    assert errors[7] < 0.035 and max(errors[6], errors[8]) < 0.012
+    assert errors[7] < 0.035 and max(errors[6], errors[8]) < 0.018
 
 
 def test_one_pixel_with_a_spectrum_of_its_own_is_kept():

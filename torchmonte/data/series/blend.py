@@ -11,7 +11,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...core import stencil
 from ...core.transfer import to_device
 from . import planes
 
@@ -43,22 +42,22 @@ def tried(denoise: Callable[[Tensor], Tensor], x: Tensor, sigma: Tensor, probe: 
     image = denoise(x)
     with torch.no_grad():
         change = denoise(torch.addcmul(x, probe, sigma, value=_PROBE)) - image
-        return Trial(image, stencil.ratio(change * probe, _PROBE * sigma))
+        return Trial(image, planes.divided(change * probe, _PROBE * sigma))
 
 
 def errors(trial: Trial, x: Tensor, sigma: Tensor) -> Tensor:
     """Values whose mean is the squared error in σ², but for a constant."""
-    removed = stencil.ratio(x.detach() - trial.image.detach(), sigma.detach())
+    removed = planes.divided(x.detach() - trial.image.detach(), sigma.detach())
     return removed.square_().add_(trial.response, alpha=2)
 
 
 def blended(one: Trial, other: Trial, x: Tensor, sigma: Tensor) -> Tensor:
     """For members along the first axis. Places where σ is 0 have no say."""
     with torch.no_grad():
-        apart, removed = (stencil.ratio(t - one.image, sigma) for t in (other.image, x))
+        apart, removed = (planes.divided(t - one.image, sigma) for t in (other.image, x))
         sums = apart * removed - (other.response - one.response), apart.square()
         gain, cost = (planes.binned(t, _BIN) for t in sums)
-        overall = stencil.ratio(gain.sum(), cost.sum()).clamp(0, 1)
+        overall = planes.divided(gain.sum(), cost.sum()).clamp(0, 1)
         space = range(2, x.ndim)
         near = [
             planes.blurred(planes.blurred(t, _BINS, space), _MEMBERS, [0]) for t in (gain, cost)
@@ -68,5 +67,5 @@ def blended(one: Trial, other: Trial, x: Tensor, sigma: Tensor) -> Tensor:
         inner = tuple(range(1, x.ndim))
         slope, cost = (t.mean(inner, keepdim=True) for t in (gain - share * cost, cost))
         doubt = _SURE * (cost / x[0].numel()).sqrt()
-        share = (share + stencil.ratio(slope - slope.clamp(-doubt, doubt), cost)).clamp(0, 1)
+        share = (share + planes.divided(slope - slope.clamp(-doubt, doubt), cost)).clamp(0, 1)
     return one.image.lerp(other.image, planes.enlarged(share, _BIN, x))

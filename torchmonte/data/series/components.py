@@ -39,7 +39,7 @@ class Components(NamedTuple):
     def mean(self, members: Tensor) -> Tensor:
         space = stencil.axes(members)
         sums = (t.sum(space, keepdim=True) for t in (members * self.weights, self.weights))
-        return stencil.ratio(*sums)
+        return planes.divided(*sums)
 
     def projected(self, members: Tensor) -> Tensor:
         """What the components hold of the members."""
@@ -79,10 +79,10 @@ def _small_things(pictures: Tensor, sigma: Tensor) -> Tensor:
     """For each picture, about 1 where it stands out from the rest, if that is a small area."""
     inner, flat = tuple(range(1, pictures.ndim)), pictures.flatten(1)
     level = flat[:, :: max(1, flat.shape[1] // 1024) | 1].median(1).values
-    height = stencil.ratio(pictures - level.reshape(-1, *(1,) * len(inner)), sigma)
+    height = planes.divided(pictures - level.reshape(-1, *(1,) * len(inner)), sigma)
     height = height * height.pow(3).sum(inner, keepdim=True).sign()
-    peak = stencil.ratio(*(height.relu().pow(k).sum(inner, keepdim=True) for k in (4, 3)))
-    areas = (4 * stencil.ratio(height, peak) - 1.5).clamp(0, 1)
+    peak = planes.divided(*(height.relu().pow(k).sum(inner, keepdim=True) for k in (4, 3)))
+    areas = (4 * planes.divided(height, peak) - 1.5).clamp(0, 1)
     return areas * (areas.mean(inner, keepdim=True) < _SMALL)
 
 
@@ -118,7 +118,7 @@ def find_components(
     scale = variance.mean(inner, keepdim=True)
     scale = scale.where(scale > 0, 1)
     spread = (variance / scale).mean(0, keepdim=True)
-    weights = stencil.ratio(torch.ones_like(spread), spread)
+    weights = planes.divided(torch.ones_like(spread), spread)
     scale = (variance * weights).mean(inner, keepdim=True)
     scale, share = scale.where(scale > 0, 1).sqrt(), (spread > 0).to(spread).mean()
     components = Components(scale[:, :0], scale, weights)

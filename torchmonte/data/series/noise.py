@@ -196,7 +196,9 @@ def _fit(
 def _smoothed(levels: Tensor, pixels: Tensor) -> Tensor:
     """(1, C): a level gives way to its neighbours' as far as chance explains the difference."""
     around = torch.nn.functional.pad(levels, (4, 4), "replicate").unfold(1, 9, 1)
-    alike = (around - levels[..., None]).abs() <= _BY_CHANCE * levels[..., None] / pixels.clamp_min(1).sqrt()
+    alike = (around - levels[..., None]).abs() <= _BY_CHANCE * levels[..., None] / pixels.clamp_min(
+        1
+    ).sqrt()
     return (around * alike).sum(2) / alike.sum(2)
 
 

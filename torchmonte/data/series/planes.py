@@ -21,6 +21,12 @@ def _restored(flat: Tensor, like: Tensor) -> Tensor:
     return flat.reshape(*like.shape[:-2], *flat.shape[-2:])
 
 
+def divided(x: Tensor, scale: Tensor) -> Tensor:
+    """`x / scale`, and 0 wherever the scale is."""
+    is_zero = scale == 0
+    return x * (1 / scale.masked_fill(is_zero, 1)).masked_fill(is_zero, 0)
+
+
 def binned(x: Tensor, side: int) -> Tensor:
     """The means of squares of this side. Beyond the borders lie zeros, which add no noise."""
     sides = [min(side, n) for n in x.shape[-2:]]

@@ -10,7 +10,6 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ...core import stencil
 from ...core.transfer import to_device
 from . import planes
 from .components import edge
@@ -149,12 +148,12 @@ def along_footprints(removed: Tensor, changes: Tensor, is_time: bool) -> Tensor:
 
 def given_back(result: Tensor, data: Tensor, sigma: Tensor, is_time: bool) -> Tensor:
     """`result`, with what is rare in `data` put back. Places where σ is 0 have no say."""
-    removed = stencil.ratio(data - result, sigma)
+    removed = planes.divided(data - result, sigma)
     is_odd = odd_pixels(removed.detach())
     removed = removed.masked_fill(is_odd, 0)
     with torch.no_grad():
-        weights = stencil.ratio(torch.ones_like(sigma), sigma).expand_as(data)
-        mean = stencil.ratio((data * weights).sum(0), weights.sum(0))
+        weights = planes.divided(torch.ones_like(sigma), sigma).expand_as(data)
+        mean = planes.divided((data * weights).sum(0), weights.sum(0))
         changes = (data - mean).mul_(weights)
     back = along_footprints(removed, changes, is_time)
     back = back + patches(removed - back)

@@ -19,6 +19,8 @@ from .components import find_components
 from .plan import MANY_FRAMES, SeriesPlan, wants_all_channels
 
 _MOST_MEMBERS, _MOST_VALUES = 256, 2**23
+# Below this share of the typical σ, there is no noise but rounding.
+_LEAST_SIGMA = 1e-7
 # Padding is what no member changes, in a square that reaches this far.
 _PADDING = 3
 # Brightness is kept over a few bins of this side, and so many members.
@@ -107,7 +109,7 @@ def _change(
 ) -> Tensor:
     """What is to be added to (M, c, ...) members."""
     x, sigma, valid = block.u / scale, block.sigma / scale, _valid(block)
-    shared = None
+    sigma, shared = sigma.where(sigma > _LEAST_SIGMA, 0), None
     if valid is not None:
         shared = valid.any(0, keepdim=True)
         if not shared.any():
