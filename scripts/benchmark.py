@@ -4,8 +4,8 @@
     python scripts/benchmark.py --data DATA            # everything
     python scripts/benchmark.py monte solver           # some sections
 
-DATA holds the folders train, set12, bsd68, cbsd68, real, microscopy, volumes and untuned. Run
-nothing else on the machine meanwhile.
+DATA holds the folders train, set12, bsd68, cbsd68, real, microscopy, volumes, series and untuned.
+Run nothing else on the machine meanwhile.
 """
 
 import argparse
@@ -20,7 +20,7 @@ from benchmarks.measure import describe_machine
 WITHOUT_DATA = ("monte", "solver", "schemes", "sizes", "gradients", "learned", "folders")
 WITHOUT_DATA += ("compiled", "counts")
 WITH_DATA = ("fitting", "quality", "microscopy", "noise", "holes", "volumes", "peers")
-WITH_DATA += ("checks", "instruments")
+WITH_DATA += ("checks", "instruments", "series")
 
 
 def _held_to_avx2() -> dict[str, str]:

@@ -166,7 +166,10 @@ def for_both_parts(sigma: Tensor) -> Tensor:
     """One σ for the real and the imaginary part of each channel."""
     if sigma.shape[1] == 1:
         return sigma
-    return stencil.root(sigma.unflatten(1, (-1, 2)).square().mean(2)).repeat_interleave(2, 1)
+    parts = sigma.unflatten(1, (-1, 2))
+    unit = parts.detach().amax(2, keepdim=True)  # or the squares could overflow
+    both = unit * stencil.root(stencil.ratio(parts, unit).square().mean(2, keepdim=True))
+    return both.expand_as(parts).flatten(1, 2)
 
 
 def _sampled_sigma(thumbnails: list[Any], law: NoiseLaw | None, backend: str) -> Tensor:

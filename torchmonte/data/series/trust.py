@@ -13,6 +13,7 @@ from ...noise.estimator import fit_noise
 from ...noise.maps import NoiseLaw
 from .. import residual, units
 from ..plan import Plan
+from . import planes
 from .members import every, law_of, sampled, spread
 from .noise import SeriesNoise
 
@@ -42,7 +43,7 @@ def is_noise(
     over_own, bounds = measured / estimated if estimated else math.inf, sample.bounds
     if along_time and _BELOW_OWN < over_own < _NEAR_OWN and found.unevenness > _PURE:
         # Things that move are often the bright ones, and then raise the law only there.
-        ratios = units.sample_of(stencil.ratio(sigma, own).reshape(1, -1))
+        ratios = units.sample_of(planes.divided(sigma, own).reshape(1, -1))
         if ratios.float().quantile(0.98) > _IN_PLACES:
             return False
     if over_own < _OF_OWN:
