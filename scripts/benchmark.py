@@ -18,9 +18,10 @@ from pathlib import Path
 from benchmarks.measure import describe_machine
 
 WITHOUT_DATA = ("monte", "solver", "schemes", "sizes", "gradients", "learned", "folders")
-WITHOUT_DATA += ("compiled", "counts")
+WITHOUT_DATA += ("compiled", "counts", "lattice")
 WITH_DATA = ("fitting", "quality", "microscopy", "noise", "holes", "volumes", "peers")
 WITH_DATA += ("checks", "instruments", "series")
+WITH_DATA += ("safety", "predicted")
 
 
 def _held_to_avx2() -> dict[str, str]:

@@ -156,7 +156,8 @@ def test_an_interrupted_run_resumes_exactly(tmp_path, monkeypatch):
         ({"clean": torch.zeros(2, 1, 8, 8), "sigma": 0.1, "lr": -1}, "lr must be above 0"),
         ({"clean": torch.zeros(2, 1, 1, 1), "sigma": 0.1}, "too small"),
         ({"noisy": torch.zeros(2, 1, 8, 8), "loss": torch.dist}, "only the squared error"),
-        (dict.fromkeys(["noisy", "clean"], torch.zeros(2, 1, 8, 8)), "one source"),
+        (dict.fromkeys(["noisy", "clean", "validation"], torch.zeros(2, 1, 8, 8)), "lack targets"),
+        ({"clean": torch.zeros(2, 1, 8, 8), "sigma": 0.1, "batch_size": 2.0}, "integers"),
     ],
 )
 def test_bad_input_is_named(options, message):

@@ -59,6 +59,71 @@ def test_each_mode_finds_the_best_value_and_its_true_gain(mode):
     assert min(loss for _, loss in history.validation) > 0
 
 
+@pytest.mark.parametrize("width", [0, pytest.param(0.7, marks=pytest.mark.slow)])
+def test_a_trained_network_loses_nothing_to_noisy_images_alone(width):
+    def loss_of_psnr():
+        with torch.no_grad():
+            return decibels(*(mse(f(x[2:], 25 / 255), clean[2:]) for f in (layer, start)))
+
+    def note_the_last(iteration, _):
+        if iteration == 60:
+            losses.append(loss_of_psnr())
+
+    clean, losses = picture(6, size=(48, 48)), []
+    x = clean + 25 / 255 * blurred_noise(clean.shape, width)
+    layer, start = (tm.LearnedMONTE.pretrained("fast") for _ in range(2))
+    options = {"sigma": 25 / 255, "iterations": 60, "seed": 1, "batch_size": 2, "progress": False}
+    tm.fit(layer, noisy=x[:2], callback=note_the_last, **options)
+    assert loss_of_psnr() < 0.1
+    assert losses[0] < 1  # nor did the last weights find a way to cheat the loss
+
+
+@pytest.mark.parametrize(
+    ("target", "fault"),
+    [
+        (lambda x, clean: clean, None),
+        (lambda x, clean: clean + 0.05 * torch.randn_like(x), None),
+        (lambda x, clean: x, "copies"),
+        (lambda x, clean: x.clone(), "copies"),
+        (lambda x, clean: clean.flip(0), "same order"),
+        (lambda x, clean: 0.7 * clean, "same exposure"),
+        (lambda x, clean: clean.roll(2, 3) + 0.05 * torch.randn_like(x), "moved"),
+    ],
+)
+def test_targets_that_do_not_suit_their_images_are_named(target, fault, recwarn):
+    clean = picture(2, size=(48, 48))
+    x = clean + 0.05 * torch.randn_like(clean)
+    history = tm.fit(Blend(), noisy=x, clean=target(x, clean), sigma=0.05, lr=0.2, **QUICK)
+    assert ("Do not trust" in history.summary) == (fault is not None)
+    assert not fault or (fault in history.summary and fault in str(recwarn[0].message))
+
+
+def test_noisy_images_given_as_clean_and_sigma_in_levels_are_questioned():
+    clean = picture(size=(64, 64))
+    assert "trust" not in tm.fit(Blend(), clean=clean, sigma=0.1, **QUICK).summary
+    with pytest.warns(tm.ResultWarning, match="noise of their own"):
+        tm.fit(Blend(), clean=clean + 0.1 * torch.randn_like(clean), sigma=0.1, lr=0.2, **QUICK)
+    with pytest.warns(UserWarning, match="did you mean 25/255"):
+        tm.fit(Blend(), clean=clean, sigma=25, **QUICK)
+
+
+@pytest.mark.parametrize(
+    ("answer", "done"), [(7, 2), ("text", 2), (False, 2), (True, 1), (torch.tensor(1) > 0, 1)]
+)
+def test_only_a_callback_that_says_true_stops_the_run(answer, done):
+    history = tm.fit(Blend(), clean=picture(), sigma=0.1, callback=lambda *_: answer, **QUICK)
+    assert len(history.loss) == done
+
+
+def test_a_penalty_in_the_loss_moves_a_coefficient():
+    def penalised(result, target):
+        return F.mse_loss(result, target) + (layer.value_of("eta1") - 2).square().sum()
+
+    layer = tm.MONTE(steps=2, learnable=["eta1"])
+    tm.fit(layer, clean=picture(), sigma=0.1, loss=penalised, **QUICK | {"iterations": 40})
+    assert float(layer.eta1) == pytest.approx(2, abs=0.2)
+
+
 @pytest.mark.parametrize("width", [0, 0.7])
 @pytest.mark.parametrize("scene", [lattice, lambda: picture(size=(96, 96))])
 def test_the_noise_is_told_from_the_picture(scene, width):
@@ -209,7 +274,7 @@ def test_the_command_compares_with_the_default_method_and_plots(tmp_path):
     for flag, message in ("--lr=-1", "lr must be"), ("--plot=fit.txt", "end its name in .png"):
         assert message in str(CliRunner().invoke(app, [*command, flag]).exception)
     result = CliRunner().invoke(app, [*command, f"--plot={tmp_path / 'plots' / 'fit.png'}"])
-    assert "dB better than at the start" in result.output
+    assert "dB better than its start" in result.output
     assert "dB worse than the default method" in result.output
     assert not torch.equal(values(tm.load(model)), values(tm.MONTE(steps=2, learnable=True)))
     colours = Image.open(tmp_path / "plots" / "fit.png").getcolors(1 << 16)

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..core.checks import warn
+from ..core.checks import levels_advice, warn
 from ..data.choices import Choices
 from ..data.plan import make_plan
 from ..data.stages import load
@@ -21,7 +21,6 @@ SigmaRange = tuple[float, float]
 
 _FINGERPRINTED = 8
 _LUMA = (0.299, 0.587, 0.114)
-_BOTH = "give it as both noisy= and clean="
 
 
 class Example(NamedTuple):
@@ -55,7 +54,8 @@ class Examples:
         grey: bool,
         most: int,
     ) -> None:
-        sources = sources[:1] if sources[0] is sources[-1] else sources  # its items are the pairs
+        is_twice = len(sources) == 2 and sources[0] is sources[1]  # its items should be pairs
+        sources = sources[:1] if is_twice else sources
         self.sources = [open_source(source, most, len(sources) > 1) for source in sources]
         self.mode, self.noise, self.layer, self.grey = mode, noise, layer, grey
         self._cache: dict[int, tuple[list[Tensor], Example]] = {}
@@ -71,15 +71,17 @@ class Examples:
                 raise ValueError(
                     f"{min(unmatched)} is in only one folder; give each image its pair"
                 )
-        elif len(self.sources) == 1:
-            has_targets = len(pair_in(first[0])) > 1
-            if mode == "pairs" and not has_targets:
-                raise ValueError(
-                    "noisy and clean are one source, but its items are not (noisy, clean) pairs of "
-                    "one shape; give the clean images, or leave clean out"
-                )
+        if len(self.sources) == 1:
+            has_targets = not isinstance(first, ImageFiles) and len(pair_in(first[0])) > 1
             if mode != "pairs" and has_targets:
-                warn(f"each item's second image is ignored; if the source holds pairs, {_BOTH}")
+                warn(
+                    "each item's second image is ignored; if the source holds pairs, give it as "
+                    "both noisy= and clean="
+                )
+            elif mode == "pairs" and not has_targets:
+                if not is_twice:
+                    raise ValueError("the validation images lack targets; give (noisy, clean)")
+                self.sources *= 2  # `find_fault` warns of that
 
     def __len__(self) -> int:
         return len(self.sources[0])
@@ -134,6 +136,10 @@ class Examples:
         image, *others = map(self._grey, images)
         example = Example(image / unit, None, unit, dtypes[0])
         if self.mode == "synthetic":
+            # The layer asks this too, but cannot once such noise has been added.
+            level = self.noise[1] if isinstance(self.noise, tuple) and unit == 1 else None
+            if advice := levels_advice(level, max(-low, high)):
+                warn(advice)
             return example
         if self.mode == "pairs":
             if not others or others[0].shape != image.shape:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any, Literal
 
 import numpy as np
@@ -132,7 +132,7 @@ def fit(
         loss: `loss(result, target)` for a batch, in place of the mean squared error. It also
             chooses the best weights. It needs targets, so `noisy` alone cannot have one.
         callback: `callback(iteration, history)`, called after each iteration, counting from 1.
-            If it returns True, the run stops.
+            If it returns True, the run stops. Numbers and other values do not stop it.
         augment: whether to flip and turn the patches. By default a network gets the flips and
             turns under which the data looks the same, and a scheme's coefficients get none.
     """
@@ -145,8 +145,11 @@ def fit(
         wide = mode == "pairs" and any(isinstance(m, _IMAGE_WIDE) for m in layer.modules())
         patch_size, usual_batch = (WIDE_PATCH, 1) if wide else (PATCH, usual_batch)
     batch_size = usual_batch if batch_size is None else batch_size
-    if min(iterations, batch_size, 1 if patch_size is None else patch_size) < 1 or seed < 0:
-        raise ValueError("iterations, batch_size and patch_size must be 1 or more, seed 0 or more")
+    counts = iterations, batch_size, 1 if patch_size is None else patch_size, seed + 1
+    if not all(isinstance(count, Integral) and count >= 1 for count in counts):
+        raise ValueError(
+            "iterations, batch_size and patch_size must be integers of 1 or more, seed 0 or more"
+        )
     if lr is not None and not 0 < lr < math.inf:
         raise ValueError(f"lr must be above 0, not {lr}; leave it out for the usual rates")
     for name, function in ("loss", loss), ("callback", callback):

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
+import numpy as np
 import torch
 from tqdm import tqdm
 
@@ -26,6 +27,12 @@ VALIDATIONS = 10
 _SLIGHT = 0.05
 
 
+def _is_true(answer: Any) -> bool:
+    """A callback such as `lambda i, h: file.write(...)` returns a number, and means nothing."""
+    is_boolean = isinstance(answer, bool | np.bool_) or getattr(answer, "dtype", None) is torch.bool
+    return is_boolean and bool(answer)
+
+
 @dataclass
 class Training:
     objective: Objective
@@ -43,6 +50,8 @@ class Training:
         self, iterations: int, batch_size: int, callback: Callback | None, progress: bool
     ) -> History:
         is_leader = distributed.rank_and_size()[0] == 0
+        if is_leader and self.held_out is not None and self.held_out.fault:
+            warn(self.held_out.fault, ResultWarning)  # now, so that the run can be stopped
         self._begin()
         try:
             self._iterate(iterations, batch_size, callback, progress and is_leader)
@@ -97,7 +106,7 @@ class Training:
                 if validated := last or done % math.ceil(iterations / VALIDATIONS) == 0:
                     self._validate()
                     bar.set_postfix(gain=f"{history.gain or 0:.2f} dB", refresh=False)
-                if stops := callback and distributed.anyone(bool(callback(done, history))):
+                if stops := callback and distributed.anyone(_is_true(callback(done, history))):
                     last = True
                     if not validated:
                         self._validate()
@@ -152,16 +161,20 @@ class Training:
         about = "an estimated " * (held_out.alone or held_out.noisy_targets)
 
         def compared(gain: float) -> str:
-            return f"{about}{abs(gain):.2f} dB {'worse' if gain <= -0.005 else 'better'} than"
+            if abs(gain) < 0.005:
+                return "within 0.01 dB of"
+            return f"{about}{abs(gain):.2f} dB {'worse' if gain < 0 else 'better'} than"
 
         kept = (
             f"the weights of iteration {history.kept}" if history.kept else "its starting weights"
         )
         history.summary = (
-            f"The layer keeps {kept}. On held-out data it is {compared(history.gain)} at the "
+            f"The layer keeps {kept}. On held-out data it is {compared(history.gain)} its "
             f"start, and {compared(lead)} the default method."
         )
-        if lead < -_SLIGHT:
+        if held_out.fault:
+            history.summary += f" Do not trust these figures: {held_out.fault}."
+        elif lead < -_SLIGHT:
             history.summary += " For the cleanest images, use the default method, or fit `fast`."
         if history.kept:
             is_worse = history.gain < -_SLIGHT
@@ -170,9 +183,9 @@ class Training:
             why = "no weights did clearly better on held-out data"
         elif held_out.alone:
             why = (
-                f"an estimated gain of {max(history.gains):.2f} dB is within the doubt about the "
-                "noise, which is large if that is correlated or if sigma is wrong; pairs, even "
-                "noisy ones, would settle it"
+                f"an estimated gain of {max(history.gains):.2f} dB is not certain: the held-out "
+                "images disagree, or the noise is correlated, or sigma is wrong; give more images "
+                "of one kind, or pairs, even noisy ones"
             )
         else:
             why = (

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from torch import Tensor, nn
 
 from ..data.methods import takes_maps
+from . import targets
 from .objective import Loss, batches, call, means, own_loss
 from .patches import Patch, Sampler
 
@@ -51,16 +52,6 @@ def _evaluating(layer: nn.Module) -> Iterator[None]:
             module.training = mode
 
 
-def _are_both_noisy(patches: list[Patch]) -> bool:
-    """Whether the targets hold about half of the fine detail in which the pairs differ."""
-    shared = total = 0.0
-    for noisy, target, *_ in patches:
-        own, difference = target.diff(), (target - noisy).diff()
-        shared += float((own * difference).sum())
-        total += float(difference.square().sum())
-    return 0.4 * total < shared < 0.6 * total
-
-
 class HeldOut:
     """Fixed patches. Those of one image form a group, and the groups count as independent."""
 
@@ -80,7 +71,8 @@ class HeldOut:
         period = parts * math.ceil(_GROUPS / parts)
         groups = _GROUPS if self.alone and parts > _GROUPS else min(count, period)
         self.patches, self.groups = patches, np.arange(count) % period % groups
-        self.noisy_targets = examples.mode == "pairs" and _are_both_noisy(patches)
+        self.noisy_targets = examples.mode == "pairs" and targets.are_noisy(patches)
+        self.fault = targets.find_fault(sampler)
 
     def score(self, layer: nn.Module) -> Scores:
         scores = np.zeros((3, 3 if self.alone else 1, len(self.patches)))
