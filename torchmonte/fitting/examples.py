@@ -163,7 +163,7 @@ class Examples:
         assert estimate is not None
         # Measured once for each item, however a dataset crops it.
         if (key := (index, len(image), example.stride)) not in self._shapes:
-            phase = (..., *2 * [slice(None, None, example.stride)])
+            phase: Any = (..., *2 * [slice(None, None, example.stride)])
             self._shapes[key] = measure_noise(example.image[phase], estimate[phase])
         return example._replace(estimate=estimate, noise=self._shapes[key])
 

@@ -194,7 +194,7 @@ def fit(
         settings = {"mode": mode, "images": len(training.parts), "sigma": levels, "seed": seed}
         settings |= {"iterations": iterations, "batch_size": batch_size, "patch_size": patch_size}
         settings |= {"lr": lr, "grey": grey, "noise": repr(model), "layer": outline(layer)}
-        settings |= {"loss": loss and getattr(loss, "__name__", type(loss).__name__)}
+        settings["loss"] = None if loss is None else getattr(loss, "__name__", type(loss).__name__)
         if is_old:
             settings["data"] = training.examples.released_digest()
         else:

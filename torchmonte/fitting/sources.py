@@ -116,7 +116,7 @@ def _collected(items: Iterable, most: int, batched: bool) -> list:
 
 
 def _unbatched(item: Any, batched: bool) -> Iterator[Any]:
-    shape = getattr(image_in(item), "shape", ())
+    shape: Sequence[int] = getattr(image_in(item), "shape", ())
     # As a volume, (N, 1 or 3, H, W) would have hardly any slices.
     if not (batched or len(shape) == 5 or (len(shape) == 4 and shape[1] in (1, 3))):
         yield item

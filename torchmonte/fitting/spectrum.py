@@ -130,7 +130,7 @@ def measure_noise(image: Tensor, sigma: Tensor) -> NoiseShape:
     """For a (C, ...) image, in units of its estimated σ."""
     dimensions, channels = image.ndim - 1, 3 if len(image) == 3 else 1
     limits = zip(image.shape[1:], _SAMPLES[dimensions], strict=True)
-    middle = (..., *(slice(max(0, n - most) // 2, (n + most) // 2) for n, most in limits))
+    middle = (slice(None), *(slice(max(0, n - most) // 2, (n + most) // 2) for n, most in limits))
     image, sigma = (t.expand_as(image)[middle].float().cpu() for t in (image, sigma))
     sides = tuple(map(min, image.shape[1:], _BLOCKS[dimensions]))
     if min(sides[-2:]) < _SHORTEST_SIDE or not sigma.any():

@@ -69,7 +69,7 @@ class Training:
     def _begin(self) -> None:
         layer = self.objective.layer
         self.weights = dict.fromkeys(("start", "best"), copy.deepcopy(layer.state_dict()))
-        progress = self.store and self.store.restore()
+        progress: Any = self.store and self.store.restore()
         if self.store is not None and self.store.others:
             self.weights, self.history = self.store.others, History(**progress)
             self.history.validation = [(done, loss) for done, loss in self.history.validation]
