@@ -93,6 +93,8 @@ def run(data: Path) -> None:
     split = _thirds(sets["photographs"], 1)
     gain = true_gain(fast(), "noisy alone", *split, SIGMA, seed=1, iterations=60)
     report("fast, photographs, with the usual batches", gain, " dB", least=-0.1)
-    train, test = _thirds(sets["fluorescence"], 1)
-    gain = true_gain(fast(), "pairs", train[::2], test, None, seed=1, iterations=300)
-    report(f"fast, a longer fit on {len(train[::2])} fluorescence pairs", gain, " dB", least=-0.1)
+    gains = []
+    for seed in SEEDS:
+        train, test = _thirds(sets["fluorescence"], seed)
+        gains.append(true_gain(fast(), "pairs", train[::2], test, None, seed=seed, iterations=300))
+    report("fast, longer fits on a few fluorescence pairs", min(gains), " dB", least=-0.1)
