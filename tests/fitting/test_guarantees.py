@@ -99,7 +99,7 @@ def test_targets_that_do_not_suit_their_images_are_named(target, fault, recwarn)
 
 
 def test_noisy_images_given_as_clean_and_sigma_in_levels_are_questioned():
-    clean = picture(size=(64, 64))
+    clean = F.interpolate(torch.rand(1, 1, 6, 6), 64)
     assert "trust" not in tm.fit(Blend(), clean=clean, sigma=0.1, **QUICK).summary
     with pytest.warns(tm.ResultWarning, match="noise of their own"):
         tm.fit(Blend(), clean=clean + 0.1 * torch.randn_like(clean), sigma=0.1, lr=0.2, **QUICK)

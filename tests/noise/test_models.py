@@ -198,4 +198,6 @@ def test_fitting_to_noise_that_grows_with_the_signal(mode):
     history = tm.fit(layer, **{name: source[name]}, noise=noise, **options)
     after = mse(layer(x[6:]), clean[6:])
     assert after < 0.85 * before
-    assert np.mean(history.loss[-30:]) == pytest.approx(after, rel=0.4)
+    assert history.validation[-1][1] == pytest.approx(after, rel=0.4)
+    if noise is not None:  # an error in the measured noise shifts the training loss
+        assert np.mean(history.loss[-30:]) == pytest.approx(after, rel=0.4)

@@ -51,7 +51,10 @@ def _has_moved(patch: Patch) -> bool:
 
 
 def _has_own_noise(patch: Patch) -> bool:
-    return bool(estimate_sigma(patch.other[None]) > _OWN_NOISE * patch.sigma.square().mean().sqrt())
+    """By two measures: the median takes texture for noise, and the estimator a pattern of tiles."""
+    limit = _OWN_NOISE * patch.sigma.square().mean().sqrt()
+    finest = patch.other.diff().diff(dim=-2).abs().median() / (2 * 0.6745)
+    return bool(finest > limit and estimate_sigma(patch.other[None]) > limit)
 
 
 _FAULTS: dict[str, dict[Callable[[Patch], bool], str]] = {
