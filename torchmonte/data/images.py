@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from ..core import ranges
 from ..core.state import State
 from ..core.transfer import to_device
+from ..kernels.tracing import uncompiled
 from . import residual
 from .check import ImageReport, check
 from .choices import Choices
@@ -49,7 +50,7 @@ def carried_out(plan: Plan, batch: State, job: Job) -> Outcome:
     x = batch.u
     before = plan.grid and residual.sample(x, plan.grid)
     output = run(plan, job.layer, batch)
-    reports = check(plan, output, batch.mask, job.layer, job.choices.sigma, before)
+    reports = uncompiled(check)(plan, output, batch.mask, job.layer, job.choices.sigma, before)
     result = output.image
     if any(report.kept for report in reports):
         kept = torch.tensor([r.kept or (False,) * x.shape[1] for r in reports], device="cpu")

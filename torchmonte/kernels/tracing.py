@@ -1,8 +1,13 @@
 """What Python and kernels may do with a tensor while torch traces or transforms a call."""
 
+from collections.abc import Callable
+from typing import Any, TypeVar
+
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
+
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def is_eager(*tensors: Tensor) -> bool:
@@ -35,6 +40,11 @@ def is_compiling_for_speed() -> bool:
     if not torch.compiler.is_compiling() or is_exporting():
         return False
     return not torch._C._are_functorch_transforms_active() and forward_ad._current_level < 0
+
+
+def uncompiled(function: Function) -> Function:
+    """For code that only decides things, and that `torch.compile` would trace in vain."""
+    return torch.compiler.disable(function) if torch.compiler.is_compiling() else function
 
 
 def is_readable(*tensors: Tensor) -> bool:

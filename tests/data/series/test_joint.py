@@ -1,5 +1,7 @@
 """Frames, bands and directions inform each other."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import torch
@@ -126,6 +128,17 @@ def test_gradients_reach_the_other_members():
     tm.denoise(x, axes="CYX")[3, 10:30, 10:30].sum().backward()
     assert x.grad.isfinite().all() and x.grad[4, 10:30, 10:30].mean() > 0.02
     assert x.grad.sum() == pytest.approx(400, rel=0.05)  # a change of level is passed on
+
+
+@pytest.mark.filterwarnings("ignore::torchmonte.ResultWarning")
+@pytest.mark.parametrize("axes", ["TYX", None])
+def test_autocast_and_function_transforms_change_nothing(axes):
+    x = torch.tensor(noisy(cube(6, (16, 16))))
+    call = partial(tm.denoise, sigma=0.05, method=tm.MONTE(steps=2), axes=axes)
+    with torch.autocast("cpu", torch.bfloat16):
+        result = call(x)
+    assert torch.equal(result, call(x))
+    assert torch.allclose(torch.func.vjp(call, x)[0], result, atol=1e-3)
 
 
 @pytest.mark.slow

@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from ...kernels.tracing import is_eager
+
 _FEWEST_PLANES, _PAIRS = 6, 7
 _SIDE, _CELL, _FEWEST_CELLS = 256, 8, 8  # of the window, and of the cells that average its noise
 # Set by eye: real movies and cubes gave 0.3 to 0.96, and unrelated pictures under 0.1.
@@ -24,7 +26,10 @@ def _agreement(planes: Any, lag: int) -> float:
     starts = np.linspace(0, len(planes) - 1 - lag, _PAIRS).astype(int).tolist()
     window = planes[:, top : top + rows * cell, left : left + columns * cell].real
     pairs = window[starts + [k + lag for k in starts]]
-    pairs = pairs.detach().cpu().double().numpy() if isinstance(pairs, Tensor) else pairs
+    if isinstance(pairs, Tensor):
+        if not is_eager(pairs):  # NumPy cannot see into a transformed call
+            return 0.0
+        pairs = pairs.detach().cpu().double().numpy()
     with np.errstate(all="ignore"):  # holes and flat planes give NaN, which is not alike
         cells = pairs.astype(float).reshape(2, _PAIRS, rows, cell, columns, cell).mean((3, 5))
         # Signs of curvature, so that neither shared shading nor a hot pixel decides.

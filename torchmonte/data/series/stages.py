@@ -7,9 +7,10 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ...core import holes, ranges, stencil
+from ...core import checks, holes, ranges, stencil
 from ...core.state import State
 from ...core.transfer import to_device, to_host
+from ...kernels.tracing import uncompiled
 from ...noise import Rician, rician
 from ...noise.resolve import resolve_noise
 from .. import doubts, residual, units
@@ -45,7 +46,9 @@ def denoise_series(given: State, job: Job) -> Outcome:
     def rows(start: int, x: Tensor) -> Tensor:
         return x.expand(shape[0], *x.shape[1:])[start : start + frames]
 
-    outcomes = [_one(given.mapped(partial(rows, k)), job) for k in range(0, shape[0], frames)]
+    each = (given.mapped(partial(rows, k)) for k in range(0, shape[0], frames))
+    with checks.full_precision(given.u):
+        outcomes = [uncompiled(_one)(series, job) for series in each]
     if len(outcomes) == 1:
         return outcomes[0]
     images, reports, sigmas = zip(*outcomes, strict=True)
