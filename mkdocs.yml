@@ -30,4 +30,4 @@ nav:
   - In PyTorch: [layer.md, deployment.md, fitting.md, solver.md]
   - Background: [learned.md, mathematics.md, performance.md, references.md, credits.md]
   - Reference: [api.md, Command line: commands.md, upgrading.md]
-  - Development: [contributing.md, architecture.md]
+  - Development: [contributing.md, architecture.md, kernels.md]

@@ -1,4 +1,4 @@
-"""The one place that chooses between a kernel and plain torch."""
+"""Which kernel does an operation on a device, and whether it may take a call."""
 
 import warnings
 from collections.abc import Callable, Iterator
