@@ -13,7 +13,7 @@ from torchvision import tv_tensors
 from torchvision.transforms import v2
 
 from .data.arrays import denoise_as
-from .data.choices import Choices
+from .data.choices import Choices, Destripe
 from .data.layouts import read_axes
 from .data.methods import Method, resolve
 from .noise.words import NoiseChoice
@@ -35,6 +35,7 @@ class Denoise(v2.Transform):
         sigma: the noise's standard deviation in the images' own units; None estimates it.
         noise, strength, rgb, mask, despike, spacing, dtype: as for `denoise`. A PIL image says
             itself whether it is RGB, and cannot change its dtype.
+        destripe, fill, psf, guide: as for `denoise`. One psf or guide serves all samples.
         axes, joint: as for `denoise`, for tensors. Without `axes`, they are (..., C, H, W), and a
             `Video` is (..., T, C, H, W).
 
@@ -60,12 +61,29 @@ class Denoise(v2.Transform):
         dtype: Any = None,
         axes: str | None = None,
         joint: bool | None = None,
+        destripe: Destripe = False,
+        fill: bool = False,
+        psf: Any = None,
+        guide: Any = None,
     ) -> None:
         super().__init__()
         self.layer = layer if isinstance(layer, torch.nn.Module) else copy.deepcopy(resolve(layer))
         self.sigma = sigma
         self.choices = Choices(
-            sigma, noise, strength, rgb, mask, despike, spacing, dtype, axes, joint
+            sigma,
+            noise,
+            strength,
+            rgb,
+            mask,
+            despike,
+            spacing,
+            dtype,
+            axes,
+            joint,
+            destripe,
+            fill,
+            psf,
+            guide,
         )
 
     @torch.no_grad()

@@ -26,7 +26,7 @@ from torchmonte.batch.pipeline import Pipeline
 from torchmonte.batch.results import ALREADY_DONE, Result, Summary
 from torchmonte.core.part import is_stock
 from torchmonte.core.ranks import Rank, choose_device
-from torchmonte.data.choices import Choices
+from torchmonte.data.choices import Choices, Destripe
 from torchmonte.data.layouts import read_axes
 from torchmonte.data.methods import Method, resolve
 from torchmonte.data.stages import denoise_batch
@@ -59,6 +59,10 @@ def denoise_all(
     dtype: Any = None,
     axes: str | None = None,
     joint: bool | None = None,
+    destripe: Destripe = False,
+    fill: bool = False,
+    psf: Any = None,
+    guide: Any = None,
     device: str | torch.device | None = None,
     volume: bool = False,
     format: str | None = None,
@@ -123,7 +127,22 @@ def denoise_all(
         raise ValueError(f"{diagnose} is a file; --diagnose needs a folder for the sheets")
     spacing = None if spacing is None else tuple(spacing)
     pages = _as_pages(mask)
-    choices = Choices(sigma, noise, strength, rgb, pages, despike, spacing, dtype, axes, joint)
+    choices = Choices(
+        sigma,
+        noise,
+        strength,
+        rgb,
+        pages,
+        despike,
+        spacing,
+        dtype,
+        axes,
+        joint,
+        destripe,
+        fill,
+        psf,
+        guide,
+    )
     chosen_device = choose_device(device)
     layer = resolve(method, chosen_device)
     options = Options(

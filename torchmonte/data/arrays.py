@@ -12,10 +12,11 @@ from ..core import checks, holes
 from ..core.transfer import CPU
 from ..noise.words import NoiseChoice
 from .check import Doubt, notes_of
-from .choices import Choices
+from .choices import Choices, Destripe
 from .doubts import NO_VOLUME
 from .layouts import Axes, read_axes
 from .methods import Method, resolve
+from .restoration.inputs import laid_out
 from .series import likeness
 from .stages import Denoised, denoise_batch
 from .units import to_float
@@ -38,6 +39,10 @@ def denoise(
     dtype: Any = None,
     axes: str | None = None,
     joint: bool | None = None,
+    destripe: Destripe = False,
+    fill: bool = False,
+    psf: Any = None,
+    guide: Any = None,
 ) -> Image:
     """Denoise an image or a volume. The result has the kind, dtype, shape and units of the input.
 
@@ -66,12 +71,34 @@ def denoise(
             time, C for channels, bands or directions, and N for unrelated images.
         joint: whether the members along T and C inform each other. By default they do where they
             share enough, but up to five channels stay apart. False denoises each by itself.
+        destripe: remove the offsets and gains of single "columns" or "rows". True finds out which
+            have any.
+        fill: give the holes values, within the range of the valid pixels.
+        psf: the blur to undo, as an array or a file with the image's spatial axes, and its centre
+            at `size // 2`. The result may leave the input's range.
+        guide: an array or a file of the image's spatial shape, with any channels, whose edges the
+            denoising and `fill` follow.
 
     >>> import numpy as np
     >>> denoise(np.full((8, 8, 3), 7, np.uint8), sigma=25).max().item()
     7
     """
-    choices = Choices(sigma, noise, strength, rgb, mask, despike, spacing, dtype, axes, joint)
+    choices = Choices(
+        sigma,
+        noise,
+        strength,
+        rgb,
+        mask,
+        despike,
+        spacing,
+        dtype,
+        axes,
+        joint,
+        destripe,
+        fill,
+        psf,
+        guide,
+    )
     data: Any = image if isinstance(image, Tensor | np.ma.MaskedArray) else np.asarray(image)
     result: Image = denoise_as(read_axes(data, "depth", channel_axis, axes), data, method, choices)
     return result
@@ -82,7 +109,7 @@ def denoise_as(axes: Axes, image: Any, method: Method, choices: Choices) -> Any:
     *_, result = denoise_batch_of(axes, image, method, choices)
     for note in notes_of(result.reports):
         checks.warn(note, checks.ResultWarning if isinstance(note, Doubt) else UserWarning)
-    return as_given(axes, image, result.image)
+    return as_given(axes, image, result.image, choices.fill)
 
 
 def denoise_batch_of(
@@ -94,6 +121,7 @@ def denoise_batch_of(
         axes.ordered(choices.spacing),
     )
     choices = replace(choices, sigma=sigma, mask=mask, spacing=spacing, frames=axes.frames)
+    choices = replace(choices, **laid_out(axes, choices.psf, choices.guide))
     device = image.device if isinstance(image, Tensor) else CPU
     hidden = np.ma.getmaskarray(image) if isinstance(image, np.ma.MaskedArray) else None
     batch = axes.to_batch(image if hidden is None else np.asarray(image))
@@ -108,9 +136,14 @@ def denoise_batch_of(
     return batch, choices.mask, result
 
 
-def as_given(axes: Axes, image: Any, batch: Any) -> Any:
-    """A batch in the layout of `image`, and masked as that is."""
+def as_given(axes: Axes, image: Any, batch: Any, is_filled: bool = False) -> Any:
+    """A batch in the layout of `image`, and masked as that is, unless its holes were filled."""
     result = axes.from_batch(batch)
     if not isinstance(image, np.ma.MaskedArray):
         return result
-    return np.ma.MaskedArray(result, np.ma.getmaskarray(image).copy(), fill_value=image.fill_value)
+    hidden = np.ma.getmaskarray(image).copy()
+    if is_filled:  # a channel with no valid pixel was not
+        hidden &= hidden.all(
+            tuple(k for k, a in enumerate(axes.letters) if a in "ZYX"), keepdims=True
+        )
+    return np.ma.MaskedArray(result, hidden, fill_value=image.fill_value)

@@ -4,13 +4,18 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
+from typing import Any, Literal
+
+import numpy as np
 
 from ..files.picture import Instrument
 from ..noise import Gaussian, NoiseModel, Rician
 from ..noise.words import NoiseChoice, model_named
 from .layouts import check_letters
+from .restoration.inputs import as_array
 from .units import dtype_name
+
+Destripe = bool | Literal["columns", "rows"]
 
 
 @dataclass(frozen=True)
@@ -27,6 +32,10 @@ class Choices:
     dtype: Any = None
     axes: str | None = None
     joint: bool | None = None
+    destripe: Destripe = False
+    fill: bool = False
+    psf: Any = None  #: a file is read at once, and whoever makes the batch lays this out for it
+    guide: Any = None  #: likewise
     header: Instrument = Instrument()  #: no option: what the file says, if the data came from one
     frames: int = 1  #: no option: so many images in a row of the batch are one series in time
     is_complex: bool = False  #: no option: the channels are real and imaginary parts, by turns
@@ -50,6 +59,28 @@ class Choices:
                 f"sigma and noise={model} both say how strong the noise is; leave sigma out, and "
                 "use strength to smooth more or less"
             )
+        self._check_restoration()
+
+    def _check_restoration(self) -> None:
+        if self.destripe not in (False, True, "columns", "rows"):
+            raise ValueError(
+                "destripe must be 'columns', 'rows', or True (auto) to find out, not "
+                f"{self.destripe!r}"
+            )
+        if not isinstance(self.fill, bool | np.bool_):
+            raise ValueError(f"fill must be True or False, not {self.fill!r}; mask marks the holes")
+        given = [name for name in ("psf", "guide") if getattr(self, name) is not None]
+        if given[1:]:
+            raise ValueError("a guide cannot steer deblurring; give psf or guide, not both")
+        for name in given:
+            object.__setattr__(self, name, as_array(name, getattr(self, name)))
+            if isinstance(self.model, Rician):
+                raise ValueError(f"{name} needs noise without a bias; leave noise='rician' out")
+
+    @property
+    def restores(self) -> bool:
+        """Whether more than noise is to be mended."""
+        return bool(self.destripe or self.fill) or self.psf is not None or self.guide is not None
 
     @property
     def model(self) -> NoiseModel | None:

@@ -187,9 +187,14 @@ def on_grain(sigma: float) -> Doubt:
 
 
 def on_stripes(lines: str) -> Doubt:
+    option = (
+        f"{lines!r} (--destripe {lines})"
+        if lines in ("rows", "columns")
+        else "True (--destripe auto)"
+    )
     return Doubt(
         f"stripes remain along the {lines}, and more strength would not remove them; if the "
-        "detector made them, subtract a dark frame or each line's median first"
+        f"detector made them, pass destripe={option}"
     )
 
 

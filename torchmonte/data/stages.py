@@ -14,6 +14,7 @@ from . import complex_data, units
 from .check import ImageReport
 from .choices import Choices
 from .images import Job, denoise_images
+from .restoration.stages import left_as_given, restored
 from .series.stages import denoise_series, is_series
 
 
@@ -50,9 +51,10 @@ def denoise_batch(
         given = load(x, images.dtype, choices, getattr(layer, "backend", "auto"))
         job = Job(layer, choices, (images.dtype, dtype), report or keep_sigma, keep_sigma)
         stages = denoise_series if is_series(x.shape, job) else denoise_images
-        result, reports, sigma = stages(given, job)
+        result, reports, sigma = restored(stages, given, job)
     result = units.from_float(result, images, dtype)
-    return Denoised(holes.put_back(result, images, given.mask), reports, sigma)
+    valid = left_as_given(given.mask, choices)
+    return Denoised(holes.put_back(result, images, valid), reports, sigma)
 
 
 def load(x: Tensor, dtype: Any, choices: Choices, backend: str) -> State:

@@ -15,7 +15,7 @@ from torchmonte.core import holes
 from torchmonte.data import complex_data
 from torchmonte.data.arrays import as_given, denoise_batch_of
 from torchmonte.data.check import notes_of
-from torchmonte.data.choices import Choices
+from torchmonte.data.choices import Choices, Destripe
 from torchmonte.data.layouts import read_axes
 from torchmonte.data.methods import Method, resolve
 from torchmonte.data.units import to_float
@@ -83,19 +83,39 @@ def diagnose(
     dtype: Any = None,
     axes: str | None = None,
     joint: bool | None = None,
+    destripe: Destripe = False,
+    fill: bool = False,
+    psf: Any = None,
+    guide: Any = None,
 ) -> Diagnosis:
     """Denoise, and show what was found and removed. Warnings are collected instead of raised.
 
     Args:
         image, sigma, method, channel_axis: As for `denoise`.
         noise, strength, rgb, mask, despike, spacing, dtype, axes, joint: As for `denoise`.
+        destripe, fill, psf, guide: As for `denoise`.
 
     >>> import numpy as np
     >>> found = diagnose(np.full((8, 8), 7, np.uint8), sigma=25)
     >>> found.sigma.max().item(), found.removed.max().item(), found.warnings
     (25.0, 0.0, ())
     """
-    choices = Choices(sigma, noise, strength, rgb, mask, despike, spacing, dtype, axes, joint)
+    choices = Choices(
+        sigma,
+        noise,
+        strength,
+        rgb,
+        mask,
+        despike,
+        spacing,
+        dtype,
+        axes,
+        joint,
+        destripe,
+        fill,
+        psf,
+        guide,
+    )
     data: Any = image if isinstance(image, Tensor | np.ma.MaskedArray) else np.asarray(image)
     with warnings.catch_warnings(record=True) as caught:  # the layout and the layer have their own
         warnings.simplefilter("always", UserWarning)
@@ -126,7 +146,7 @@ def diagnose(
         return as_given(layout, data, values if isinstance(data, Tensor) else values.numpy())
 
     return Diagnosis(
-        as_given(layout, data, result.image),
+        as_given(layout, data, result.image, fill),
         laid_out(level),
         laid_out(removed),
         recipe.noise_in(result.reports),

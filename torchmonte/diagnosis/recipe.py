@@ -36,8 +36,9 @@ def settings(method: Method, layer: nn.Module, choices: Choices, volume: bool = 
     del options["header"], options["frames"], options["is_complex"]
     options["axes"] = choices.axes and choices.axes.upper()
     options["sigma"] = "estimated" if choices.sigma is None else _numbers(choices.sigma)
-    if choices.mask is not None:
-        options["mask"] = _numbers(choices.mask)
+    for name_of_array in "mask", "psf", "guide":
+        if options[name_of_array] is not None:
+            options[name_of_array] = _numbers(options[name_of_array])
     if choices.spacing is not None:
         options["spacing"] = tuple(map(float, choices.spacing))
     if choices.dtype is not None:

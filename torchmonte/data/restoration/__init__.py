@@ -1,0 +1,1 @@
+"""What `denoise` can mend beside noise: stripes, holes and blur."""

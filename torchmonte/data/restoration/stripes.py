@@ -1,0 +1,174 @@
+"""Offsets and gains of single rows and columns.
+
+A stripe adds the same step between two neighbouring columns all along them, and the scene mostly
+adds none. So a robust mean of each pair's steps measures the difference of their offsets, and one
+tridiagonal solve turns those into offsets that are independent of each other. Gains, and drifts
+along the stripe, are offsets that come multiplied by a known pattern.
+
+Tensors are (series, frames, length, columns) here, and the frames of a series share their stripes.
+"""
+
+import math
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from ...core import stencil
+from ...core.tridiagonal import solve_tridiagonal
+
+#: With fewer pixels along or across them, stripes cannot be told from the scene.
+SHORTEST = 16
+# The rest were set on photographs of BSDS500's training split.
+_SEGMENTS, _DRIFTS, _SWEEPS = 4, 6, 2
+# Stripes are as strong as the column that only this share, or this many, of the others exceed.
+_SHARE, _FEWEST = 0.04, 3
+# Where nobody has said that there are stripes, they make this share of those columns' contrast.
+# Wide ones, which the scene has more often, always make that share.
+_PLAIN, _PLAIN_IF_WIDE, _WIDE = 0.3, 0.45, 3
+# A step counts for less where the scene is busy, where it is large itself, and on a slope.
+_CALM, _LARGE, _SLOPING = 0.3, 0.6, 20.0
+# The variance of a pair's mean step has these multiples of: that of independent pixels, the square
+# of the slope across so many columns, and the square of what the offsets leave unexplained.
+_INDEPENDENT, _SLOPE, _NEARBY, _UNEXPLAINED = 0.4, 0.3, 25, 0.4
+# A step of this many times the stripes' strength is the scene's, and so is a change of level of
+# this many standard errors.
+_LINE, _EDGE = 8.0, 4.5
+_MEDIAN_SQUARE = 0.455  # of a standard normal variable
+_BY_CHANCE = 0.3  # of a pair's variance, which a gain or a drift has to exceed
+
+
+def without_stripes(x: Tensor, valid: Tensor, frames: int, is_sure: bool) -> tuple[Tensor, Tensor]:
+    """A batch without the stripes down its columns, and whether each image had any.
+
+    Its range is about 1, and its holes are 0. What a series or a volume shares goes first.
+    """
+    count, channels, *_, height, width = x.shape
+    series = count // frames
+
+    def by_series(t: Tensor) -> Tensor:
+        t = t.expand_as(x).reshape(series, frames, channels, -1, height, width)
+        return t.transpose(1, 2).reshape(series * channels, -1, height, width)
+
+    planes, known, found = by_series(x), by_series(valid), []
+    shape = planes.shape
+    for together in dict.fromkeys([shape[1], 1]):
+        planes, known = (t.reshape(-1, together, height, width) for t in (planes, known))
+        planes, strength = _destriped(planes, known, is_sure)
+        found.append(strength.reshape(series, -1).amax(1) > 0)
+    planes = planes.reshape(series, channels, frames, -1).transpose(1, 2)
+    return planes.reshape(x.shape), torch.stack(found).any(0).repeat_interleave(frames)
+
+
+def _destriped(x: Tensor, valid: Tensor, is_sure: bool) -> tuple[Tensor, Tensor]:
+    steps = x.diff()
+    # Saturated parts show no stripes, and would gain some.
+    is_extreme = (x == x.amax((1, 2, 3), True)) | (x == x.amin((1, 2, 3), True))
+    is_flat = (steps == 0) & is_extreme[..., 1:]
+    valid = valid & ~torch.logical_or(*stencil.sides(F.pad(is_flat, (1, 1)), -1))
+    paired = torch.logical_and(*stencil.sides(valid, -1))
+    medians = [_median(s) for s in steps.where(paired, torch.nan).tensor_split(_SEGMENTS, 2)]
+    strength = _strength(torch.cat(medians, 2), is_sure)
+
+    busy, rest = _activity(steps, paired), steps - _median(torch.cat(medians, 2)).nan_to_num()
+    along = (torch.arange(x.shape[2], dtype=x.dtype, device=x.device)[:, None] + 0.5) / x.shape[2]
+    orders = range(min(_DRIFTS, x.shape[2] // SHORTEST) + 1)
+    patterns = [*((math.pi * order * along).cos() for order in orders), None]
+    for _ in range(2):  # the medians are only a start
+        rest = rest - _regressed(rest, patterns[0], paired / (busy + _LARGE * rest.square()))[0]
+    stripes = [x.new_zeros(1, 1, 1, x.shape[3])] * len(patterns)
+    for sweep in range(_SWEEPS):
+        own = (x.diff() if sweep else rest) * paired
+        weights = paired / (busy + _LARGE * own.square() + _SLOPING * _box(own, 5, 3).square())
+        for k, pattern in enumerate(patterns):
+            x, between = x + stripes[k], pattern
+            if pattern is None:
+                pattern = _brightness(x, valid)
+                between = torch.add(*stencil.sides(pattern, -1)) / 2
+            # What the offsets leave of their steps is the scene's, and no other pattern's.
+            steps = rest + stripes[k].diff() if k else x.diff()
+            means, variance = _regressed(steps, between, weights)
+            size = _independent_part(means, variance) * strength.sign() if k else strength
+            stripes[k] = pattern * _offsets(means, variance, size) * valid
+            rest, x = steps - (stripes[k].diff() if k else means), x - stripes[k]
+    return x, strength
+
+
+def _median(values: Tensor) -> Tensor:
+    """For each column, of what is not NaN."""
+    return values.flatten(1, 2).nanmedian(1).values[:, None, None]
+
+
+def _strength(steps: Tensor, is_sure: bool) -> Tensor:
+    """The offsets' standard deviation, from the steps of each segment of the columns.
+
+    A column counts for the least by which it stands out on both sides and in all segments. That is
+    0 for an edge, and for a line that ends. A few lines that do not end are too few to count.
+    """
+    profile = F.pad(steps.nan_to_num().cumsum(-1), (1, 0))
+    unseen, strengths = steps.isnan().all(-1, keepdim=True).repeat(1, 1, 2, 1), []
+    for gap, share in (1, 0 if is_sure else _PLAIN), (_WIDE, _PLAIN_IF_WIDE):
+        west, east = stencil.sides(profile[..., gap:] - profile[..., :-gap], -1, gap)
+        heights, count = torch.cat([west, -east], 2), west.shape[-1]
+        above, below = (h.masked_fill(unseen, torch.inf).amin(2) for h in (heights, -heights))
+        rank = min(max(_FEWEST * gap, int(_SHARE * count)) + 1, count)
+        agreed, columns = (above.relu() + below.relu()).nan_to_num(posinf=0).topk(rank)
+        contrast = heights.abs().mean(2).gather(2, columns).median(-1, True).values
+        strengths.append(agreed[..., -1:] * (agreed[..., -1:] > share * contrast) / 2)
+    return torch.maximum(*strengths)[..., None]
+
+
+def _box(x: Tensor, rows: int, columns: int) -> Tensor:
+    for size in (rows, 1), (1, columns):
+        if max(size) > 1:
+            before, after = size[1] // 2, size[0] // 2
+            x = F.avg_pool2d(F.pad(x, (before, before, after, after), "replicate"), size, 1)
+    return x
+
+
+def _activity(steps: Tensor, paired: Tensor) -> Tensor:
+    """How much the steps vary around each pixel, which no stripe adds to."""
+    twists = steps.diff(dim=2).square() * torch.logical_and(*stencil.sides(paired, 2))
+    busy = _box(F.pad(twists, (0, 0, 0, 1), "replicate"), 5, 3)
+    usual = busy[..., ::3, ::3].where(busy[..., ::3, ::3] > 0, torch.nan).flatten(1).nanmedian(1)
+    return busy + _CALM * usual.values.nan_to_num()[:, None, None, None] + 1e-8
+
+
+def _brightness(x: Tensor, valid: Tensor) -> Tensor:
+    """The pattern of a gain, less the part of it that is an offset."""
+    total, count = (_box(t.mean((1, 2), True), 1, 9) for t in (x * valid, valid.to(x.dtype)))
+    return x - stencil.ratio(total, count)
+
+
+def _regressed(steps: Tensor, pattern: Any, weights: Tensor) -> tuple[Tensor, Tensor]:
+    """Each pair's multiple of the pattern, and its variance."""
+    weighted = weights * pattern
+    precision = (weighted * pattern).sum((1, 2), True) + 1e-3
+    return (weighted * steps).sum((1, 2), True) / precision, _INDEPENDENT / precision
+
+
+def _independent_part(means: Tensor, variance: Tensor) -> Tensor:
+    """Independent offsets make a step up likely after a step down, which the scene does not."""
+    west, east = stencil.sides(means, -1)
+    apart, alike = (t.square().median(-1, True).values for t in (west - east, west + east))
+    by_chance = _BY_CHANCE * variance.median(-1, True).values
+    return stencil.root(((apart - alike) / (4 * _MEDIAN_SQUARE) - by_chance).relu())
+
+
+def _offsets(means: Tensor, variance: Tensor, strength: Tensor) -> Tensor:
+    """The likeliest offsets of this standard deviation whose differences are about `means`."""
+    prior, is_edge = strength.square(), means.abs() > _LINE * strength
+    variance = least = variance + _SLOPE * _box(means * ~is_edge, 1, _NEARBY).square() + 1e-12
+    usual = 1 / _box(1 / variance, 1, _NEARBY)
+    error = (usual * (usual + 4 * prior)) ** -0.25
+    for _ in range(3):
+        coupling = -prior * ~is_edge  # a pair that an edge lies in says nothing of the offsets
+        system = coupling, 2 * prior + variance, coupling, means * ~is_edge
+        pull = solve_tridiagonal(*system, check=False)
+        # This is how far the levels on the two sides of a pair differ, which peaks at an edge.
+        score = pull.abs() / error * (means * pull.sign() > strength)
+        highest = F.max_pool2d(score, (1, _NEARBY), 1, (0, _NEARBY // 2))
+        is_edge = is_edge | ((score > _EDGE) & (score == highest))
+        variance = least + _UNEXPLAINED * (pull * variance).square()
+    return -prior * F.pad(pull, (1, 1)).diff()
