@@ -4,8 +4,8 @@
     python scripts/benchmark.py --data DATA            # everything
     python scripts/benchmark.py monte solver           # some sections
 
-DATA holds the folders train, set12, bsd68, cbsd68, real, microscopy, volumes, series and untuned.
-Run nothing else on the machine meanwhile.
+DATA holds the folders train, set12, bsd68, cbsd68, real, microscopy, volumes, series, blur, depth
+and untuned. Run nothing else on the machine meanwhile.
 """
 
 import argparse
@@ -20,7 +20,7 @@ from benchmarks.measure import describe_machine
 WITHOUT_DATA = ("monte", "solver", "schemes", "sizes", "gradients", "learned", "folders")
 WITHOUT_DATA += ("compiled", "counts", "lattice")
 WITH_DATA = ("fitting", "quality", "microscopy", "noise", "holes", "volumes", "peers")
-WITH_DATA += ("checks", "instruments", "series")
+WITH_DATA += ("checks", "instruments", "series", "restoration")
 WITH_DATA += ("safety", "predicted")
 
 

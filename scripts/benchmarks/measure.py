@@ -17,7 +17,7 @@ import torch
 
 PACKAGES = (
     *("torch", "numba", "numpy", "scipy", "scikit-image", "opencv-python-headless"),
-    *("SimpleITK", "kornia", "deepinv", "bm3d", "bm4d", "dipy"),
+    *("SimpleITK", "kornia", "deepinv", "bm3d", "bm4d", "dipy", "algotom"),
 )
 
 

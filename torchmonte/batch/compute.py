@@ -20,11 +20,13 @@ from torchmonte.core.checks import SPACING_HINT
 from torchmonte.core.pieces import Piece, in_pieces
 from torchmonte.data.check import ImageReport, notes_of
 from torchmonte.data.choices import Choices
+from torchmonte.data.restoration.inputs import laid_out
 from torchmonte.data.series.likeness import are_one_scene
 from torchmonte.data.stages import Denoised
 from torchmonte.data.units import dtype_name
 from torchmonte.diagnosis import recipe
 from torchmonte.files import Instrument, Picture, Stack
+from torchmonte.files.filling import filled_stack, with_filled
 
 _TWO_AXES = (
     f"the spacing has two numbers, so slices go one by one; a volume has three{SPACING_HINT}"
@@ -47,6 +49,10 @@ _NO_VOLUME = (
 )
 _OTHER_AXES = "the axes do not fit all images of the file, so the others are read as without them"
 _IN_RUNS = "the series is denoised in {} runs, to stay within --memory; with more, it is one"
+NEEDS_ALL = (
+    "it would be cut into {} pieces to stay within --memory, and destripe, fill, psf and guide "
+    "need all of a volume or a series at once; raise --memory to {} or more"
+)
 #: What a value of a series or a pile takes while it is denoised, and the least worth a run.
 BYTES_A_VALUE, SHORTEST_RUN = 16, 32
 
@@ -62,6 +68,7 @@ class Image:
     spacing: tuple[float, ...] | None
     rgb: bool | None
     header: Instrument
+    extras: dict[str, np.ndarray]  #: the psf and the guide, if there are any, with its rows
     reports: list[ImageReport] = field(default_factory=list)
     error: Exception | None = None
     sigma: np.ndarray | None = None  # if it was to be kept
@@ -145,10 +152,14 @@ class Task:
             is_declared = rgb is None and stack.declares_space and channels > 1
             is_rgb = stack.space == "rgb" and channels == own if is_declared else rgb
             spacing = None if part.spacing is None else tuple(part.spacing)
-            images = [
-                Image(source[k], target[k], _at(valid, k), k, spacing, is_rgb, stack.header)
-                for k in self._runs(source.shape, part.axes.frames, channels != own)
-            ]
+            extras, images = laid_out(part.axes, self._choices.psf, self._choices.guide), []
+            for k in self._runs(source.shape, part.axes.frames, channels != own):
+                rows = {
+                    n: np.broadcast_to(a, (len(source), *a.shape[1:]))[k[0]]
+                    for n, a in extras.items()
+                }
+                arrays = source[k], target[k], _at(valid, k)
+                images.append(Image(*arrays, k, spacing, is_rgb, stack.header, rows))
             batches.append(Batch(part, target, images))
         return batches
 
@@ -160,6 +171,11 @@ class Task:
         members = frames if by_time else shape[1]
         needed = math.ceil(BYTES_A_VALUE * frames * math.prod(shape[1:]) / self._memory)
         count = max(1, min(needed, members // SHORTEST_RUN))
+        # Frames that go one by one come out the same in any runs, unless they share stripes.
+        is_apart = by_time and self._choices.joint is False and not self._choices.destripe
+        if count > 1 and self._choices.restores and not is_apart:
+            whole = BYTES_A_VALUE * frames * math.prod(shape[1:])
+            raise ValueError(NEEDS_ALL.format(count, math.ceil(whole / 2**20)))
         self.notes += [_IN_RUNS.format(count)] * (count > 1 and self._choices.joint is not False)
         ends = [*pairwise(members * k // count for k in range(count + 1))]
         return [
@@ -181,6 +197,12 @@ class Task:
                     for row, report in enumerate(image.reports):
                         own = [len(self._reports)] if pages is None else pages[image.index][row]
                         self._reports |= {(k, int(page)): report for page in own}
+        holed = [
+            k
+            for k, own in self.batches.items()
+            if any(i.valid is not None for b in own for i in b.images)
+        ]
+        self._left = {k: self._unfilled(k) for k in holed if self._choices.fill}
         self.error = next((image.error for image in self.images if image.error), None)
         found = [report for image in self.images for report in image.reports]
         self.notes = list(dict.fromkeys([*notes_of(found), *self.notes]))
@@ -190,12 +212,27 @@ class Task:
         """The picture once `denoise_tasks` has run, or the error that it met."""
         if self.error:
             raise self.error
-        stacks = tuple(
-            stack.with_colour(self._colours[k]) if k in self._colours else stack
-            for k, stack in enumerate(self.picture.stacks)
-        )
-        picture = replace(self.picture, stacks=stacks)
-        return picture if self._dtype is None else files.as_dtype(picture, self._dtype)
+        stacks = list(self.picture.stacks)
+        for k, colour in self._colours.items():
+            left = self._left.get(k)
+            own = stacks[k]
+            stacks[k] = own.with_colour(colour) if left is None else filled_stack(own, colour, left)
+        return self._with(self.picture, tuple(stacks), self._dtype)
+
+    def _with(self, picture: Picture, stacks: tuple[Stack, ...], dtype: Any) -> Picture:
+        picture = with_filled(picture, stacks) if self._left else replace(picture, stacks=stacks)
+        return picture if dtype is None else files.as_dtype(picture, dtype)
+
+    def _unfilled(self, k: int) -> np.ndarray:
+        """The pixels of stack `k` in channels that have no valid pixel to be filled from."""
+        left = np.zeros(self._colours[k].shape, bool)
+        for part, target, images in self.batches[k]:
+            own = np.zeros(target.shape, bool)
+            for image in images:
+                if image.valid is not None:
+                    own[image.index] = ~image.valid.any(tuple(range(2, own.ndim)), keepdims=True)
+            part.put(own, left)
+        return left
 
     def result_for(self, source: Path | int) -> tuple[Picture, list[ImageReport]]:
         """The picture of a job, and a report for each of its pages or volumes."""
@@ -260,9 +297,9 @@ def _denoise_together(images: list[Image], work: Work, choices: Choices) -> None
         batch = _batch_of([image.source for image in images])
         masks = [image.valid for image in images if image.valid is not None]
         mask = _batch_of(masks) if masks else None
-        result = work.denoise(
-            batch, choices=replace(choices, mask=mask), keep_sigma=work.keeps_sigma
-        )
+        extras: Any = {n: _batch_of([i.extras[n] for i in images]) for n in images[0].extras}
+        own = replace(choices, mask=mask, **extras)
+        result = work.denoise(batch, choices=own, keep_sigma=work.keeps_sigma)
     except Exception as error:
         if len(images) == 1:
             images[0].error = error.with_traceback(None)  # its frames hold on to the batch

@@ -30,6 +30,7 @@ class Options:
     diagnoses: Path | None = None  # the folder for the sheets
     axes: str | None = None
     memory: int = 2**31  # beyond which a pile of slices is cut into slabs
+    restores: bool = False  # then a pile that would be cut is refused
 
     @property
     def format(self) -> Format | None:

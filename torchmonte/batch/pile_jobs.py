@@ -10,7 +10,7 @@ from itertools import pairwise
 from pathlib import Path
 
 from torchmonte import files
-from torchmonte.batch.compute import BYTES_A_VALUE, SHORTEST_RUN, Task, Work, floated
+from torchmonte.batch.compute import BYTES_A_VALUE, NEEDS_ALL, SHORTEST_RUN, Task, Work, floated
 from torchmonte.batch.jobs import Job, Options, PileJob
 from torchmonte.batch.results import Result
 from torchmonte.data.check import ImageReport
@@ -82,7 +82,14 @@ def pile_jobs(
         is_in_place = any(routes[path].original for path in whole.slices)
         notes = [_REST] * (len(rest) < len(slices))
         notes += [_ALONE] * (len(whole.slices) == 1 and not whole.notes)
-        for pile, paths in _slabs(whole, 0 if is_in_place else _OVERLAP, options.memory, notes):
+        slabs = list(_slabs(whole, 0 if is_in_place else _OVERLAP, options.memory, notes))
+        if options.restores and slabs[1:]:
+            size = BYTES_A_VALUE * sum(math.prod(own.shape) for own in whole.slices.values())
+            error = ValueError(NEEDS_ALL.format(len(slabs), math.ceil(size / 2**20)))
+            for job in (job_for(routes[path]) for path in whole.slices):
+                yield Result.failure(job.source, job.target, error) if isinstance(job, Job) else job
+            continue
+        for pile, paths in slabs:
             sheet = routes[paths[0]].diagnosis
             jobs = [job_for(routes[path]._replace(diagnosis=sheet)) for path in paths]
             each = max((job.nbytes for job in jobs if isinstance(job, Job)), default=0)
@@ -122,10 +129,12 @@ class _PileTask(Task):
         if self.error:
             raise self.error
         (picture, dtype), page = self._slices[source], self._pages[source]
-        stack = parted(self.picture.stacks[0], self._colours[0][page, None], picture.stacks[0])
-        picture = replace(picture, stacks=(stack,))
+        left = self._left[0][page, None] if self._left else None
+        stack = parted(
+            self.picture.stacks[0], self._colours[0][page, None], picture.stacks[0], left
+        )
         report = self._reports[0, self._firsts[bisect_right(self._firsts, page) - 1]]
-        return picture if dtype is None else files.as_dtype(picture, dtype), [report]
+        return self._with(picture, (stack,), dtype), [report]
 
 
 def load_pile(job: PileJob, work: Work) -> tuple[list[Job | Result], Task | None]:

@@ -87,7 +87,8 @@ def denoise_all(
         sigma: The noise's standard deviation in the data's own levels. None estimates it for
             each page or volume.
         method: A method's name, a saved model's file or a layer.
-        noise, strength, despike, dtype, joint: As for `denoise`.
+        noise, strength, despike, dtype, joint, destripe, fill: As for `denoise`.
+        psf, guide: An array or a file, which serves all the images. A volume's pages come first.
         rgb: Whether three channels are colour. By default the file says, or else the data.
         mask: An array or an image file, not 0 where the images are valid. It has their rows and
             columns, and their pages, those of one volume, or one for all. A file's own holes are
@@ -118,13 +119,15 @@ def denoise_all(
     source = with_paths_listed(source)
     sources = source if isinstance(source, list | tuple) else [source]
     if any(
-        isinstance(name, str) and not name for name in (*sources, output, report, mask, diagnose)
+        isinstance(name, str) and not name
+        for name in (*sources, output, report, mask, diagnose, psf, guide)
     ):
         raise ValueError("a path is empty, as an unset variable is; write . for the working folder")
     if diagnose is not None and not isinstance(diagnose, str | os.PathLike):
         raise TypeError(f"diagnose is the folder for the sheets; give a path, not {diagnose!r}")
     if diagnose is not None and os.path.exists(diagnose) and not os.path.isdir(diagnose):
         raise ValueError(f"{diagnose} is a file; --diagnose needs a folder for the sheets")
+    arrays = [a.numpy(force=True) if isinstance(a, torch.Tensor) else a for a in (psf, guide)]
     spacing = None if spacing is None else tuple(spacing)
     pages = _as_pages(mask)
     choices = Choices(
@@ -140,8 +143,7 @@ def denoise_all(
         joint,
         destripe,
         fill,
-        psf,
-        guide,
+        *arrays,
     )
     chosen_device = choose_device(device)
     layer = resolve(method, chosen_device)
@@ -155,10 +157,11 @@ def denoise_all(
         recipe=recipe.settings(method, layer, choices, volume),
         diagnoses=None if diagnose is None else Path(diagnose),
         axes=axes and axes.upper(),
+        restores=choices.restores,
         # The slices of a mask belong to those of a whole volume, which therefore is not cut.
         memory=memory if pages is None or len(pages) == 1 else sys.maxsize,
     )
-    also_read = [Path(mask)] if isinstance(mask, str | os.PathLike) else []
+    also_read = [Path(name) for name in (mask, psf, guide) if isinstance(name, str | os.PathLike)]
     job_list = _list_jobs(source, options, str(output).endswith(("/", os.sep)), also_read)
     if options.diagnoses:
         options.diagnoses.mkdir(parents=True, exist_ok=True)  # fail before any work

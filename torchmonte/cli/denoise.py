@@ -4,7 +4,7 @@ import logging
 import time
 from contextlib import closing
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -83,6 +83,23 @@ def denoise(
             "where they share enough."
         ),
     ] = None,
+    destripe: Annotated[
+        str | None,
+        typer.Option(
+            help="Remove stripes along the columns or the rows; auto finds out which.",
+            metavar="LINES",
+        ),
+    ] = None,
+    fill: Annotated[
+        bool,
+        typer.Option("--fill", help="Give values to the holes, also to those of --mask."),
+    ] = False,
+    psf: Annotated[
+        Path | None, typer.Option(help="Undo this blur: an image of one point, in its middle.")
+    ] = None,
+    guide: Annotated[
+        Path | None, typer.Option(help="An image of the same size, whose edges are to be followed.")
+    ] = None,
     device: Annotated[str | None, typer.Option(help=DEVICE_HELP)] = None,
     volume: Annotated[
         bool,
@@ -142,6 +159,10 @@ def denoise(
         dtype=dtype,
         axes=axes,
         joint=joint,
+        destripe=_lines(destripe),
+        fill=fill,
+        psf=psf,
+        guide=guide,
         device=device,
         volume=volume,
         format=format,
@@ -181,6 +202,10 @@ def denoise(
         typer.echo(f"Finished in {time.monotonic() - start:.1f} s{share}: {text}")
         if summary.failed:
             raise typer.Exit(1)
+
+
+def _lines(word: str | None) -> Any:
+    return False if word is None else word.lower() in ("auto", "true") or word.lower()
 
 
 def _at_risk(source: Path | None, target: Path | None, output: str) -> str:

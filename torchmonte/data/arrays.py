@@ -76,8 +76,8 @@ def denoise(
         fill: give the holes values, within the range of the valid pixels.
         psf: the blur to undo, as an array or a file with the image's spatial axes, and its centre
             at `size // 2`. The result may leave the input's range.
-        guide: an array or a file of the image's spatial shape, with any channels, whose edges the
-            denoising and `fill` follow.
+        guide: an array or a file of the image's spatial shape, with any channels, whose edges
+            `fill` follows. So do the papers' methods when they denoise; the learned ones do not.
 
     >>> import numpy as np
     >>> denoise(np.full((8, 8, 3), 7, np.uint8), sigma=25).max().item()

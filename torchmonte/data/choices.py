@@ -72,10 +72,10 @@ class Choices:
         given = [name for name in ("psf", "guide") if getattr(self, name) is not None]
         if given[1:]:
             raise ValueError("a guide cannot steer deblurring; give psf or guide, not both")
+        if self.psf is not None and isinstance(self.model, Rician):
+            raise ValueError("deblurring needs noise without a bias; leave noise='rician' out")
         for name in given:
             object.__setattr__(self, name, as_array(name, getattr(self, name)))
-            if isinstance(self.model, Rician):
-                raise ValueError(f"{name} needs noise without a bias; leave noise='rician' out")
 
     @property
     def restores(self) -> bool:

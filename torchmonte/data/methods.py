@@ -29,7 +29,7 @@ PRESETS: dict[str, Callable[..., Denoiser]] = {
     "hyperbolic": presets.Hyperbolic,
 }
 NAMES = ("auto", *PRETRAINED, *PRESETS)
-_KEYWORDS = {"mask", "spacing", "observer", "advise", "rgb"}
+_KEYWORDS = {"mask", "spacing", "observer", "advise", "rgb", "guide"}
 
 
 def load(path: FilePath) -> Denoiser:

@@ -9,7 +9,7 @@ from ..noise.jets import MIDDLE, WindowGrid
 from ..noise.maps import as_planes
 
 # White noise of σ = 1 gives mixed second differences this median magnitude.
-_MEDIAN_TWIST = 2 * 0.6745
+MEDIAN_TWIST = 2 * 0.6745
 
 
 class Removal(NamedTuple):
@@ -46,7 +46,7 @@ def measure(before: Tensor, result: Tensor, mask: Tensor | None, grid: WindowGri
     skew = torch.stack([_skew(pixels), _skew(local)], 2)
     twist = before.diff(dim=2).diff(dim=3).abs().flatten(2)[..., ::2]
     bends = torch.stack([after, after.mT], 2).diff(n=2, dim=3)
-    finest = (twist.median(2) if mask is None else twist.nanmedian(2)).values / _MEDIAN_TWIST
+    finest = (twist.median(2) if mask is None else twist.nanmedian(2)).values / MEDIAN_TWIST
     return Removal(removed, spread, skew, finest, mean(bends, -1), mean(bends.abs().flatten(3), -1))
 
 

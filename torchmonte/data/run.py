@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from ..core import holes, stencil
 from ..core.pieces import Piece, in_pieces
-from ..core.state import State
+from ..core.state import GUIDE, State
 from ..core.transfer import to_device
 from ..layer.evolution import Evolution, Runner
 from ..layer.weights import on_device
@@ -113,6 +113,7 @@ def _call_layer(layer: nn.Module, count_steps: bool, state: State) -> Evolution:
         "rgb": state.u.shape[1] == 3 or None,
         "observer": runs.append if count_steps else None,
         "advise": False,
+        "guide": state.given(GUIDE),
     }
     keywords = {name: offered[name] for name in keywords_of(layer) if offered[name] is not None}
     # Other code may not know what a mask is, so its holes get likely values.

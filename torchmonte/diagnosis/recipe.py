@@ -37,7 +37,7 @@ def settings(method: Method, layer: nn.Module, choices: Choices, volume: bool = 
     options["axes"] = choices.axes and choices.axes.upper()
     options["sigma"] = "estimated" if choices.sigma is None else _numbers(choices.sigma)
     for name_of_array in "mask", "psf", "guide":
-        if options[name_of_array] is not None:
+        if options.get(name_of_array) is not None:
             options[name_of_array] = _numbers(options[name_of_array])
     if choices.spacing is not None:
         options["spacing"] = tuple(map(float, choices.spacing))

@@ -264,6 +264,7 @@ class Picture:
     `recipe` names the settings that made the pixels: DICOM gives each recipe a series of its own.
     `old_recipes` are those that the file came with, and `new_recipes` those for the writer to add.
     `source` is the file that was read, by whose name it may refer to itself.
+    If it `is_filled`, a stack without `nodata` no longer has the value that `native` declares.
     """
 
     format: str
@@ -279,6 +280,7 @@ class Picture:
     source: Path | None = None
     old_recipes: tuple[str, ...] = ()
     new_recipes: tuple[str, ...] = ()
+    is_filled: bool = False
 
     @property
     def colour(self) -> np.ndarray:

@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from torchmonte.files.dtypes import cast
+from torchmonte.files.filling import filled_stack
 from torchmonte.files.formats import format_of_content
 from torchmonte.files.picture import Array, Picture, Scaling, Slice, Stack, Volume
 from torchmonte.files.rounds import in_rounds
@@ -141,14 +142,18 @@ def piles_of(slices: Slices, letter: str) -> list[Pile]:
     return piles
 
 
-def parted(whole: Stack, planes: np.ndarray, own: Stack) -> Stack:
-    """A slice with its new `planes`, which are a page in the units of the `whole`."""
+def parted(whole: Stack, planes: np.ndarray, own: Stack, left: np.ndarray | None = None) -> Stack:
+    """A slice with its new `planes`, which are a page in the units of the `whole`.
+
+    If its holes were filled, `left` marks those that were not.
+    """
     if own.labels:
         return own
     if whole.scaling is None and own.scaling is not None:
         slope, intercept = own.scaling
         planes = (planes - intercept) / slope
-    return own.with_colour(cast(planes, own.colour.dtype))
+    planes = cast(planes, own.colour.dtype)
+    return own.with_colour(planes) if left is None else filled_stack(own, planes, left)
 
 
 def _scaling(stack: Stack) -> Sequence[np.ndarray]:

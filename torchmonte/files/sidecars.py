@@ -1,5 +1,6 @@
 """The files beside a map that place it on the earth and mark its holes."""
 
+import io
 import os
 import re
 from dataclasses import replace
@@ -18,6 +19,7 @@ FIXED_NAME = "{folder}/"
 _AUXILIARY, _MASK = "{name}.aux.xml", "{name}.msk"
 # A world file of a.png is a.pgw, a.pngw or a.wld.
 _PATTERNS = ("{stem}.{ends}w", "{name}w", "{stem}.wld", "{stem}.prj", _AUXILIARY, _MASK)
+_GDAL_METADATA = 42112
 _NODATA = re.compile(rb"<NoDataValue[^>]*>([^<]*)</NoDataValue>")
 
 
@@ -59,6 +61,31 @@ def with_nodata(sidecars: tuple[Sidecar, ...], nodata: Nodata | None) -> tuple[S
     return tuple(
         Sidecar(pattern, _NODATA.sub(element, data) if pattern == _AUXILIARY else data)
         for pattern, data in sidecars
+    )
+
+
+def without_holes(sidecars: tuple[Sidecar, ...]) -> tuple[Sidecar, ...]:
+    """A mask is cleared, not dropped, or the old one would stay beside a file that is replaced."""
+
+    def cleared(data: bytes) -> bytes:
+        with tifffile.TiffFile(io.BytesIO(data)) as old, io.BytesIO() as new:
+            page = old.pages.first
+            flags = [
+                (_GDAL_METADATA, "s", 0, t.value) for t in page.tags if t.code == _GDAL_METADATA
+            ]
+            layout = {
+                "photometric": "minisblack",
+                "planarconfig": page.planarconfig if page.ndim > 2 else None,
+            }
+            valid = np.full(page.shape, 255, np.uint8)
+            tifffile.imwrite(
+                new, valid, compression="zlib", extratags=flags, metadata=None, **layout
+            )
+            return new.getvalue()
+
+    return tuple(
+        Sidecar(pattern, cleared(data) if pattern == _MASK else data)
+        for pattern, data in with_nodata(sidecars, None)
     )
 
 

@@ -8,16 +8,20 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ...core import stencil
+from .evidence import Evidence
 from .loop import Prior, alternate, conjugate_gradients, falling
 
 # Set on photographs of BSDS500's training split, and on simulated stars and cells.
 _ROUNDS, _ITERATIONS, _MEMORY, _STIFFNESS = 12, 6, 0.7, 1.3
-# The first noise level is this share of the picture's range, but within these multiples of σ.
-_FIRST, _FIRST_IN_SIGMAS = 0.28, (4.0, 64.0)
-# Light comes in from beyond the border. A long kernel is followed this far, or a quarter of the side.
+# The first noise level is this share of the picture's range, but at most this many σ. It is at
+# least that multiple of the noise that the kernel would reduce to σ, which counts for a wide one.
+_OF_RANGE, _MOST_SIGMAS, _OF_UNBLURRED = 0.28, 128.0, 1.6
+# Light comes in from beyond the border. It is followed for a quarter of the side, or this far.
 _LEAST_MARGIN = 16
 # σ is at least this share of the range, and at least that share of its own root mean square.
 _LEAST_NOISE, _QUIETEST = 5e-4, 0.1
+# The weights of the Wiener filters that put the kernel to the test.
+_WIENER, _LEAST_POWER = 20.0, 1e-4
 #: With `despike`, a pixel that is this many σ from its denoised value is left out.
 SPIKE = 5.0
 
@@ -71,13 +75,6 @@ class Blurred(NamedTuple):
     floor: Tensor  #: no true value is lower
 
 
-class Evidence(NamedTuple):
-    """On whether the kernel and σ were right, for each image."""
-
-    misfit: Tensor  #: the root mean square of the data less the result blurred again, over σ
-    clutter: Tensor  #: how much more evenly its slopes are spread than those of the blurred picture
-
-
 def deblur(seen: Blurred, kernel: Tensor, prior: Prior) -> tuple[Tensor, Evidence]:
     """The sharp picture, for a kernel that sums to 1.
 
@@ -111,13 +108,19 @@ def deblur(seen: Blurred, kernel: Tensor, prior: Prior) -> tuple[Tensor, Evidenc
     def bounded(x: Tensor, level: Tensor) -> Tensor:
         return prior(x, level).maximum(seen.floor)
 
-    first = (_FIRST * seen.span / typical).clamp(*_FIRST_IN_SIGMAS)
+    least = _OF_UNBLURRED * kernel.square().sum(stencil.axes(kernel), keepdim=True).rsqrt()
+    first = (_OF_RANGE * seen.span / typical).maximum(least).clamp(2, _MOST_SIGMAS)
     levels = (factor * sigma for factor in falling(first, 1, _ROUNDS))
     sharp = alternate(canvas.extended(seen.start), data_step, bounded, levels, _MEMORY)
-    sharp, again = canvas.cropped(sharp), canvas.cropped(canvas.filtered(sharp, forth))
-    misfit = stencil.rms((seen.data - again) / noise, seen.valid).flatten(1).amax(1)
-    clutter = stencil.ratio(_evenness(sharp), _evenness(again))
-    return _with_all_light(sharp, again, seen), Evidence(misfit, clutter)
+    again = canvas.filtered(sharp, forth)
+    with torch.no_grad():
+        inverse = 1 / (power + _WIENER * (typical / seen.span).square() + _LEAST_POWER)
+        whole = data.where(weight > 0, again)
+        phases = back, forth, stencil.root(power)
+        rivals = [canvas.cropped(canvas.filtered(whole, phase * inverse)) for phase in phases]
+    sharp, again = canvas.cropped(sharp), canvas.cropped(again)
+    evidence = Evidence.of(seen.data, seen.valid, noise, sharp, again, rivals)
+    return _with_all_light(sharp, again, seen), evidence
 
 
 def _with_all_light(sharp: Tensor, again: Tensor, seen: Blurred) -> Tensor:
@@ -125,12 +128,3 @@ def _with_all_light(sharp: Tensor, again: Tensor, seen: Blurred) -> Tensor:
     darkest = sharp.amin(stencil.axes(sharp), keepdim=True)
     has, wants = (stencil.mean(t - darkest, seen.valid) for t in (again, seen.data))
     return darkest + (sharp - darkest) * (wants / has.where(has > 0, 1)).clamp(0.5, 2)
-
-
-def _evenness(x: Tensor) -> Tensor:
-    """The mean slope over the root mean square one, which sharp edges lower and ringing raises.
-
-    Krishnan et al., "Blind Deconvolution Using a Normalized Sparsity Measure".
-    """
-    squares = stencil.gradient_squared(x, (1.0,) * (x.ndim - 2)).flatten(1)
-    return stencil.ratio(stencil.root(squares).mean(1), stencil.root(squares.mean(1)))

@@ -1,6 +1,5 @@
 """Values for holes, from the valid pixels around them."""
 
-import torch
 import torch.nn.functional as F
 from torch import Tensor
 

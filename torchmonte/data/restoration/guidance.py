@@ -41,13 +41,13 @@ def _diffused(x: Tensor, faces: list[Tensor], time: Tensor) -> Tensor:
     return x
 
 
-def spread(start: Tensor, valid: Tensor, faces: list[Tensor], longer: float = 1.0) -> Tensor:
+def spread(start: Tensor, valid: Tensor, faces: list[Tensor]) -> Tensor:
     """A mean of the valid pixels that the guide joins each pixel to, or `start` if none reaches.
 
     What that mean misses at the valid pixels is spread in turn.
     """
     weight = valid.expand_as(start).to(start.dtype)
-    time = longer * _TIME / stencil.mean(weight).clamp_min(1e-4)
+    time = _TIME / stencil.mean(weight).clamp_min(1e-4)
     count = _diffused(weight, faces, time) + _UNREACHED
     mean = (_diffused(start * weight, faces, time) + _UNREACHED * start) / count
     return mean + _diffused((start - mean) * weight, faces, time) / count

@@ -28,6 +28,12 @@ class Scale(NamedTuple):
         unit = unit.amax(1, keepdim=True) if x.shape[1] == 3 and rgb is not False else unit
         return cls(low, high, unit.where(unit > 0, 1))
 
+    def shared(self, frames: int) -> "Scale":
+        """One for all frames of each series."""
+        low, high = (t.unflatten(0, (-1, frames)) for t in (self.low, self.high))
+        low, high = (t.repeat_interleave(frames, 0) for t in (low.amin(1), high.amax(1)))
+        return Scale(low, high, (high - low).where(high > low, 1))
+
     def applied(self, x: Tensor, valid: Tensor | None) -> Tensor:
         """The holes become 0."""
         return ((x if valid is None else x.where(valid, self.low)) - self.low) / self.unit

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ...core import holes, memory, ranges, stencil
 from ...core.pieces import Piece, in_pieces
-from ...core.state import State
+from ...core.state import GUIDE, State
 from ...core.transfer import to_device, to_host
 from ...noise.jets import MOST_WINDOWS, WindowGrid
 from .. import mosaic, units
@@ -18,55 +18,79 @@ from ..choices import Choices
 from ..images import Job, Outcome
 from ..methods import resolve
 from . import blur, filling, findings, guidance, stripes
+from .evidence import Evidence
 from .scaled import Scale, as_prior, span_of
 
 Stages = Callable[[State, Job], Outcome]
 #: A result, and perhaps numbers for each image.
 Work = Callable[[State, Job], list[Tensor]]
 
-# A guide that only steers denoising averages over this many times as many pixels as one that fills.
-_PILOT = 4.0
+# A guide that spans less or more than this is not in the units that the papers' schemes expect.
+_NOMINAL = 1 / 16, 4
 
 
 def left_as_given(mask: Tensor | None, choices: Choices) -> Tensor | None:
-    """The mask of the result. A channel with no valid pixel has nothing to be filled from."""
-    return mask.any(stencil.axes(mask), keepdim=True) if choices.fill and mask is not None else mask
+    """The mask of the result."""
+    return _reached(mask) if choices.fill and mask is not None else mask
+
+
+def _reached(mask: Tensor) -> Tensor:
+    """A channel with no valid pixel has nothing to be filled from."""
+    return mask.any(stencil.axes(mask), keepdim=True)
 
 
 def restored(stages: Stages, given: State, job: Job) -> Outcome:
     """`stages`, with whatever else the job's choices ask for."""
-    choices, mask = job.choices, given.mask
+    choices, mask, found = job.choices, given.mask, findings.Findings()
     if not choices.restores:
         return stages(given, job)
     _refuse_mosaics(given, choices)
-    found = findings.Findings(has_holes=choices.fill and mask is not None)
     if choices.destripe:
         x, had_stripes = _destriped(given, choices)
         given, found = given.replaced(u=x, u0=x), found._replace(had_stripes=had_stripes)
+    guide = None if choices.guide is None else _nominal(choices.guide, given.u)
+    result, reports, sigma = _denoised(stages, given, job, guide)
 
-    is_rerun = choices.psf is not None or choices.guide is not None
-    plain = replace(choices, destripe=False, fill=False, psf=None, guide=None)
-    inner = job._replace(choices=plain, report=job.report or is_rerun)
-    inner = inner._replace(keep_sigma=job.keep_sigma or is_rerun)
-    x = given.u.clone() if is_rerun else given.u  # the stages may overwrite it
-    result, reports, sigma = stages(given.replaced(u=x, u0=x), inner)
-
-    others = {"psf": choices.psf, "guide": choices.guide}
-    args = {name: _like(value, result) for name, value in others.items() if value is not None}
-    batch = given.replaced(u=result, u0=given.u.to(result.dtype), sigma=sigma, args=args)
+    batch = given.replaced(u=result, u0=given.u.to(result.dtype), sigma=sigma)
     if choices.psf is not None:
+        batch = batch.replaced(args={"psf": _like(choices.psf, result)})
         result, *evidence = _in_groups(_deblurred, batch, job)
-        found = found._replace(of_blur=blur.Evidence(*evidence))
-    elif choices.guide is not None:
-        result = _guided(stages, batch, job._replace(choices=plain))
-    if found.has_holes and choices.psf is None:
-        (result,) = _in_groups(_filled, batch.replaced(u=result), job)
-    elif found.has_holes:
+        found = found._replace(of_blur=Evidence(*evidence))
+    if choices.fill and mask is not None:
+        if choices.psf is None:  # which has given them values already
+            args = None if guide is None else {GUIDE: guide.to(result.dtype)}
+            (result,) = _in_groups(_filled, batch.replaced(args=args), job)
         result = result.where(mask, Scale.of(result, mask).within(result))
-    largest = (result if mask is None else result.where(mask, 0)).detach().abs().amax()
+        before, after = (~m.flatten(1).all(1).expand(len(result)) for m in (mask, _reached(mask)))
+        found = found._replace(had_holes=before, has_holes=after)
+    largest = result.detach().abs().where(_valid(left_as_given(mask, choices), result), 0).amax()
     found, largest = to_host((found, largest), result.device)
     ranges.require_finite(float(largest), job.dtypes[1])
     return result, findings.amended(reports, found, choices), sigma if job.keep_sigma else None
+
+
+def _denoised(stages: Stages, given: State, job: Job, guide: Tensor | None) -> Outcome:
+    choices = job.choices
+    plain = replace(choices, destripe=False, fill=False, psf=None, guide=None)
+    if choices.psf is not None:  # which needs σ, and the data, which the stages may overwrite
+        x, job = given.u.clone(), job._replace(report=True, keep_sigma=True)
+        given = given.replaced(u=x, u0=x)
+    elif guide is not None and any(getattr(m, "reads_guide", False) for m in job.layer.modules()):
+        given, plain = given.replaced(args={GUIDE: guide}), replace(plain, joint=False)
+    elif guide is not None and not choices.fill:
+        raise ValueError(
+            "this method follows a guide only where it fills holes; pass fill=True (--fill), or "
+            "denoise with a method that finds edges, such as 'perona-malik', 'tv' or 'monte'"
+        )
+    return stages(given, job._replace(choices=plain))
+
+
+def _nominal(guide: Any, x: Tensor) -> Tensor:
+    """Without holes, and with a range of about 1."""
+    values = _like(guide, x) / units.full_scale(guide.dtype)
+    known = holes.with_unusable(None, values)
+    span = Scale.of(values, known).unit.amax(1, keepdim=True)
+    return holes.fill(values, known) / span.where((span < _NOMINAL[0]) | (span > _NOMINAL[1]), 1)
 
 
 def _like(value: Any, x: Tensor) -> Tensor:
@@ -95,9 +119,8 @@ def _in_groups(work: Work, batch: State, job: Job) -> list[Any]:
     return list(in_pieces(on_piece, batch.u.shape, budget))
 
 
-def _valid(batch: State) -> Tensor:
-    everywhere = batch.u.new_ones((1,) * batch.u.ndim, dtype=torch.bool)
-    return everywhere if batch.mask is None else batch.mask
+def _valid(mask: Tensor | None, x: Tensor) -> Tensor:
+    return x.new_ones((1,) * x.ndim, dtype=torch.bool) if mask is None else mask
 
 
 def _spacing(batch: State) -> stencil.Spacing:
@@ -105,19 +128,14 @@ def _spacing(batch: State) -> stencil.Spacing:
 
 
 def _destriped(given: State, choices: Choices) -> tuple[Tensor, Tensor]:
-    x, is_sure = given.u, choices.destripe is not True
+    x, is_sure = given.u, isinstance(choices.destripe, str)
     if min(x.shape[-2:]) < stripes.SHORTEST:
         raise ValueError(
             f"stripes cannot be told from the scene in {x.shape[-2]} by {x.shape[-1]} pixels; "
             f"destripe needs {stripes.SHORTEST} rows and columns"
         )
-    scale, valid = Scale.of(x, given.mask), _valid(given).expand_as(x)
-    if choices.frames > 1:  # stripes that a series shares have one unit
-        series = [t.unflatten(0, (-1, choices.frames)) for t in (scale.low, scale.high)]
-        low, high = (
-            t.repeat_interleave(choices.frames, 0) for t in (series[0].amin(1), series[1].amax(1))
-        )
-        scale = Scale(low, high, (high - low).where(high > low, 1))
+    scale = Scale.of(x, given.mask).shared(choices.frames)
+    valid = _valid(given.mask, x).expand_as(x)
     u = before = scale.applied(x, given.mask)
     remove, found = partial(stripes.without_stripes, frames=choices.frames, is_sure=is_sure), []
     for lines, axis in ("columns", -1), ("rows", -2):
@@ -129,46 +147,26 @@ def _destriped(given: State, choices: Choices) -> tuple[Tensor, Tensor]:
     return result.where(valid, x), torch.stack(found).any(0)
 
 
-def _faces(batch: State) -> list[Tensor]:
-    guide = batch.given("guide")
-    assert guide is not None
-    known = holes.with_unusable(None, guide)
-    guide = holes.fill(Scale.of(guide, known, rgb=None).applied(guide, known), known)
+def _faces(guide: Tensor, batch: State) -> list[Tensor]:
+    guide = Scale.of(guide, None, rgb=None).applied(guide, None)
     # Not the user's layer, which may be unable to take the guide's channels.
-    calm = as_prior(resolve("auto", guide.device), batch, None)(
-        guide, guidance.GRAIN * span_of(guide)
-    )
-    return guidance.conductances(calm, _spacing(batch))
-
-
-def _guided(stages: Stages, batch: State, job: Job) -> Tensor:
-    """Denoise again only what the guide does not explain, so that edges which it lacks survive."""
-    x, first, valid = batch.u0, batch.u, _valid(batch)
-    scale = Scale.of(first, batch.mask)
-    pilot = guidance.spread(scale.applied(first, batch.mask), valid, _faces(batch), _PILOT)
-    rest = (x - scale.undone(pilot)).where(valid, 0)
-    choices = replace(job.choices, sigma=batch.sigma, noise=None)
-    again = Job(job.layer, choices, (rest.dtype, rest.dtype), report=False, keep_sigma=False)
-    denoised = stages(batch.replaced(u=rest, u0=rest, args=None), again)[0]
-    # What the first run left alone, as signal or as free of noise, stays so.
-    is_changed = ((first != x) & valid).any(stencil.axes(x), keepdim=True)
-    result = Scale.of(x, batch.mask).within(scale.undone(pilot) + denoised)
-    return result.where(is_changed & valid, first)
+    denoise = as_prior(resolve("auto", guide.device), batch, rgb=None)
+    return guidance.conductances(denoise(guide, guidance.GRAIN * span_of(guide)), _spacing(batch))
 
 
 def _filled(batch: State, job: Job) -> list[Tensor]:
-    x, valid, rgb = batch.u, _valid(batch), job.choices.rgb
+    x, valid, rgb = batch.u, _valid(batch.mask, batch.u), job.choices.rgb
     scale = Scale.of(x, valid, rgb)
     u = filling.spline(scale.applied(x, valid), valid, _spacing(batch))
-    if batch.given("guide") is None:
+    if (guide := batch.given(GUIDE)) is None:
         u = filling.inpaint(u, valid, span_of(u), as_prior(job.layer, batch, rgb))
     else:
-        u = guidance.spread(u, valid, _faces(batch))
-    return [x.where(valid, scale.within(scale.undone(u)))]
+        u = guidance.spread(u, valid, _faces(guide, batch))
+    return [x.where(valid, scale.undone(u))]
 
 
 def _deblurred(batch: State, job: Job) -> list[Tensor]:
-    x, mask, valid, choices = batch.u0, batch.mask, _valid(batch), job.choices
+    x, mask, valid, choices = batch.u0, batch.mask, _valid(batch.mask, batch.u), job.choices
     kernel = batch.given("psf")
     assert kernel is not None
     if choices.is_complex and kernel.shape[1] > 1:

@@ -60,6 +60,9 @@ def write(picture: Picture, path: Path) -> list[str]:
     if any(dataset.preamble or b""):  # a TIFF header there points at the old pixels
         notes.append("not kept: the preamble, by which other programs may have opened the file")
     dataset.preamble = bytes(128)
+    if picture.is_filled and stack.nodata is None:
+        prefix = native.element.removesuffix("Data")
+        _remove(dataset, (f"{prefix}PaddingValue", f"{prefix}PaddingRangeLimit"))
     _uncompress(dataset, notes)
     pixels = stack.pixels()
     if stack.space == "rgb":

@@ -44,6 +44,8 @@ def write(picture: Picture, path: Path) -> list[str]:
     with _CheckedFile(io.FileIO(path, "w")) as file, TiffWriter(file, **options) as tiff:
         for stack, directories in zip(picture.stacks, layout.directories, strict=True):
             directories = [restated(directory, stack, notes) for directory in directories]
+            if picture.is_filled and stack.nodata is None:
+                directories = [_without_nodata(directory) for directory in directories]
             white = None if stack.colour.dtype.kind == "f" else stack.white
             stored = recode(stack.colour, directories[0].options["photometric"], stack.peak)
             pixels, start = replace(stack, colour=stored).pixels(), 0
@@ -52,6 +54,10 @@ def write(picture: Picture, path: Path) -> list[str]:
                 _write_pages(tiff, pages, white, directory, shared)
                 start += directory.planes
     return notes
+
+
+def _without_nodata(directory: Directory) -> Directory:
+    return replace(directory, tags=[tag for tag in directory.tags if tag[0] != tags.NODATA])
 
 
 def _with_recipes(layout: Layout, recipes: tuple[str, ...]) -> Layout:
