@@ -17,6 +17,7 @@ from torch import Tensor
 
 from ...core import stencil
 from ...core.tridiagonal import solve_tridiagonal
+from ...kernels.tracing import is_readable
 
 #: With fewer pixels along or across them, stripes cannot be told from the scene.
 SHORTEST = 16
@@ -55,13 +56,17 @@ def without_stripes(x: Tensor, valid: Tensor, frames: int, is_sure: bool) -> tup
     shape = planes.shape
     for together in dict.fromkeys([shape[1], 1]):
         planes, known = (t.reshape(-1, together, height, width) for t in (planes, known))
-        planes, strength = _destriped(planes, known, is_sure)
+        # In units of a usual step, so that a hot pixel does not shrink all else to nothing.
+        unit = _usual(planes[..., ::3, :].diff().abs()).clamp_min(1e-9)
+        stripes, strength = _stripes(planes / unit, known, is_sure)
+        planes = planes - unit * stripes
         found.append(strength.reshape(series, -1).amax(1) > 0)
     planes = planes.reshape(series, channels, frames, -1).transpose(1, 2)
     return planes.reshape(x.shape), torch.stack(found).any(0).repeat_interleave(frames)
 
 
-def _destriped(x: Tensor, valid: Tensor, is_sure: bool) -> tuple[Tensor, Tensor]:
+def _stripes(x: Tensor, valid: Tensor, is_sure: bool) -> tuple[Tensor, Tensor]:
+    """What is to be subtracted, and the strength of each series' offsets."""
     steps = x.diff()
     # Saturated parts show no stripes, and would gain some.
     is_extreme = (x == x.amax((1, 2, 3), True)) | (x == x.amin((1, 2, 3), True))
@@ -70,6 +75,8 @@ def _destriped(x: Tensor, valid: Tensor, is_sure: bool) -> tuple[Tensor, Tensor]
     paired = torch.logical_and(*stencil.sides(valid, -1))
     medians = [_median(s) for s in steps.where(paired, torch.nan).tensor_split(_SEGMENTS, 2)]
     strength = _strength(torch.cat(medians, 2), is_sure)
+    if is_readable(strength) and not strength.any():
+        return torch.zeros_like(x), strength
 
     busy, rest = _activity(steps, paired), steps - _median(torch.cat(medians, 2)).nan_to_num()
     along = (torch.arange(x.shape[2], dtype=x.dtype, device=x.device)[:, None] + 0.5) / x.shape[2]
@@ -92,12 +99,18 @@ def _destriped(x: Tensor, valid: Tensor, is_sure: bool) -> tuple[Tensor, Tensor]
             size = _independent_part(means, variance) * strength.sign() if k else strength
             stripes[k] = pattern * _offsets(means, variance, size) * valid
             rest, x = steps - (stripes[k].diff() if k else means), x - stripes[k]
-    return x, strength
+    return stencil.total(stripes), strength
 
 
 def _median(values: Tensor) -> Tensor:
     """For each column, of what is not NaN."""
     return values.flatten(1, 2).nanmedian(1).values[:, None, None]
+
+
+def _usual(values: Tensor) -> Tensor:
+    """The median of each series' positive values, or 0."""
+    positive = values.where(values > 0, torch.nan).flatten(1)
+    return positive.nanmedian(1).values.nan_to_num()[:, None, None, None]
 
 
 def _strength(steps: Tensor, is_sure: bool) -> Tensor:
@@ -131,8 +144,7 @@ def _activity(steps: Tensor, paired: Tensor) -> Tensor:
     """How much the steps vary around each pixel, which no stripe adds to."""
     twists = steps.diff(dim=2).square() * torch.logical_and(*stencil.sides(paired, 2))
     busy = _box(F.pad(twists, (0, 0, 0, 1), "replicate"), 5, 3)
-    usual = busy[..., ::3, ::3].where(busy[..., ::3, ::3] > 0, torch.nan).flatten(1).nanmedian(1)
-    return busy + _CALM * usual.values.nan_to_num()[:, None, None, None] + 1e-8
+    return busy + _CALM * _usual(busy[..., ::3, ::3]) + 1e-4
 
 
 def _brightness(x: Tensor, valid: Tensor) -> Tensor:
@@ -159,7 +171,7 @@ def _independent_part(means: Tensor, variance: Tensor) -> Tensor:
 def _offsets(means: Tensor, variance: Tensor, strength: Tensor) -> Tensor:
     """The likeliest offsets of this standard deviation whose differences are about `means`."""
     prior, is_edge = strength.square(), means.abs() > _LINE * strength
-    variance = least = variance + _SLOPE * _box(means * ~is_edge, 1, _NEARBY).square() + 1e-12
+    variance = least = variance + _SLOPE * _box(means * ~is_edge, 1, _NEARBY).square() + 1e-8
     usual = 1 / _box(1 / variance, 1, _NEARBY)
     error = (usual * (usual + 4 * prior)) ** -0.25
     for _ in range(3):
