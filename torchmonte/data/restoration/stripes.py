@@ -27,7 +27,10 @@ _SEGMENTS, _DRIFTS, _SWEEPS = 4, 6, 2
 _SHARE, _FEWEST = 0.04, 3
 # Where nobody has said that there are stripes, they make this share of those columns' contrast.
 # Wide ones, which the scene has more often, always make that share.
-_PLAIN, _PLAIN_IF_WIDE, _WIDE = 0.3, 0.45, 3
+_PLAIN, _PLAIN_IF_WIDE, _WIDE = 0.15, 0.45, 3
+# Most columns then have this share of that strength, which the bars of a grid or a facade have not.
+_OF_MOST = 0.25
+_SHORT = 15  # columns, over which the scene's slope is even
 # A step counts for less where the scene is busy, where it is large itself, and on a slope.
 _CALM, _LARGE, _SLOPING = 0.3, 0.6, 20.0
 # The variance of a pair's mean step has these multiples of: that of independent pixels, the square
@@ -119,6 +122,8 @@ def _strength(steps: Tensor, is_sure: bool) -> Tensor:
     A column counts for the least by which it stands out on both sides and in all segments. That is
     0 for an edge, and for a line that ends. A few lines that do not end are too few to count.
     """
+    nearby = F.pad(steps, (_SHORT // 2,) * 2, value=torch.nan).unfold(-1, _SHORT, 1)
+    steps = steps - nearby.nanmedian(-1).values  # or a tilt would hide them
     profile = F.pad(steps.nan_to_num().cumsum(-1), (1, 0))
     unseen, strengths = steps.isnan().all(-1, keepdim=True).repeat(1, 1, 2, 1), []
     for gap, share in (1, 0 if is_sure else _PLAIN), (_WIDE, _PLAIN_IF_WIDE):
@@ -127,9 +132,16 @@ def _strength(steps: Tensor, is_sure: bool) -> Tensor:
         above, below = (h.masked_fill(unseen, torch.inf).amin(2) for h in (heights, -heights))
         rank = min(max(_FEWEST * gap, int(_SHARE * count)) + 1, count)
         agreed, columns = (above.relu() + below.relu()).nan_to_num(posinf=0).topk(rank)
-        contrast = heights.abs().mean(2).gather(2, columns).median(-1, True).values
-        strengths.append(agreed[..., -1:] * (agreed[..., -1:] > share * contrast) / 2)
-    return torch.maximum(*strengths)[..., None]
+        contrast = heights.abs().mean(2).gather(2, columns).median(-1).values
+        strengths.append(agreed[..., -1] * (agreed[..., -1] > share * contrast) / 2)
+    strength = torch.maximum(*strengths)
+    # What neighbouring segments share in most columns. That also holds for stripes that drift.
+    one, other = stencil.sides(steps.diff(), 2)
+    alike, apart = (t.square().nanmedian(-1).values for t in (one + other, one - other))
+    shared = (alike - apart).nanmedian(2).values.nan_to_num() / (24 * _MEDIAN_SQUARE)
+    of_most = stencil.root(shared.relu())
+    is_found = (strength > 0) & ((of_most > _OF_MOST * strength) | is_sure)
+    return (strength.maximum(of_most) * is_found)[..., None, None]
 
 
 def _box(x: Tensor, rows: int, columns: int) -> Tensor:
