@@ -8,7 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ...core import stencil
-from .evidence import Evidence
+from .evidence import Evidence, dips_shown
 from .loop import Prior, alternate, conjugate_gradients, falling
 
 # Set on photographs of BSDS500's training split, and on simulated stars and cells.
@@ -118,8 +118,9 @@ def deblur(seen: Blurred, kernel: Tensor, prior: Prior) -> tuple[Tensor, Evidenc
         whole = data.where(weight > 0, again)
         phases = back, forth, stencil.root(power)
         rivals = [canvas.cropped(canvas.filtered(whole, phase * inverse)) for phase in phases]
+        dips = dips_shown(canvas.cropped(whole), typical, power, canvas.sizes)
     sharp, again = canvas.cropped(sharp), canvas.cropped(again)
-    evidence = Evidence.of(seen.data, seen.valid, noise, sharp, again, rivals)
+    evidence = Evidence.of(seen.data, seen.valid, noise, sharp, again, rivals, dips)
     return _with_all_light(sharp, again, seen), evidence
 
 
