@@ -69,18 +69,26 @@ def test_the_direction_is_found_and_the_check_suggests_it():
     assert rms(tm.denoise(seen, destripe=True) - (100 * SCENE.T + 80)) < 3
 
 
-def test_lines_and_edges_survive_among_stripes_and_nothing_changes_without_any():
+def test_lines_and_edges_survive_among_stripes():
     scene = np.full((96, 128), 0.2)
     scene[:, 64:] += 0.2
     scene[:, 20] += 0.4
     scene[:50, 100] += 0.15
     clean = normal(scene, 0.01)
-    result = tm.denoise(clean + normal(0, 0.02, 128, seed=1), sigma=0, destripe=True)
+    with pytest.warns(UserWarning, match="columns stand far out and are kept.*: 20;"):
+        result = tm.denoise(clean + normal(0, 0.02, 128, seed=1), sigma=0, destripe=True)
     assert result[:, 64:68].mean() - result[:, 60:64].mean() > 0.17
     assert result[:, 20].mean() - result[:, 19].mean() > 0.35
     assert result[:50, 100].mean() - result[50:, 100].mean() > 0.13
-    with pytest.warns(UserWarning, match="no stripes were found"):
-        assert np.array_equal(tm.denoise(clean, 0.01, destripe=True), tm.denoise(clean, 0.01))
+
+
+@pytest.mark.parametrize(("period", "width"), [(10, 1), (12, 3), (16, 8)])
+def test_a_facade_has_no_stripes(period, width):
+    rows, columns = np.indices((96, 128))
+    facade = normal(0.5 * ((rows % 20 < 14) & (columns % period >= width)), 0.02)
+    with pytest.warns(UserWarning) as notes:
+        assert np.array_equal(tm.denoise(facade, 0, destripe=True), facade)
+    assert "no stripes were found" in str(notes[0].message)
 
 
 @pytest.mark.parametrize("axes", ["TYX", "ZYX"])
@@ -193,6 +201,7 @@ def test_holes_and_spikes_do_not_ring():
     ("blur", "options", "message"),
     [
         (SHAKE, {"psf": SHAKE[::-1, ::-1]}, "psf"),
+        (SHAKE, {"psf": SHAKE.T}, "would have wiped out"),
         (bell(0.8), {"psf": bell(2.0)}, "psf is not quite"),
         (SHAKE, {"psf": SHAKE, "sigma": 0.003}, "more grain than"),
         (SHAKE, {"psf": SHAKE, "sigma": 0.05}, "less grain than"),

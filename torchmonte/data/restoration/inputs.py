@@ -23,6 +23,8 @@ def as_array(name: str, value: Any) -> Any:
             raise FileNotFoundError(f"the {name} {str(value)!r} is no file; give an image or .npy")
         picture = files.read(value, any_array=True)
         pages, valid = picture.colour, picture.stacks[0].valid()
+        if valid is None and (pages == pages[:, :1]).all():  # grey, though stored in colour
+            pages = pages[:, :1]
         pages = np.moveaxis(pages if valid is None else np.where(valid, pages, np.nan), 1, -1)
         value = pages.squeeze(tuple(axis for axis in (0, 3) if pages.shape[axis] == 1))
     elif isinstance(value, np.ma.MaskedArray):
@@ -63,8 +65,9 @@ def laid_out(axes: Axes, psf: Any, guide: Any) -> dict[str, Any]:
 
 def _kernel_for(axes: Axes, psf: Any) -> Any:
     """(B or 1, C or 1, ...), from a kernel with the image's spatial axes and perhaps its others."""
-    space = _only(axes, "ZYX")
-    for own in space, _only(axes, "CZYX"), axes:
+    space, channels = _only(axes, "ZYX"), _only(axes, "C")
+    as_in_a_file = Axes(space.shape + channels.shape, space.letters + channels.letters)
+    for own in space, _only(axes, "CZYX"), as_in_a_file, axes:
         pairs = zip(own.letters, own.shape, psf.shape, strict=False)
         if len(own.shape) == psf.ndim and all(a in "ZYX" or n in (1, full) for a, full, n in pairs):
             break

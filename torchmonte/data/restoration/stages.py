@@ -46,8 +46,8 @@ def restored(stages: Stages, given: State, job: Job) -> Outcome:
         return stages(given, job)
     _refuse_mosaics(given, choices)
     if choices.destripe:
-        x, had_stripes = _destriped(given, choices)
-        given, found = given.replaced(u=x, u0=x), found._replace(had_stripes=had_stripes)
+        x, found = _destriped(given, choices)
+        given = given.replaced(u=x, u0=x)
     guide = None if choices.guide is None else _nominal(choices.guide, given.u)
     result, reports, sigma = _denoised(stages, given, job, guide)
 
@@ -127,7 +127,7 @@ def _spacing(batch: State) -> stencil.Spacing:
     return batch.spacing or (1.0,) * (batch.u.ndim - 2)
 
 
-def _destriped(given: State, choices: Choices) -> tuple[Tensor, Tensor]:
+def _destriped(given: State, choices: Choices) -> tuple[Tensor, findings.Findings]:
     x, is_sure = given.u, isinstance(choices.destripe, str)
     if min(x.shape[-2:]) < stripes.SHORTEST:
         raise ValueError(
@@ -137,14 +137,16 @@ def _destriped(given: State, choices: Choices) -> tuple[Tensor, Tensor]:
     scale = Scale.of(x, given.mask).shared(choices.frames)
     valid = _valid(given.mask, x).expand_as(x)
     u = before = scale.applied(x, given.mask)
+    lone: dict[str, Tensor] = {}
     remove, found = partial(stripes.without_stripes, frames=choices.frames, is_sure=is_sure), []
     for lines, axis in ("columns", -1), ("rows", -2):
         if choices.destripe in (True, lines):
             u, had_any = remove(u.transpose(axis, -1), valid.transpose(axis, -1))
+            lone[lines] = stripes.lone_lines(u, valid.transpose(axis, -1))
             u, found = u.transpose(axis, -1), [*found, had_any]
     # Through the change alone, so that a picture without stripes stays exact.
     result = scale.within(x.where(valid, scale.low) + (u - before) * scale.unit)
-    return result.where(valid, x), torch.stack(found).any(0)
+    return result.where(valid, x), findings.Findings(torch.stack(found).any(0), lone_lines=lone)
 
 
 def _faces(guide: Tensor, batch: State) -> list[Tensor]:

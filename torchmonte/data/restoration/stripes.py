@@ -39,6 +39,7 @@ _INDEPENDENT, _SLOPE, _NEARBY, _UNEXPLAINED = 0.4, 0.3, 25, 0.4
 # A step of this many times the stripes' strength is the scene's, and so is a change of level of
 # this many standard errors.
 _LINE, _EDGE = 8.0, 4.5
+_ENOUGH_ROWS = 256
 _MEDIAN_SQUARE = 0.455  # of a standard normal variable
 _BY_CHANCE = 0.3  # of a pair's variance, which a gain or a drift has to exceed
 
@@ -66,6 +67,15 @@ def without_stripes(x: Tensor, valid: Tensor, frames: int, is_sure: bool) -> tup
         found.append(strength.reshape(series, -1).amax(1) > 0)
     planes = planes.reshape(series, channels, frames, -1).transpose(1, 2)
     return planes.reshape(x.shape), torch.stack(found).any(0).repeat_interleave(frames)
+
+
+def lone_lines(x: Tensor, valid: Tensor) -> Tensor:
+    """(B, W): the columns that stand far out from both neighbours, for most of their length."""
+    some = x.where(valid, torch.nan).flatten(1, -2)
+    west, east = stencil.sides(some[:, :: (some.shape[1] // _ENOUGH_ROWS) | 1].diff(), -1)
+    heights = (west.minimum(-east).relu() + east.minimum(-west).relu()).nanmedian(1).values
+    steps = F.pad(west.abs().nanmedian(1).values, (_SHORT // 2,) * 2, value=torch.nan)
+    return F.pad(heights > _LINE * steps.unfold(-1, _SHORT, 1).nanmedian(-1).values, (1, 1))
 
 
 def _stripes(x: Tensor, valid: Tensor, is_sure: bool) -> tuple[Tensor, Tensor]:
