@@ -1,6 +1,7 @@
 """Deblurring, filling and destriping beside their peers. torchmonte is never told the noise."""
 
 import warnings
+from collections import Counter
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
@@ -42,6 +43,29 @@ def shaken(pictures: list[Array], kernels: list[Array], sigma: float) -> Iterato
         wide = np.pad(seen - seen.mean(), pad, "linear_ramp") + seen.mean()
         tries = (restoration.wiener(wide, kernel, w)[pad:-pad, pad:-pad] for w in WIENER_WEIGHTS)
         yield max(psnr(t, clean) for t in tries), psnr(tm.denoise(seen, psf=kernel), clean)
+
+
+def doubted(pictures: list[Array], kernels: list[Array]) -> None:
+    """How often a kernel gets a warning, in the middle of each picture at σ = 2.55."""
+    bells = [np.exp(-(np.arange(-8, 9) ** 2) / (2 * width**2)) for width in (1.6, 2.4)]
+    narrow, wide = (np.outer(bell, bell) / bell.sum() ** 2 for bell in bells)
+    counts: Counter[str] = Counter()
+    for k, whole in enumerate(pictures):
+        own, other = (kernels[n % len(kernels)] for n in (k, k + 1))
+        part = whole[len(whole) // 2 - 96 :, len(whole) // 2 - 96 :][:192, :192]
+        for name, (blur, psf) in {
+            "the right shake": (own, own),
+            "another shake": (own, other),
+            "the shake turned by 180°": (own, own[::-1, ::-1]),
+            "a Gaussian half again too wide": (narrow, wide),
+        }.items():
+            seen = np.random.default_rng(k).normal(fftconvolve(part, blur, "valid"), 0.01)
+            with warnings.catch_warnings(record=True) as caught:
+                warnings.simplefilter("always", tm.ResultWarning)
+                tm.denoise(np.float32(seen), psf=psf)
+            counts[name] += bool(caught)
+    for name, count in counts.items():
+        print(f"warnings with {name}: {count} of {len(pictures)}")
 
 
 def filled(clean: Array, valid: Array, guide: Array | None = None) -> tuple[float, float]:
@@ -138,6 +162,7 @@ def run(data: Path) -> None:
         for sigma, least in (2.55, 31.3), (7.65, 27.1):
             scores = shaken(pictures, kernels, sigma)
             compare(f"camera shake, σ = {sigma}", "Wiener", scores, lambda _, least=least: least)
+        doubted(pictures, kernels)
         scores = widefield(tifffile.imread(data / "blur/bead-psf.tif"))
         compare("a widefield stack", "Richardson–Lucy", scores, lambda theirs: theirs + 1)
         scores = (filled(x, at_random(x.shape, 0.5, k)) for k, x in enumerate(pictures[:7]))

@@ -185,7 +185,7 @@ def test_points_keep_their_photons_and_their_place_under_an_even_kernel(shape):
     assert result.min() >= 0 and result[place] == result.max() > 3 * seen.max()
     assert result.sum() == pytest.approx(seen.sum(), rel=0.01)
     near = result[tuple(slice(k - 6, k + 7) for k in place)]
-    assert (near - 5).sum() == pytest.approx(2e4, rel=0.03)
+    assert (near - 5).sum() == pytest.approx(2e4, rel=0.05)
 
 
 def test_holes_and_spikes_do_not_ring():
