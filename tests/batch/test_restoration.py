@@ -100,6 +100,28 @@ def test_the_command_gives_what_denoise_gives(tmp_path, monkeypatch, flags, opti
         assert flags[0][2:] in files.read(f"out/{k}.tif").old_recipes[0]
 
 
+def test_a_stack_takes_its_kernel_from_a_stack_once_it_is_a_volume(tmp_path):
+    volume, kernel = np.float32(np.stack(6 * [HEIGHTS])), np.stack([KERNEL, 3 * KERNEL.T, KERNEL])
+    for name, pages in ("a.tif", volume), ("k.tif", kernel):
+        tifffile.imwrite(tmp_path / name, pages, photometric="minisblack")
+    options = {"sigma": 3, "method": "instant", "psf": tmp_path / "k.tif"}
+    (refused,) = tm.denoise_all(tmp_path / "a.tif", **options)
+    (result,) = tm.denoise_all(tmp_path / "a.tif", volume=True, **options)
+    assert "--volume" in refused.error
+    expected = tm.denoise(volume, 3, "instant", psf=kernel)
+    np.testing.assert_allclose(result.image, expected, atol=0.05)
+
+
+def test_a_folder_of_slices_is_filled_as_a_volume(tmp_path):
+    (tmp_path / "in").mkdir()
+    for k in range(5):
+        level = -999 if k == 2 else 100 * k
+        write_map(tmp_path / f"in/{k}.tif", np.full((8, 8), level, np.int16), "-999")
+    tm.denoise_all(tmp_path / "in", tmp_path / "out", sigma=0, fill=True, volume=True).finish()
+    stack = files.read(tmp_path / "out/2.tif").stacks[0]
+    assert stack.valid() is None and np.abs(stack.colour - 200).max() < 20
+
+
 def test_the_kernel_is_never_overwritten(tmp_path):
     tifffile.imwrite(kernel := tmp_path / "k.tif", KERNEL)
     with pytest.raises(ValueError, match=r"k\.tif"):

@@ -13,6 +13,8 @@ import torchmonte as tm
 from tests.support.gpu import GPU, on_a_gpu
 from tests.support.images import picture
 from torchmonte.cli.scene import landscape
+from torchmonte.data.restoration import stripes
+from torchmonte.diagnosis.views import Comparison
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -102,6 +104,20 @@ def test_stripes_that_all_frames_share_are_measured_in_all(axes):
     assert together < 0.025 < 0.04 < apart
 
 
+def test_a_long_series_is_measured_in_some_frames_and_mended_in_all(monkeypatch):
+    monkeypatch.setattr(stripes, "MOST_PIXELS", 4 * 96 * 96)
+    clean = normal(np.stack([np.roll(SCENE, 9 * k, 0) for k in range(9)]), 0.005)
+    seen = clean * normal(1, 0.1, 96) + STRIPES["offsets"][::-1]
+    result = lenient(seen, 0, destripe="columns", axes="TYX", joint=False)
+    assert all(rms(a - b) < 0.3 * rms(seen - clean) for a, b in zip(result, clean, strict=True))
+
+
+def test_the_sheet_shows_what_was_filled():
+    before, after = np.full((2, 1, 4, 4), [[[[np.nan]]], [[[3.0]]]])
+    shown = [Comparison(before, after, after, None, False, is_filled=f).at() for f in (False, True)]
+    assert np.isnan(shown[0].after).all() and (shown[1].after == 3).all()
+
+
 def test_holes_take_no_part_in_destriping():
     seen, valid = normal(SCENE, 0.01) + STRIPES["offsets"], np.ones((96, 96), bool)
     valid[:40, 30:60] = valid[:, 70] = False
@@ -123,11 +139,18 @@ def test_fill_changes_only_the_holes_and_keeps_to_the_range():
     assert rms((result - SCENE)[~valid]) < 0.7 * rms((seen[tuple(nearest)] - SCENE)[~valid])
 
 
+def test_a_smooth_surface_is_filled_smoothly():
+    rows, columns = np.indices((48, 48))
+    surface = np.sin(rows / 5) * np.cos(columns / 7)
+    result = tm.denoise(np.where((columns + 5) % 11 < 3, np.nan, surface), 0, fill=True)
+    assert np.abs(result - surface).max() < 0.025
+
+
 def test_a_volume_is_filled_from_the_slices_beside_a_missing_one():
     clean = np.int16(100 * np.arange(7)[:, None, None] + np.zeros((16, 16)) - 300)
     seen = np.ma.masked_equal(np.where(clean == 0, np.int16(-9999), clean), -9999)
     result = tm.denoise(seen, 0, fill=True, axes="ZYX")
-    assert not result.mask.any() and np.abs(result - clean).max() < 15
+    assert not result.mask.any() and np.abs(result - clean).max() <= 1
 
 
 def test_what_cannot_be_filled_stays_a_hole_and_is_named():

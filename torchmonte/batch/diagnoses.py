@@ -52,6 +52,7 @@ def write(stem: Path, task: Task, denoised: Picture, strength: float) -> None:
     sizes = " x ".join(str(n) for k, n in enumerate((pages, *shape)) if n > 1 or k > 1)
     title = f"{stem.name}: {sizes}"
     images = images if images[1:] else [replace(images[0], name="")]
+    images = [replace(image, is_filled=denoised.is_filled) for image in images]
     png = sheet.draw(images, title, [*dict.fromkeys(notes)], task.recipe, strength)
     stem.parent.mkdir(parents=True, exist_ok=True)
     sheet_path, *paths = diagnosis_files(stem)

@@ -127,7 +127,7 @@ def denoise_all(
         raise TypeError(f"diagnose is the folder for the sheets; give a path, not {diagnose!r}")
     if diagnose is not None and os.path.exists(diagnose) and not os.path.isdir(diagnose):
         raise ValueError(f"{diagnose} is a file; --diagnose needs a folder for the sheets")
-    arrays = [a.numpy(force=True) if isinstance(a, torch.Tensor) else a for a in (psf, guide)]
+    psf, guide = (a.numpy(force=True) if isinstance(a, torch.Tensor) else a for a in (psf, guide))
     spacing = None if spacing is None else tuple(spacing)
     pages = _as_pages(mask)
     choices = Choices(
@@ -143,7 +143,8 @@ def denoise_all(
         joint,
         destripe,
         fill,
-        *arrays,
+        psf,
+        guide,
     )
     chosen_device = choose_device(device)
     layer = resolve(method, chosen_device)

@@ -137,7 +137,7 @@ def diagnose(
         name = f"image {k}" if len(before) > 1 else ""
         old, new, levels = (part[k] for part in parts)
         own = old, new, levels, None if known is None else known[k]
-        images.append(Comparison(*own, is_colour, sizes, report, name))
+        images.append(Comparison(*own, is_colour, sizes, report, name, is_filled=fill))
     words = recipe.in_words(recipe.settings(method, resolve(method), choices), result.reports)
     title = f"{' x '.join(map(str, data.shape))}, {str(data.dtype).removeprefix('torch.')}"
     title += ", the real part" * removed.is_complex()

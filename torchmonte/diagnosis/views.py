@@ -39,6 +39,7 @@ class Comparison:
     report: ImageReport = field(default_factory=ImageReport)
     name: str = ""
     channels: slice = field(default_factory=lambda: slice(None))  #: which of the image's these are
+    is_filled: bool = False  #: then `at` shows what the result has in the holes
 
     def part(self, index: Any, name: str = "", **fields: Any) -> "Comparison":
         arrays = {key: a[index] for key, a in vars(self).items() if isinstance(a, np.ndarray)}
@@ -54,7 +55,8 @@ class Comparison:
             np.finfo(np.float32 if is_single else float).max
         )
         holes = ~valid if part.valid is None else ~(valid & part.valid)
-        before[holes] = after[holes] = sigma[holes] = np.nan
+        before[holes] = sigma[holes] = np.nan
+        after[holes & (not self.is_filled)] = np.nan
         return Values(before, after, before - after, sigma)
 
     def sample(self, count: int) -> Values:
@@ -62,7 +64,8 @@ class Comparison:
         channels, *sizes = self.before.shape
         total, count = math.prod(sizes), max(16, count // channels)
         drawn = np.random.default_rng(0).integers(total, size=count)
-        return self.at(*np.unravel_index(drawn if total > count else np.arange(total), sizes))
+        places = np.unravel_index(drawn if total > count else np.arange(total), sizes)
+        return replace(self, is_filled=False).at(*places)
 
 
 def choose(images: Sequence[Comparison], most: int) -> list[Comparison]:

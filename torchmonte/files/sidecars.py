@@ -70,16 +70,15 @@ def without_holes(sidecars: tuple[Sidecar, ...]) -> tuple[Sidecar, ...]:
     def cleared(data: bytes) -> bytes:
         with tifffile.TiffFile(io.BytesIO(data)) as old, io.BytesIO() as new:
             page = old.pages.first
-            flags = [
-                (_GDAL_METADATA, "s", 0, t.value) for t in page.tags if t.code == _GDAL_METADATA
-            ]
-            layout = {
-                "photometric": "minisblack",
-                "planarconfig": page.planarconfig if page.ndim > 2 else None,
-            }
-            valid = np.full(page.shape, 255, np.uint8)
+            flags = [(t.code, "s", 0, t.value, True) for t in page.tags if t.code == _GDAL_METADATA]
             tifffile.imwrite(
-                new, valid, compression="zlib", extratags=flags, metadata=None, **layout
+                new,
+                np.full(page.shape, 255, np.uint8),
+                photometric="minisblack",
+                planarconfig=page.planarconfig if page.ndim > 2 else None,
+                compression="zlib",
+                extratags=flags,
+                metadata=None,
             )
             return new.getvalue()
 

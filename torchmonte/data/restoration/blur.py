@@ -35,7 +35,8 @@ class Canvas(NamedTuple):
 
     @classmethod
     def of(cls, shape: torch.Size, kernel: Tensor) -> "Canvas":
-        sizes, margins, padding, axes = [], [], [], stencil.axes(kernel)
+        sizes: list[int] = []
+        margins, padding, axes = [], [], stencil.axes(kernel)
         for axis in axes:
             side, width = shape[axis], kernel.shape[axis]
             size = side + min(width - 1, max(2 * _LEAST_MARGIN, side // 2))

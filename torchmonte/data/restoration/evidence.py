@@ -94,12 +94,12 @@ def dips_shown(data: Tensor, sigma: Tensor, power: Tensor, sizes: list[int]) -> 
     A scene's own spectrum is smooth, so the data's ripples are regressed on the kernel's. A kernel
     without ripples, such as a Gaussian, gives a high value.
     """
-    axes, like = stencil.axes(data), {"dtype": data.dtype, "device": data.device}
+    axes = stencil.axes(data)
     taper, lags, bends = data.new_ones(()), data.new_zeros(()), data.new_zeros(())
     for axis in axes:
         side, size, shape = data.shape[axis], sizes[axis], (-1, *(1,) * (-1 - axis))
-        taper = taper * (math.pi * (torch.arange(side, **like) + 0.5) / side).sin().view(shape)
-        places = torch.arange(size, **like).view(shape)
+        places = torch.arange(size, dtype=data.dtype, device=data.device).view(shape)
+        taper = taper * (math.pi * (places[:side] + 0.5) / side).sin()
         lags = lags + places.minimum(size - places).square()
         bends = bends + (math.pi / size * places[: power.shape[axis]]).sin().square()
 

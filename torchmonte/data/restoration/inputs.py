@@ -28,7 +28,7 @@ def as_array(name: str, value: Any) -> Any:
         pages = np.moveaxis(pages if valid is None else np.where(valid, pages, np.nan), 1, -1)
         value = pages.squeeze(tuple(axis for axis in (0, 3) if pages.shape[axis] == 1))
     elif isinstance(value, np.ma.MaskedArray):
-        value = value.astype(float).filled(np.nan)
+        value = np.ma.filled(value.astype(float), np.nan)
     array = value.as_subclass(Tensor) if isinstance(value, Tensor) else np.asarray(value)
     is_real = not array.is_complex() if isinstance(array, Tensor) else array.dtype.kind in "biuf"
     if not (is_real and array.ndim and 0 not in array.shape):

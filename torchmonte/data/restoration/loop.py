@@ -13,7 +13,7 @@ Prior = Callable[[Tensor, Tensor], Tensor]
 #: (its own last result, the image to stay near, a noise level) → an image that suits the data
 DataStep = Callable[[Tensor, Tensor, Tensor], Tensor]
 
-_MIRRORS = (), (-2, -1), (-2,), (-1,)
+_MIRRORS = (), (-3, -2, -1), (-2,), (-3, -1)
 
 
 def alternate(
@@ -29,7 +29,8 @@ def alternate(
     fitted, denoised, removed = start, start, torch.zeros_like(start)
     for count, level in enumerate(levels):
         fitted = data_step(fitted, denoised - removed, level)
-        noisy, mirror = fitted + removed, _MIRRORS[count % len(_MIRRORS)]
+        mirror = [axis for axis in _MIRRORS[count % len(_MIRRORS)] if axis in stencil.axes(start)]
+        noisy = fitted + removed
         denoised = prior(noisy.flip(mirror), level.flip(mirror)).flip(mirror)
         removed = memory * (noisy - denoised)
     return denoised

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import torch
@@ -138,12 +137,13 @@ def _destriped(given: State, choices: Choices) -> tuple[Tensor, findings.Finding
     valid = _valid(given.mask, x).expand_as(x)
     u = before = scale.applied(x, given.mask)
     lone: dict[str, Tensor] = {}
-    remove, found = partial(stripes.without_stripes, frames=choices.frames, is_sure=is_sure), []
+    found = []
     for lines, axis in ("columns", -1), ("rows", -2):
         if choices.destripe in (True, lines):
-            u, had_any = remove(u.transpose(axis, -1), valid.transpose(axis, -1))
-            lone[lines] = stripes.lone_lines(u, valid.transpose(axis, -1))
-            u, found = u.transpose(axis, -1), [*found, had_any]
+            u, known = u.transpose(axis, -1), valid.transpose(axis, -1)
+            u, had_any = stripes.without_stripes(u, known, choices.frames, is_sure)
+            u, lone[lines] = u.transpose(axis, -1), stripes.lone_lines(u, known)
+            found.append(had_any)
     # Through the change alone, so that a picture without stripes stays exact.
     result = scale.within(x.where(valid, scale.low) + (u - before) * scale.unit)
     return result.where(valid, x), findings.Findings(torch.stack(found).any(0), lone_lines=lone)

@@ -16,6 +16,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ...core import stencil
+from ...core.memory import MOST_PIXELS
 from ...core.tridiagonal import solve_tridiagonal
 from ...kernels.tracing import is_readable
 
@@ -39,7 +40,7 @@ _INDEPENDENT, _SLOPE, _NEARBY, _UNEXPLAINED = 0.4, 0.3, 25, 0.4
 # A step of this many times the stripes' strength is the scene's, and so is a change of level of
 # this many standard errors.
 _LINE, _EDGE = 8.0, 4.5
-_ENOUGH_ROWS = 256
+_ENOUGH_ROWS, _FEWEST_FRAMES, _MOST_GAIN = 256, 4, 0.8
 _MEDIAN_SQUARE = 0.455  # of a standard normal variable
 _BY_CHANCE = 0.3  # of a pair's variance, which a gain or a drift has to exceed
 
@@ -49,8 +50,8 @@ def without_stripes(x: Tensor, valid: Tensor, frames: int, is_sure: bool) -> tup
 
     Its range is about 1, and its holes are 0. What a series or a volume shares goes first.
     """
-    count, channels, *_, height, width = x.shape
-    series = count // frames
+    _, channels, *_, height, width = x.shape
+    series = len(x) // frames
 
     def by_series(t: Tensor) -> Tensor:
         t = t.expand_as(x).reshape(series, frames, channels, -1, height, width)
@@ -60,36 +61,46 @@ def without_stripes(x: Tensor, valid: Tensor, frames: int, is_sure: bool) -> tup
     shape = planes.shape
     for together in dict.fromkeys([shape[1], 1]):
         planes, known = (t.reshape(-1, together, height, width) for t in (planes, known))
-        # In units of a usual step, so that a hot pixel does not shrink all else to nothing.
-        unit = _usual(planes[..., ::3, :].diff().abs()).clamp_min(1e-9)
-        stripes, strength = _stripes(planes / unit, known, is_sure)
-        planes = planes - unit * stripes
-        found.append(strength.reshape(series, -1).amax(1) > 0)
+        count = max(1, MOST_PIXELS // (together * height * width))
+        groups = zip(planes.split(count), known.split(count), strict=True)
+        parts, strengths = zip(*(_destriped(*group, is_sure) for group in groups), strict=True)
+        planes = torch.cat(parts)
+        found.append(torch.cat(strengths).reshape(series, -1).amax(1) > 0)
     planes = planes.reshape(series, channels, frames, -1).transpose(1, 2)
     return planes.reshape(x.shape), torch.stack(found).any(0).repeat_interleave(frames)
 
 
 def lone_lines(x: Tensor, valid: Tensor) -> Tensor:
     """(B, W): the columns that stand far out from both neighbours, for most of their length."""
-    some = x.where(valid, torch.nan).flatten(1, -2)
-    west, east = stencil.sides(some[:, :: (some.shape[1] // _ENOUGH_ROWS) | 1].diff(), -1)
+    x, valid = x.flatten(1, -2), valid.flatten(1, -2)
+    some = slice(None, None, (x.shape[1] // _ENOUGH_ROWS) | 1)
+    west, east = stencil.sides(x[:, some].where(valid[:, some], torch.nan).diff(), -1)
     heights = (west.minimum(-east).relu() + east.minimum(-west).relu()).nanmedian(1).values
     steps = F.pad(west.abs().nanmedian(1).values, (_SHORT // 2,) * 2, value=torch.nan)
     return F.pad(heights > _LINE * steps.unfold(-1, _SHORT, 1).nanmedian(-1).values, (1, 1))
 
 
-def _stripes(x: Tensor, valid: Tensor, is_sure: bool) -> tuple[Tensor, Tensor]:
-    """What is to be subtracted, and the strength of each series' offsets."""
-    steps = x.diff()
+def _destriped(x: Tensor, valid: Tensor, is_sure: bool) -> tuple[Tensor, Tensor]:
+    """With the strength of each series' offsets. A long series is measured in some frames."""
     # Saturated parts show no stripes, and would gain some.
     is_extreme = (x == x.amax((1, 2, 3), True)) | (x == x.amin((1, 2, 3), True))
-    is_flat = (steps == 0) & is_extreme[..., 1:]
+    is_flat = torch.eq(*stencil.sides(x, -1)) & is_extreme[..., 1:]
     valid = valid & ~torch.logical_or(*stencil.sides(F.pad(is_flat, (1, 1)), -1))
+    stride = math.ceil(x.shape[1] / max(_FEWEST_FRAMES, MOST_PIXELS // x[0, 0].numel()))
+    # In units of a usual step, so that a hot pixel does not shrink all else to nothing.
+    unit = _usual(x[:, ::stride, ::3].diff().abs()).clamp_min(1e-9)
+    strength, offsets, gains = _measured(x[:, ::stride] / unit, valid[:, ::stride], is_sure)
+    return x.where(~valid, (x - unit * offsets) * (1 - gains)), strength
+
+
+def _measured(x: Tensor, valid: Tensor, is_sure: bool) -> tuple[Tensor, Tensor, Tensor]:
+    """The strength, and what makes `(x − offsets)·(1 − gains)` free of stripes."""
+    steps = x.diff()
     paired = torch.logical_and(*stencil.sides(valid, -1))
     medians = [_median(s) for s in steps.where(paired, torch.nan).tensor_split(_SEGMENTS, 2)]
     strength = _strength(torch.cat(medians, 2), is_sure)
     if is_readable(strength) and not strength.any():
-        return torch.zeros_like(x), strength
+        return strength, strength, strength
 
     busy, rest = _activity(steps, paired), steps - _median(torch.cat(medians, 2)).nan_to_num()
     along = (torch.arange(x.shape[2], dtype=x.dtype, device=x.device)[:, None] + 0.5) / x.shape[2]
@@ -104,15 +115,18 @@ def _stripes(x: Tensor, valid: Tensor, is_sure: bool) -> tuple[Tensor, Tensor]:
         for k, pattern in enumerate(patterns):
             x, between = x + stripes[k], pattern
             if pattern is None:
-                pattern = _brightness(x, valid)
+                centre = _centre(x, valid)
+                pattern = x - centre
                 between = torch.add(*stencil.sides(pattern, -1)) / 2
             # What the offsets leave of their steps is the scene's, and no other pattern's.
             steps = rest + stripes[k].diff() if k else x.diff()
             means, variance = _regressed(steps, between, weights)
             size = _independent_part(means, variance) * strength.sign() if k else strength
-            stripes[k] = pattern * _offsets(means, variance, size) * valid
+            factors = _offsets(means, variance, size)
+            stripes[k] = pattern * factors
             rest, x = steps - (stripes[k].diff() if k else means), x - stripes[k]
-    return stencil.total(stripes), strength
+    gains = factors.clamp(-_MOST_GAIN, _MOST_GAIN)
+    return strength, stencil.total(stripes[:-1]) - centre * gains / (1 - gains), gains
 
 
 def _median(values: Tensor) -> Tensor:
@@ -169,10 +183,10 @@ def _activity(steps: Tensor, paired: Tensor) -> Tensor:
     return busy + _CALM * _usual(busy[..., ::3, ::3]) + 1e-4
 
 
-def _brightness(x: Tensor, valid: Tensor) -> Tensor:
-    """The pattern of a gain, less the part of it that is an offset."""
+def _centre(x: Tensor, valid: Tensor) -> Tensor:
+    """The brightness about which a gain acts, so that no part of it is an offset."""
     total, count = (_box(t.mean((1, 2), True), 1, 9) for t in (x * valid, valid.to(x.dtype)))
-    return x - stencil.ratio(total, count)
+    return stencil.ratio(total, count)
 
 
 def _regressed(steps: Tensor, pattern: Any, weights: Tensor) -> tuple[Tensor, Tensor]:
