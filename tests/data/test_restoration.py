@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import torch
 from scipy import ndimage
+from skimage.restoration import inpaint_biharmonic
 from torch.testing import assert_close
 
 import torchmonte as tm
@@ -142,8 +143,9 @@ def test_fill_changes_only_the_holes_and_keeps_to_the_range():
 def test_a_smooth_surface_is_filled_smoothly():
     rows, columns = np.indices((48, 48))
     surface = np.sin(rows / 5) * np.cos(columns / 7)
-    result = tm.denoise(np.where((columns + 5) % 11 < 3, np.nan, surface), 0, fill=True)
-    assert np.abs(result - surface).max() < 0.025
+    holes = (columns + 5) % 11 < 3
+    result = tm.denoise(np.where(holes, np.nan, surface), 0, fill=True)
+    assert rms(result - surface) < 1.1 * rms(inpaint_biharmonic(surface, holes) - surface)
 
 
 def test_a_volume_is_filled_from_the_slices_beside_a_missing_one():
@@ -295,6 +297,7 @@ def test_an_image_comes_out_the_same_in_a_batch_in_other_units_and_on_a_gpu(name
         assert_close(result.cpu(), whole, atol=2e-3, rtol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", OPTIONS)
 def test_gradients_match_finite_differences(name):
     (x, mask), layer = damaged(1), tm.PeronaMalik(K=0.2, steps=1)

@@ -21,13 +21,15 @@ _OF_SPLINE, _DEEP, _SMOOTH, _SHARP = 0.5, 2, 0.5, 1.0
 def spline(x: Tensor, valid: Tensor, spacing: Spacing) -> Tensor:
     """`x` with a stiff sheet under tension across its holes: `Δ²u = tension·Δu` there.
 
+    Tension keeps the slopes of edges from running on into a hole, so a smooth picture gets none.
     Each grid starts from the solution on a coarser one. A channel with no valid pixel becomes 0.
     """
     weight = valid.expand_as(x).to(x.dtype)
-    return _spline(x.where(valid, 0), weight, spacing, _TENSION)
+    known = x.where(valid, 0)
+    return _spline(known, weight, spacing, _TENSION * (1 - _smoothness(known, valid)))
 
 
-def _spline(known: Tensor, weight: Tensor, spacing: Spacing, tension: float) -> Tensor:
+def _spline(known: Tensor, weight: Tensor, spacing: Spacing, tension: Tensor) -> Tensor:
     sizes = known.shape[2:]
     if max(sizes) == 1:
         return known
