@@ -8,7 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ...core import stencil
-from .evidence import Evidence, dips_shown
+from .evidence import BlurEvidence, dips_shown
 from .loop import Prior, alternate, conjugate_gradients, falling
 
 # Set on photographs of BSDS500's training split, and on simulated stars and cells.
@@ -26,7 +26,7 @@ _WIENER, _LEAST_POWER = 20.0, 1e-4
 SPIKE = 5.0
 
 
-class Canvas(NamedTuple):
+class PaddedGrid(NamedTuple):
     """The picture and a margin that was not seen. A convolution wraps around only in that."""
 
     margins: list[int]  #: as `pad` takes them
@@ -34,7 +34,7 @@ class Canvas(NamedTuple):
     sizes: list[int]
 
     @classmethod
-    def of(cls, shape: torch.Size, kernel: Tensor) -> "Canvas":
+    def of(cls, shape: torch.Size, kernel: Tensor) -> "PaddedGrid":
         sizes: list[int] = []
         margins, padding, axes = [], [], stencil.axes(kernel)
         for axis in axes:
@@ -76,34 +76,34 @@ class Blurred(NamedTuple):
     floor: Tensor  #: no true value is lower
 
 
-def deblur(seen: Blurred, kernel: Tensor, prior: Prior) -> tuple[Tensor, Evidence]:
+def deblur(seen: Blurred, kernel: Tensor, prior: Prior) -> tuple[Tensor, BlurEvidence]:
     """The sharp picture, for a kernel that sums to 1.
 
     The data step minimises `|(kernel * x − data)/σ|² + stiffness·|(x − near)/level|²`. The levels
     are multiples of σ, pixel by pixel, so that dark and quiet parts keep their faint detail.
     """
-    canvas = Canvas.of(seen.data.shape, kernel)
-    forth, back = canvas.transfer, canvas.transfer.conj_physical()
+    grid = PaddedGrid.of(seen.data.shape, kernel)
+    forth, back = grid.transfer, grid.transfer.conj_physical()
     power = (forth * back).real
     noise = seen.sigma.maximum(_LEAST_NOISE * seen.span)
     typical = stencil.rms(noise)
     noise = noise.maximum(_QUIETEST * typical).expand_as(seen.data)
-    data, sigma = canvas.extended(seen.data), canvas.extended(noise)
+    data, sigma = grid.extended(seen.data), grid.extended(noise)
     relative = sigma / typical
-    weight = F.pad(seen.valid.to(data.dtype), canvas.margins) / relative.square()
+    weight = F.pad(seen.valid.to(data.dtype), grid.margins) / relative.square()
 
     def data_step(x: Tensor, near: Tensor, level: Tensor) -> Tensor:
         stiffness = _STIFFNESS * (typical / level).square()
         inverse = 1 / (power + stencil.mean(_STIFFNESS * (sigma / level).square()))
 
         def matrix(v: Tensor) -> Tensor:
-            return canvas.filtered(weight * canvas.filtered(v, forth), back) + stiffness * v
+            return grid.filtered(weight * grid.filtered(v, forth), back) + stiffness * v
 
         def preconditioner(v: Tensor) -> Tensor:
-            return relative * canvas.filtered(relative * v, inverse)
+            return relative * grid.filtered(relative * v, inverse)
 
-        misfit = weight * (data - canvas.filtered(x, forth))
-        slope = canvas.filtered(misfit, back) + stiffness * (near - x)
+        misfit = weight * (data - grid.filtered(x, forth))
+        slope = grid.filtered(misfit, back) + stiffness * (near - x)
         return x + conjugate_gradients(matrix, slope, _ITERATIONS, preconditioner)
 
     def bounded(x: Tensor, level: Tensor) -> Tensor:
@@ -112,16 +112,16 @@ def deblur(seen: Blurred, kernel: Tensor, prior: Prior) -> tuple[Tensor, Evidenc
     least = _OF_UNBLURRED * kernel.square().sum(stencil.axes(kernel), keepdim=True).rsqrt()
     first = (_OF_RANGE * seen.span / typical).maximum(least).clamp(2, _MOST_SIGMAS)
     levels = (factor * sigma for factor in falling(first, 1, _ROUNDS))
-    sharp = alternate(canvas.extended(seen.start), data_step, bounded, levels, _MEMORY)
-    again = canvas.filtered(sharp, forth)
+    sharp = alternate(grid.extended(seen.start), data_step, bounded, levels, _MEMORY)
+    again = grid.filtered(sharp, forth)
     with torch.no_grad():
         inverse = 1 / (power + _WIENER * (typical / seen.span).square() + _LEAST_POWER)
         whole = data.where(weight > 0, again)
         phases = back, forth, stencil.root(power)
-        rivals = [canvas.cropped(canvas.filtered(whole, phase * inverse)) for phase in phases]
-        dips = dips_shown(canvas.cropped(whole), typical, power, canvas.sizes)
-    sharp, again = canvas.cropped(sharp), canvas.cropped(again)
-    evidence = Evidence.of(seen.data, seen.valid, noise, sharp, again, rivals, dips)
+        rivals = [grid.cropped(grid.filtered(whole, phase * inverse)) for phase in phases]
+        dips = dips_shown(grid.cropped(whole), typical, power, grid.sizes)
+    sharp, again = grid.cropped(sharp), grid.cropped(again)
+    evidence = BlurEvidence.of(seen.data, seen.valid, noise, sharp, again, rivals, dips)
     return _with_all_light(sharp, again, seen), evidence
 
 

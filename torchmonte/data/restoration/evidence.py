@@ -41,7 +41,7 @@ _NOISE_TOO_HIGH = Doubt(
 )
 
 
-class Evidence(NamedTuple):
+class BlurEvidence(NamedTuple):
     """One number for each image."""
 
     misfit: Tensor  #: local means of the data less the result blurred again; white noise gives 1
@@ -61,7 +61,7 @@ class Evidence(NamedTuple):
         again: Tensor,
         rivals: list[Tensor],
         dips: Tensor,
-    ) -> "Evidence":
+    ) -> "BlurEvidence":
         """`rivals` are linear restorations: by the kernel, by its mirror image, and by no phase."""
         left = stencil.box_mean((data - again) * valid / sigma)
         cell = 3 ** sum(size > 1 for size in data.shape[2:])

@@ -9,7 +9,7 @@ from .. import doubts
 from ..check import ImageReport
 from ..choices import Choices
 from ..doubts import Doubt
-from .evidence import Evidence
+from .evidence import BlurEvidence
 
 _NO_STRIPES = "no stripes were found, so none were removed"
 _IF_FAINT = "; if they are faint or few, name them with destripe='rows' or 'columns' (--destripe)"
@@ -33,21 +33,21 @@ _UNSURE_NOISE = Doubt(
 )
 
 
-class Findings(NamedTuple):
+class Repairs(NamedTuple):
     """With a row for each image, or None where nobody looked."""
 
     had_stripes: Tensor | None = None
     had_holes: Tensor | None = None
     has_holes: Tensor | None = None
     lone_lines: dict[str, Tensor] | None = None  #: flags for the "rows" and the "columns"
-    of_blur: Evidence | None = None
+    of_blur: BlurEvidence | None = None
 
 
-def amended(reports: list[ImageReport], found: Findings, choices: Choices) -> list[ImageReport]:
+def amended(reports: list[ImageReport], found: Repairs, choices: Choices) -> list[ImageReport]:
     return [_amended(k, report, found, choices) for k, report in enumerate(reports)]
 
 
-def _amended(k: int, report: ImageReport, found: Findings, choices: Choices) -> ImageReport:
+def _amended(k: int, report: ImageReport, found: Repairs, choices: Choices) -> ImageReport:
     had_stripes, had_holes, has_holes = (own is not None and bool(own[k]) for own in found[:3])
     notes = list(report.notes)
     if had_stripes or had_holes or found.of_blur:  # so something did change

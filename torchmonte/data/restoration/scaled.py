@@ -14,7 +14,7 @@ from .loop import Prior
 _WIDEST, _NARROWEST = 6.0, 1e-6
 
 
-class Scale(NamedTuple):
+class UnitRange(NamedTuple):
     """Each channel's valid values become [0, 1]. Three that may be colour share a unit."""
 
     low: Tensor
@@ -22,17 +22,17 @@ class Scale(NamedTuple):
     unit: Tensor
 
     @classmethod
-    def of(cls, x: Tensor, valid: Tensor | None, rgb: bool | None = False) -> "Scale":
+    def of(cls, x: Tensor, valid: Tensor | None, rgb: bool | None = False) -> "UnitRange":
         low, high = holes.extremes(x, valid, stencil.axes(x))
         unit = high - low
         unit = unit.amax(1, keepdim=True) if x.shape[1] == 3 and rgb is not False else unit
         return cls(low, high, unit.where(unit > 0, 1))
 
-    def shared(self, frames: int) -> "Scale":
+    def shared(self, frames: int) -> "UnitRange":
         """One for all frames of each series."""
         low, high = (t.unflatten(0, (-1, frames)) for t in (self.low, self.high))
         low, high = (t.repeat_interleave(frames, 0) for t in (low.amin(1), high.amax(1)))
-        return Scale(low, high, (high - low).where(high > low, 1))
+        return UnitRange(low, high, (high - low).where(high > low, 1))
 
     def applied(self, x: Tensor, valid: Tensor | None) -> Tensor:
         """The holes become 0."""

@@ -17,8 +17,8 @@ from ..choices import Choices
 from ..images import Job, Outcome
 from ..methods import resolve
 from . import blur, filling, findings, guidance, stripes
-from .evidence import Evidence
-from .scaled import Scale, as_prior, span_of
+from .evidence import BlurEvidence
+from .scaled import UnitRange, as_prior, span_of
 
 Stages = Callable[[State, Job], Outcome]
 #: A result, and perhaps numbers for each image.
@@ -40,7 +40,7 @@ def _reached(mask: Tensor) -> Tensor:
 
 def restored(stages: Stages, given: State, job: Job) -> Outcome:
     """`stages`, with whatever else the job's choices ask for."""
-    choices, mask, found = job.choices, given.mask, findings.Findings()
+    choices, mask, found = job.choices, given.mask, findings.Repairs()
     if not choices.restores:
         return stages(given, job)
     _refuse_mosaics(given, choices)
@@ -54,12 +54,12 @@ def restored(stages: Stages, given: State, job: Job) -> Outcome:
     if choices.psf is not None:
         batch = batch.replaced(args={"psf": _like(choices.psf, result)})
         result, *evidence = _in_groups(_deblurred, batch, job)
-        found = found._replace(of_blur=Evidence(*evidence))
+        found = found._replace(of_blur=BlurEvidence(*evidence))
     if choices.fill and mask is not None:
         if choices.psf is None:  # which has given them values already
             args = None if guide is None else {GUIDE: guide.to(result.dtype)}
             (result,) = _in_groups(_filled, batch.replaced(args=args), job)
-        result = result.where(mask, Scale.of(result, mask).within(result))
+        result = result.where(mask, UnitRange.of(result, mask).within(result))
         before, after = (~m.flatten(1).all(1).expand(len(result)) for m in (mask, _reached(mask)))
         found = found._replace(had_holes=before, has_holes=after)
     largest = result.detach().abs().where(_valid(left_as_given(mask, choices), result), 0).amax()
@@ -88,7 +88,7 @@ def _nominal(guide: Any, x: Tensor) -> Tensor:
     """Without holes, and with a range of about 1."""
     values = _like(guide, x) / units.full_scale(guide.dtype)
     known = holes.with_unusable(None, values)
-    span = Scale.of(values, known).unit.amax(1, keepdim=True)
+    span = UnitRange.of(values, known).unit.amax(1, keepdim=True)
     return holes.fill(values, known) / span.where((span < _NOMINAL[0]) | (span > _NOMINAL[1]), 1)
 
 
@@ -126,14 +126,14 @@ def _spacing(batch: State) -> stencil.Spacing:
     return batch.spacing or (1.0,) * (batch.u.ndim - 2)
 
 
-def _destriped(given: State, choices: Choices) -> tuple[Tensor, findings.Findings]:
+def _destriped(given: State, choices: Choices) -> tuple[Tensor, findings.Repairs]:
     x, is_sure = given.u, isinstance(choices.destripe, str)
     if min(x.shape[-2:]) < stripes.SHORTEST:
         raise ValueError(
             f"stripes cannot be told from the scene in {x.shape[-2]} by {x.shape[-1]} pixels; "
             f"destripe needs {stripes.SHORTEST} rows and columns"
         )
-    scale = Scale.of(x, given.mask).shared(choices.frames)
+    scale = UnitRange.of(x, given.mask).shared(choices.frames)
     valid = _valid(given.mask, x).expand_as(x)
     u = before = scale.applied(x, given.mask)
     lone: dict[str, Tensor] = {}
@@ -146,11 +146,11 @@ def _destriped(given: State, choices: Choices) -> tuple[Tensor, findings.Finding
             found.append(had_any)
     # Through the change alone, so that a picture without stripes stays exact.
     result = scale.within(x.where(valid, scale.low) + (u - before) * scale.unit)
-    return result.where(valid, x), findings.Findings(torch.stack(found).any(0), lone_lines=lone)
+    return result.where(valid, x), findings.Repairs(torch.stack(found).any(0), lone_lines=lone)
 
 
 def _faces(guide: Tensor, batch: State) -> list[Tensor]:
-    guide = Scale.of(guide, None, rgb=None).applied(guide, None)
+    guide = UnitRange.of(guide, None, rgb=None).applied(guide, None)
     # Not the user's layer, which may be unable to take the guide's channels.
     denoise = as_prior(resolve("auto", guide.device), batch, rgb=None)
     return guidance.conductances(denoise(guide, guidance.GRAIN * span_of(guide)), _spacing(batch))
@@ -158,7 +158,7 @@ def _faces(guide: Tensor, batch: State) -> list[Tensor]:
 
 def _filled(batch: State, job: Job) -> list[Tensor]:
     x, valid, rgb = batch.u, _valid(batch.mask, batch.u), job.choices.rgb
-    scale = Scale.of(x, valid, rgb)
+    scale = UnitRange.of(x, valid, rgb)
     u = filling.spline(scale.applied(x, valid), valid, _spacing(batch))
     if (guide := batch.given(GUIDE)) is None:
         u = filling.inpaint(u, valid, span_of(u), as_prior(job.layer, batch, rgb))
@@ -173,7 +173,7 @@ def _deblurred(batch: State, job: Job) -> list[Tensor]:
     assert kernel is not None
     if choices.is_complex and kernel.shape[1] > 1:
         kernel = kernel.repeat_interleave(2, 1)
-    scale = Scale.of(x, mask, choices.rgb)
+    scale = UnitRange.of(x, mask, choices.rgb)
     data, start = scale.applied(x, mask), scale.applied(batch.u, mask)
     sigma = choices.strength * batch.sigma / scale.unit
     if mask is not None:
