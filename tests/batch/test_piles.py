@@ -79,7 +79,8 @@ def test_slices_with_scales_of_their_own_are_denoised_as_real_values(tmp_path):
 
 
 def test_positions_that_repeat_are_a_series_of_volumes(tmp_path, batches):
-    assert not notes_in(tm.denoise_all(save_series(tmp_path, [0, 0, 0, 3, 3, 3]), **MONTE))
+    source = save_series(tmp_path, [0, 0, 0, 3, 3, 3])
+    assert not notes_in(tm.denoise_all(source, **MONTE, strength=0.1))  # too weak to flatten it
     ((batch, choices),) = batches
     assert np.array_equal(batch[:, 0], SCAN.reshape(2, 3, 8, 9).swapaxes(0, 1))
     assert (choices.frames, choices.spacing) == (3, (3, 0.5, 0.5))

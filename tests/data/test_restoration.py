@@ -177,6 +177,12 @@ def test_filled_values_follow_the_guide(channels):
     assert rms(tm.denoise(depth, 0, fill=True) - 2 - inside) > 0.15
 
 
+def test_a_guide_serves_each_frame_of_a_series():
+    x, guide = 0.1 * torch.randn(8, 16, 16) + torch.rand(16, 16), torch.rand(16, 16)
+    together, alone = (lenient(x, 0.1, "tv", guide=guide, axes=a) for a in ("TYX", "NYX"))
+    assert_close(together, alone)
+
+
 def test_the_papers_schemes_denoise_along_a_guide_and_the_learned_ones_say_that_they_do_not():
     x, guide, layer = (
         torch.rand(2, 3, 24, 24),
