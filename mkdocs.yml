@@ -26,7 +26,7 @@ plugins:
             show_source: false
 nav:
   - index.md
-  - Denoising: [choosing.md, noise.md, checking.md, holes.md, restoration.md, volumes.md, series.md, datasets.md, formats.md]
+  - Denoising: [choosing.md, noise.md, checking.md, holes.md, restoration.md, volumes.md, series.md, datasets.md, formats.md, large.md]
   - In PyTorch: [layer.md, deployment.md, fitting.md, solver.md]
   - Background: [learned.md, mathematics.md, performance.md, references.md, credits.md]
   - Reference: [api.md, Command line: commands.md, upgrading.md]

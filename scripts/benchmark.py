@@ -40,9 +40,11 @@ def main() -> None:
     parser.add_argument("sections", nargs="*", help=", ".join(WITHOUT_DATA + WITH_DATA))
     parser.add_argument("--data", type=Path, help=f"needed by {', '.join(WITH_DATA)}")
     parser.add_argument("--avx2", action="store_true", help="run as if there were no AVX-512")
+    parser.add_argument("--side", type=int, default=256, help="of the cube in the section large")
     args = parser.parse_args()
     if args.avx2:
-        words = [*args.sections, *(["--data", str(args.data)] if args.data else [])]
+        words = [*args.sections, "--side", str(args.side)]
+        words += ["--data", str(args.data)] if args.data else []
         sys.exit(subprocess.call([sys.executable, __file__, *words], env=_held_to_avx2()))
     available = WITHOUT_DATA + (WITH_DATA if args.data else ())
     for name in args.sections:
@@ -52,7 +54,7 @@ def main() -> None:
     for name in args.sections or available:
         section = import_module(f"benchmarks.{name}")
         print(f"\n== {name}: {section.__doc__}", flush=True)
-        section.run(*[args.data] * (name in WITH_DATA))
+        section.run(*[args.data] * (name in WITH_DATA), *[args.side] * (name == "large"))
 
 
 if __name__ == "__main__":

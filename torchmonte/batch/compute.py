@@ -31,11 +31,11 @@ from torchmonte.files.filling import filled_stack, with_filled
 _TWO_AXES = (
     f"the spacing has two numbers, so slices go one by one; a volume has three{SPACING_HINT}"
 )
-_DENOISED_BEFORE = (
+DENOISED_BEFORE = (
     "it was already denoised with torchmonte, as its recipe says, and a second pass takes detail "
     "for noise; to smooth more, denoise the original with a greater --strength"
 )
-_LIKELY_LABELS = (
+LIKELY_LABELS = (
     "this looks like a label map or a flat drawing, and denoising may blend its values into new "
     "ones; if they are labels, keep the original"
 )
@@ -112,8 +112,8 @@ class Task:
         }
         self.images = [i for own in self.batches.values() for batch in own for i in batch.images]
         has_labels = choices.sigma != 0 and any(map(files.looks_like_labels, stacks.values()))
-        self.notes += [_LIKELY_LABELS] * has_labels
-        self.notes += [_DENOISED_BEFORE] * bool(picture.old_recipes and self.images)
+        self.notes += [LIKELY_LABELS] * has_labels
+        self.notes += [DENOISED_BEFORE] * bool(picture.old_recipes and self.images)
 
     def _parts(self, stacks: dict[int, Stack], volume: bool | None) -> dict[int, list[Part]]:
         choices, parts, misfits = self._choices, {}, []
@@ -140,7 +140,7 @@ class Task:
             elif is_single and (volume or sizes == 3):
                 self.notes.append(_NO_VOLUME)
             elif axes.letters == "NCYX" and axes.shape[0] == pages and choices.joint is not False:
-                self.notes += _hints(stack)
+                self.notes += hints(stack)
         return dict(sorted(parts.items()))
 
     def _batches(self, stack: Stack, parts: list[Part], colour: np.ndarray) -> list[Batch]:
@@ -331,7 +331,7 @@ def _valid(stack: Stack, parts: list[Part], mask: np.ndarray | None) -> list[np.
     return [None] * len(parts) if all(own is None or own.all() for own in each) else each
 
 
-def _hints(stack: Stack) -> list[str]:
+def hints(stack: Stack) -> list[str]:
     """For pages that go one by one, unless the file gives them a depth."""
     is_known = stack.declares_volumes and any(volume.spacing for volume in stack.volumes)
     if is_known or not are_one_scene(stack.colour[:, 0]):

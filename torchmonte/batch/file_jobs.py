@@ -12,9 +12,10 @@ from typing import Any
 
 from torchmonte import files
 from torchmonte.batch.jobs import Job, JobList, Options, PileJob, save
+from torchmonte.batch.large_jobs import LargeJob, is_beyond_budget
 from torchmonte.batch.pile_jobs import pile_jobs, share_of
 from torchmonte.batch.results import Result
-from torchmonte.files import NoPicture, Picture, npy
+from torchmonte.files import NoPicture, Picture, npy, stores
 from torchmonte.files.folders import diagnosis_files
 from torchmonte.files.namesakes import true_source
 from torchmonte.files.piles import Slices
@@ -29,7 +30,7 @@ def list_files(
     plan = Routes(options.output, options.suffix, options.overwrite, options.diagnoses)
     if isinstance(source, list):
         plan.add_several(source, into_folder)
-    elif source.is_dir():
+    elif stores.is_folder(source):
         plan.add_folder(source, options.output)
     else:
         plan.add_file(source, into_folder)
@@ -37,7 +38,7 @@ def list_files(
     inputs = sorted(map(os.path.realpath, source if isinstance(source, list) else [source]))
     ledger = Ledger([r.original for r in plan.routes if r.original], repr(inputs), options.recipe)
     # Ranks divide the whole listing, not what is left to do, so it is no matter when each starts.
-    may_pile = isinstance(source, list) or source.is_dir()
+    may_pile = isinstance(source, list) or stores.is_folder(source)
     own, slices = share_of(plan.routes, options, also_read, may_pile)
     jobs = _Maker(plan.routes, replace(options, suffix=plan.suffix), ledger).jobs(own, slices)
     if options.rank.number > 0:
@@ -54,7 +55,7 @@ class _Maker:
 
     def jobs(
         self, routes: list[Route], slices: dict[Path, Slices]
-    ) -> Iterator[Job | PileJob | Result]:
+    ) -> Iterator[Job | PileJob | LargeJob | Result]:
         if self.options.output and any(route.folder for route in routes):
             self.options.output.mkdir(parents=True, exist_ok=True)  # fail before any work
         names_by_folder = defaultdict(list)
@@ -68,17 +69,30 @@ class _Maker:
         piled = {path for own in slices.values() for path in own}
         for route in routes:
             if route.source not in piled:
-                yield self.job(route)
+                yield self.job(route, may_be_large=True)
             elif own := slices.pop(route.source.parent, None):
                 yield from pile_jobs(own, self.routes, self.job, self.ledger, self.options)
 
-    def job(self, route: Route) -> Job | Result:
+    def job(self, route: Route, may_be_large: bool = False) -> Any:
         try:
-            return self._job(route)
+            if stores.kind_of(route.source) or stores.kind_named(getattr(route.target, "name", "")):
+                return self._for_a_store(route)
+            return self._job(route, may_be_large)
         except (ValueError, OSError, ImportError, MemoryError) as error:
             return Result.failure(route.source, route.target, error)
 
-    def _job(self, route: Route) -> Job | Result:
+    def _for_a_store(self, route: Route) -> LargeJob | Result:
+        (source, target, folder, original, left, _), options = route, self.options
+        if original and folder is None:
+            raise ValueError("a store is not replaced in place; choose another output")
+        if left or original:
+            note = left or "a store is not replaced in place, so it is left"
+            return Result(source, target, "skipped", notes=(note,))
+        deliver = partial(save, target, options) if target else None
+        job = LargeJob(source, target, options, folder is None, save=deliver)
+        return options.settled(source, target, None) or job
+
+    def _job(self, route: Route, may_be_large: bool) -> Job | LargeJob | Result:
         (source, target, _, original, left, diagnosis), options = route, self.options
         if source.exists() and not source.is_file():
             raise ValueError("it is a pipe or a device; save it as a file")
@@ -103,7 +117,14 @@ class _Maker:
 
         guard = original and partial(self.ledger.replacing, original)
         deliver = partial(save, original or target, options, guard=guard, goes_along=goes_along)
-        return Job(source, target, extent.nbytes, options.volume, load, deliver, diagnosis)
+        job = Job(source, target, extent.nbytes, options.volume, load, deliver, diagnosis)
+        if (
+            may_be_large
+            and not (diagnosis or options.restores)
+            and is_beyond_budget(source, extent, options.budget)
+        ):
+            return LargeJob(source, target, options, True, job, deliver)
+        return job
 
     def _own_output(self, source: Path, target: Path) -> tuple[Path, Options]:
         """If `target` was made from a namesake, the one in another format gets the long name."""

@@ -9,7 +9,7 @@ from typing import Any
 from torchmonte import files
 from torchmonte.batch.results import Result
 from torchmonte.core.ranks import Rank
-from torchmonte.files import Format, Picture
+from torchmonte.files import Format, Picture, stores
 from torchmonte.files.folders import diagnosis_files
 from torchmonte.files.piles import Pile
 
@@ -31,6 +31,10 @@ class Options:
     axes: str | None = None
     memory: int = 2**31  # beyond which a pile of slices is cut into slabs
     restores: bool = False  # then a pile that would be cut is refused
+    budget: int = 2**31  # beyond which a file goes piece by piece
+    datasets: tuple[str, ...] = ()  # patterns for the arrays of a store
+    layer: Any = None  # for what goes piece by piece, with the device that was asked for
+    device: Any = None
 
     @property
     def format(self) -> Format | None:
@@ -42,7 +46,7 @@ class Options:
         """The result of a job that need not or cannot run, going by what is at `target`."""
         if target is None or not os.path.lexists(target):
             return None
-        if target.exists() and not target.is_file():
+        if target.exists() and not (target.is_file() or stores.kind_of(target)):
             return Result(
                 source, target, "failed", error=f"{target} is not a file; choose another output"
             )
@@ -80,7 +84,7 @@ class PileJob:
 class JobList:
     """A rank's jobs, made on demand. A `Result` stands for a job that is already settled."""
 
-    jobs: Iterable[Job | PileJob | Result]
+    jobs: Iterable[Any]  #: each a `Job`, a `PileJob`, a `LargeJob` or a `Result`
     total: int | None
     ignored: list[str] = field(default_factory=list)
     finish: Callable[[], None] = lambda: None  # once all of them have run

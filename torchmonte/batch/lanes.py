@@ -5,6 +5,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 import torch
 
+from torchmonte.core import progress
+
 
 class Lanes:
     """Runs batches side by side, each in a thread with a stream of its own; or else one by one.
@@ -30,9 +32,11 @@ class Lanes:
     def run(self, batches: Sequence[Callable[[], None]], side_by_side: bool) -> None:
         """A batch must bring its results back to the CPU, which waits for its stream."""
         if self.count > 1 and side_by_side:
-            list(self._pool.map(lambda batch: batch(), batches))
+            done = self._pool.map(lambda batch: batch(), batches)
+            for _ in progress.steps(batches):
+                next(done)
         else:
-            for batch in batches:
+            for batch in progress.steps(batches):
                 batch()
 
     def close(self) -> None:

@@ -28,9 +28,13 @@ class Part:
 
     def take(self, planes: np.ndarray) -> np.ndarray:
         """From anything with the shape of the stack's colour. It is a view where it can be."""
+        return np.asarray(self.axes.to_batch(self.view(planes)))
+
+    def view(self, planes: np.ndarray) -> np.ndarray:
+        """As `take`, in the layout of the axes."""
         pages = planes[self._index]
         stored = pages if self.array.is_planar else np.moveaxis(pages, 1, -1)
-        return np.asarray(self.axes.to_batch(stored.reshape(self.axes.shape)))
+        return stored.reshape(self.axes.shape)
 
     def put(self, batch: np.ndarray, planes: np.ndarray) -> None:
         pages = planes if self.array.is_planar else np.moveaxis(planes, 1, -1)

@@ -3,6 +3,7 @@
 import errno
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
 
@@ -11,8 +12,10 @@ import torch
 from torchmonte.batch import diagnoses
 from torchmonte.batch.compute import Task, Work, denoise_tasks
 from torchmonte.batch.jobs import Job, JobList, PileJob
+from torchmonte.batch.large_jobs import LargeJob
 from torchmonte.batch.pile_jobs import load_pile
 from torchmonte.batch.results import Result
+from torchmonte.core import progress
 from torchmonte.storage.text import printable
 
 # A window holds at most this many jobs. A GPU needs many small images to fill its batches.
@@ -23,7 +26,7 @@ _WINDOW_COPIES = 8
 _DIAGNOSED_COPIES = 32
 _DISK_FULL = (errno.ENOSPC, errno.EDQUOT)
 
-_Pending = Job | PileJob | Result
+_Pending = Job | PileJob | LargeJob | Result
 _Loaded = tuple[list[Job | Result], Task | None]
 
 
@@ -38,6 +41,7 @@ class Pipeline:
         self._pool = ThreadPoolExecutor(torch.get_num_threads() + 1, "torchmonte-files")
 
     def run(self, job_list: JobList) -> Generator[Result, None, None]:
+        self._name = "denoise" if job_list.total == 1 else ""  # several have a bar that counts them
         capacity = self._work.memory // (
             _DIAGNOSED_COPIES if self._work.keeps_sigma else _WINDOW_COPIES
         )
@@ -46,6 +50,8 @@ class Pipeline:
             for window, nbytes in _windows(job_list.jobs, capacity, most_jobs):
                 if nbytes > capacity:  # a picture beyond the budget has the memory to itself
                     yield from self._drain()
+                if window and isinstance(window[0], LargeJob):  # here, where Ctrl-C can stop it
+                    window = [_in_pieces(window[0], self._work)]
                 yield from self._advance(window)
                 if nbytes > capacity:
                     yield from self._drain()
@@ -69,7 +75,12 @@ class Pipeline:
 
     def _compute(self, loading: list[Future[_Loaded]]) -> list[Future[Result]]:
         window = [future.result() for future in loading]
-        denoise_tasks([task for _, task in window if task], self._work)
+        if tasks := [task for _, task in window if task]:
+            with (
+                progress.shown(self._name) if self._name else nullcontext() as bar,
+                progress.watched(bar),
+            ):
+                denoise_tasks(tasks, self._work)
         return [self._pool.submit(self._finish, job, task) for jobs, task in window for job in jobs]
 
     def _finish(self, job: Job | Result, task: Any) -> Result:
@@ -94,7 +105,7 @@ def _windows(
     yield window, nbytes
 
 
-def _load(job: _Pending, work: Work) -> _Loaded:
+def _load(job: Any, work: Work) -> _Loaded:
     if isinstance(job, Result):
         return [job], None
     if isinstance(job, PileJob):
@@ -106,6 +117,22 @@ def _load(job: _Pending, work: Work) -> _Loaded:
         return [Result.failure(job.source, job.target, error)], None
 
 
+def _failure(job: Job | LargeJob, place: Any, error: Exception) -> Result:
+    if isinstance(error, OSError) and error.errno in _DISK_FULL:
+        raise OSError(
+            f"the disk is full, at {printable(place)}. What is written is whole: make room and "
+            "run again to do the rest",
+        ) from error
+    return Result.failure(job.source, job.target, error)
+
+
+def _in_pieces(job: LargeJob, work: Work) -> Job | Result:
+    try:
+        return job.run(work)
+    except Exception as error:
+        return _failure(job, job.target, error)
+
+
 def _deliver(job: Job, task: Task, work: Work) -> Result:
     words = task.recipe
     try:
@@ -115,12 +142,7 @@ def _deliver(job: Job, task: Task, work: Work) -> Result:
             diagnoses.write(job.diagnosis, task, task.whole(), work.choices.strength)
         fields = job.deliver(picture)
     except Exception as error:
-        if isinstance(error, OSError) and error.errno in _DISK_FULL:
-            raise OSError(
-                f"the disk is full, at {printable(job.target or job.diagnosis)}. What is written "
-                "is whole: make room and run again to do the rest",
-            ) from error
-        return Result.failure(job.source, job.target, error)
+        return _failure(job, job.target or job.diagnosis, error)
     sigma, steps, noise = (
         tuple(getattr(report, name) for report in reports) for name in ("sigma", "steps", "noise")
     )

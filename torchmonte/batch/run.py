@@ -65,6 +65,7 @@ def denoise_all(
     guide: Any = None,
     device: str | torch.device | None = None,
     volume: bool = False,
+    dataset: str | Sequence[str] | None = None,
     format: str | None = None,
     overwrite: bool = False,
     report: PathName | None = None,
@@ -101,12 +102,15 @@ def denoise_all(
         volume: Denoise the pages of a file, or a folder's single slices, as a volume with its voxel
             spacing. The method "volume" always does that, and "auto" does it for a file that
             gives a voxel size.
+        dataset: The name of the array to denoise in a Zarr store or an HDF5 file that has several,
+            or a list of names, which may hold `*`.
         format: The format to write, such as "png". By default, that of each input.
         overwrite: Replace outputs that exist. By default, their inputs are skipped.
         report: A JSON Lines file, which gets a line for each image done, failed or with a note.
         diagnose: A folder, which gets the sheet of `diagnose` for each image that is denoised, and
             its σ and what was removed as TIFF files.
         memory: About how many bytes the images under way may take. A larger image runs alone.
+            A store, and a larger TIFF, MRC or NumPy file, goes piece by piece through Dask.
         max_pixels: A file that declares more pixels, over all its pages, is refused.
         share: Under torchrun, do only this rank's share. False if only one rank makes the call.
     """
@@ -161,6 +165,10 @@ def denoise_all(
         restores=choices.restores,
         # The slices of a mask belong to those of a whole volume, which therefore is not cut.
         memory=memory if pages is None or len(pages) == 1 else sys.maxsize,
+        budget=memory,
+        datasets=(dataset,) if isinstance(dataset, str) else tuple(dataset or ()),
+        layer=resolve(method),
+        device=None if device is None else chosen_device,
     )
     also_read = [Path(name) for name in (mask, psf, guide) if isinstance(name, str | os.PathLike)]
     job_list = _list_jobs(source, options, str(output).endswith(("/", os.sep)), also_read)

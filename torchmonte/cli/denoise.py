@@ -9,6 +9,7 @@ from typing import Annotated, Any
 import typer
 
 from ..storage.text import printable
+from .cluster import connected
 from .options import DEVICE_HELP, MAX_PIXELS_HELP, NOISE_HELP, number, numbers
 
 _INTERRUPTED = 130
@@ -18,7 +19,7 @@ def denoise(
     # Strings, because a Path would lose the slash that marks a new folder, and make "" into ".".
     sources: Annotated[
         list[str],
-        typer.Argument(metavar="INPUT", help="Images, or folders and all below them."),
+        typer.Argument(metavar="INPUT", help="Images, stores, or folders and all below them."),
     ],
     output: Annotated[
         str,
@@ -109,6 +110,22 @@ def denoise(
             "The method auto does that unasked for a file that gives a voxel size.",
         ),
     ] = False,
+    dataset: Annotated[
+        list[str] | None,
+        typer.Option(
+            help="The array to denoise in a Zarr store or an HDF5 file that has several. It may "
+            "hold *, and may be given more than once.",
+            metavar="NAME",
+        ),
+    ] = None,
+    scheduler: Annotated[
+        str | None,
+        typer.Option(
+            help="The address of a dask.distributed scheduler, whose workers then denoise stores "
+            "and files beyond --memory.",
+            metavar="ADDRESS",
+        ),
+    ] = None,
     format: Annotated[
         str | None,
         typer.Option(
@@ -165,6 +182,7 @@ def denoise(
         guide=guide,
         device=device,
         volume=volume,
+        dataset=dataset,
         format=format,
         overwrite=overwrite,
         report=report,
@@ -176,8 +194,9 @@ def denoise(
     hide_bar = rank.number > 0 or run.total == 1 or None  # None: unless on a terminal
     try:
         with (
-            tqdm_logging_redirect(total=run.total, unit="file", disable=hide_bar) as bar,
             closing(run),
+            connected(scheduler),
+            tqdm_logging_redirect(total=run.total, unit="file", disable=hide_bar) as bar,
         ):
             for result in run:
                 bar.update()

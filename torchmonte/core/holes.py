@@ -1,5 +1,8 @@
 """Pixels that hold no data. A mask is True where the image is valid, and None if all of it is."""
 
+import math
+from collections.abc import Callable
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -8,11 +11,13 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..kernels.tracing import is_eager, is_readable
-from . import stencil
+from . import memory, stencil
+from .stored import Stored
 from .transfer import to_device, to_host
 
 # Software marks missing values with numbers near the largest float, as `nan_to_num` does for Inf.
 FILL_SHARE = 0.01
+_PIXELS_AT_ONCE = 2**19
 
 
 def check_mask(mask: Any, x: Tensor) -> Tensor | None:
@@ -50,6 +55,14 @@ def with_unusable(mask: Tensor | None, x: Tensor, wait: bool = False) -> Tensor 
     return usable if mask is None else usable & mask
 
 
+def zeroed(x: Tensor, mask: Tensor | None) -> Tensor:
+    """`x` with 0 in its holes. A large one that has that already is not copied."""
+    if mask is None:
+        return x
+    is_large = is_readable(x) and x.numel() > _PIXELS_AT_ONCE and not x.requires_grad
+    return x if is_large and x.eq(0).logical_or_(mask).all() else torch.where(mask, x, 0)
+
+
 def put_back(result: Any, images: Any, valid: Tensor | None) -> Any:
     """`result`, an array or a tensor, with the holes exactly as they are in `images`."""
     if valid is None:
@@ -74,6 +87,8 @@ def put_back(result: Any, images: Any, valid: Tensor | None) -> Any:
 
 def extremes(x: Tensor, mask: Tensor | None, axes: tuple[int, ...]) -> tuple[Tensor, Tensor]:
     """The least and the greatest valid value along these axes; 0 where there is none."""
+    if isinstance(x, Stored):
+        return x.survey(mask)[:2]
     if mask is None:
         return x.amin(axes, keepdim=True), x.amax(axes, keepdim=True)
     low = torch.where(mask, x, torch.inf).amin(axes, keepdim=True)
@@ -85,24 +100,62 @@ def fill(x: Tensor, mask: Tensor | None) -> Tensor:
     """`x`, with each hole replaced by a mean of the nearest valid pixels of its slice."""
     if mask is None:
         return x
+    if is_readable(x) and x.numel() > _PIXELS_AT_ONCE and not x.requires_grad:
+        return _filled_in_bands(x, mask.expand_as(x))
+    return torch.where(mask, x, _spread(*_weighted(x, mask)).reshape(x.shape))
+
+
+def _weighted(x: Tensor, mask: Tensor) -> tuple[Tensor, Tensor]:
     weight = mask.expand_as(x).reshape(-1, 1, *x.shape[-2:]).to(x.dtype)
-    known = torch.where(mask, x, 0)
-    return torch.where(mask, x, _spread(known.reshape(weight.shape), weight).reshape(x.shape))
+    return torch.where(mask, x, 0).reshape(weight.shape), weight
 
 
-def _spread(total: Tensor, weight: Tensor) -> Tensor:
+def _blurred(u: Tensor) -> Tensor:
+    u = F.pad(u, (1, 1, 1, 1))
+    u = (u[..., :-2] + u[..., 2:]) / 8 + u[..., 1:-1] * 0.75
+    return (u[..., :-2, :] + u[..., 2:, :]) / 8 + u[..., 1:-1, :] * 0.75
+
+
+def _halved(u: Tensor) -> Tensor:
+    return F.avg_pool2d(F.pad(u, (0, u.shape[3] % 2, 0, u.shape[2] % 2)), 2)
+
+
+def _spread(total: Tensor, weight: Tensor, coarser: Callable[[], Tensor] | None = None) -> Tensor:
     """The local mean `total/weight`, taken from ever coarser grids where the weight is 0."""
-
-    def blurred(u: Tensor) -> Tensor:
-        u = F.pad(u, (1, 1, 1, 1))
-        u = (u[..., :-2] + u[..., 2:]) / 8 + u[..., 1:-1] * 0.75
-        return (u[..., :-2, :] + u[..., 2:, :]) / 8 + u[..., 1:-1, :] * 0.75
-
     height, width = total.shape[2:]
-    near = blurred(weight)
-    mean = stencil.ratio(blurred(total), near)
-    if max(height, width) <= 2 or (is_readable(near) and near.all()):
+    near = _blurred(weight)
+    mean = stencil.ratio(_blurred(total), near)
+    if (max(height, width) <= 2 and not coarser) or (is_readable(near) and near.all()):
         return mean
-    halves = (F.avg_pool2d(F.pad(u, (0, width % 2, 0, height % 2)), 2) for u in (total, weight))
-    coarse = F.interpolate(_spread(*halves), scale_factor=2)[..., :height, :width]
-    return torch.where(near > 0, mean, coarse)
+    coarse = coarser() if coarser else _spread(_halved(total), _halved(weight))
+    return torch.where(near > 0, mean, F.interpolate(coarse, scale_factor=2)[..., :height, :width])
+
+
+def _filled_in_bands(x: Tensor, mask: Tensor) -> Tensor:
+    """The same, a few planes or rows at a time, as its temporaries are many times their size."""
+    filled = memory.empty(x.shape, x)
+    if math.prod(x.shape[:-2]) > 1:
+        axis = next(k for k, size in enumerate(x.shape) if size > 1)
+        count = max(1, _PIXELS_AT_ONCE * x.shape[axis] // x.numel())
+        for part, *given in zip(*(t.split(count, axis) for t in (filled, x, mask)), strict=True):
+            part.copy_(fill(*given))
+        return filled
+    height, rows = x.shape[-2], 2 * max(1, _PIXELS_AT_ONCE // x.shape[-1] // 2)
+
+    def band(start: int, stop: int) -> tuple[Tensor, Tensor]:
+        return _weighted(x[..., start:stop, :], mask[..., start:stop, :])
+
+    @cache
+    def coarse() -> Tensor:
+        halves = (map(_halved, band(k, k + rows)) for k in range(0, height, rows))
+        total, weight = (torch.cat(parts, 2) for parts in zip(*halves, strict=True))
+        return _spread(total, weight)
+
+    def coarse_from(row: int) -> Tensor:
+        return coarse()[:, :, row // 2 : (row + rows) // 2 + 2]
+
+    for start in range(0, height, rows):
+        first, own = max(0, start - 2), (..., slice(start, start + rows), slice(None))
+        means = _spread(*band(first, start + rows + 2), partial(coarse_from, first))
+        filled[own] = x[own].where(mask[own], means[0, 0, start - first :][:rows])
+    return filled

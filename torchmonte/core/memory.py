@@ -1,5 +1,7 @@
 """How much to work on at once, so that memory stays bounded on any device."""
 
+import ctypes
+import sys
 from collections.abc import Sequence
 
 import numpy as np
@@ -33,6 +35,12 @@ def pixels_at_once(device: torch.device, differentiable: bool = False) -> int:
     if differentiable:  # a backward pass that runs out of memory cannot be tried again
         return min(MOST_PIXELS, free // (2 * BYTES_A_PIXEL))
     return min(_INDEXABLE_PIXELS, int(_USABLE_SHARE * free) // BYTES_A_PIXEL)
+
+
+def release() -> None:
+    """Give freed memory back to the system. glibc keeps it, for each thread that once used it."""
+    if sys.platform == "linux":
+        getattr(ctypes.CDLL(None), "malloc_trim", lambda _: None)(0)
 
 
 def empty(shape: Sequence[int], like: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..kernels.self_check import is_out_of_memory
-from . import memory
+from . import memory, progress
 from .transfer import to_device
 
 _ALL = slice(None)
@@ -36,6 +36,7 @@ class Piece(NamedTuple):
     images: Sequence[int]
     read: Window
     write: Window  #: what is read, less the halo
+    channels: slice | None = None  #: unless it has all
 
     def is_whole(self) -> bool:
         sizes = (len(self.images), *(part.stop - part.start for part in self.read))
@@ -43,6 +44,7 @@ class Piece(NamedTuple):
 
     def rows_of(self, x: Tensor) -> Tensor:
         """This piece's rows of a tensor that has one for each image, or one for all."""
+        x = x if self.channels is None or x.shape[1] == 1 else x[:, self.channels]
         return x if len(x) == 1 else x[self._index(x.device)]
 
     def crop(self, x: Tensor) -> Tensor:
@@ -133,12 +135,14 @@ def in_pieces(
         groups[key].append(image)
     results: list[Tensor | None] = []
     left: Sequence[int]
+    done = 0
     for left in groups.values() or [range(count)]:
         while left:
             spans, pixels = _tiles(sizes, tilings, budget)
             images = left[: max(1, budget // pixels)]
             try:
-                for place in itertools.product(*spans):
+                places = list(itertools.product(*spans))
+                for place in progress.steps(places, len(images) / (count - done)):
                     piece = Piece(shape, images, *zip(*place, strict=True))
                     if piece.is_whole() and piece.read == piece.write:
                         return work(piece)
@@ -152,5 +156,5 @@ def in_pieces(
                 if is_smallest or not is_out_of_memory(error):
                     raise
             else:
-                left = left[len(images) :]
+                left, done = left[len(images) :], done + len(images)
     return results

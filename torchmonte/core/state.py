@@ -9,6 +9,7 @@ from torch import Tensor
 from ..kernels.tracing import is_readable
 from .checks import Sigma, broadcast_sigma, check_images, check_spacing
 from .stencil import Spacing
+from .stored import Stored
 
 #: A σ this small counts as no noise. It keeps 1/σ² and its derivatives finite in float32.
 SIGMA_FLOOR = 1e-9
@@ -112,7 +113,7 @@ class State:
         """
 
         def changed(value: Any) -> Any:
-            is_image_like = isinstance(value, Tensor) and value.ndim == self.u.ndim
+            is_image_like = isinstance(value, (Tensor, Stored)) and value.ndim == self.u.ndim
             return change(value) if is_image_like else value
 
         fields = {**self._fields(), "sigma": self.sigma}

@@ -8,11 +8,12 @@ import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor
 
-from ..core import checks, holes
+from ..core import holes
 from ..core.transfer import CPU
 from ..noise.words import NoiseChoice
-from .check import Doubt, notes_of
+from .check import warn_of
 from .choices import Choices, Destripe
+from .containers import denoise_container, is_container
 from .doubts import NO_VOLUME
 from .layouts import Axes, read_axes
 from .methods import Method, resolve
@@ -43,12 +44,14 @@ def denoise(
     fill: bool = False,
     psf: Any = None,
     guide: Any = None,
+    out: Any = None,
 ) -> Image:
     """Denoise an image or a volume. The result has the kind, dtype, shape and units of the input.
 
     Args:
         image: a NumPy array or a tensor, of any real dtype and range. Integers are rounded and
-            saturated; floats are never clipped. Gradients are kept if it requires them.
+            saturated; floats are never clipped. Gradients are kept if it requires them. A Dask
+            array gives a lazy one, and xarray's keeps its labels. Those on disk are read in pieces.
         sigma: the noise's standard deviation in the data's units: 25 for uint8, 25/255 for [0, 1].
             A number, one for each channel, a map, or None to estimate a map for each channel.
         method: a layer, a file from `save`, or one of "instant", "fast", "best", "volume",
@@ -78,6 +81,8 @@ def denoise(
             at `size // 2`. The result may leave the input's range.
         guide: an array or a file of the image's spatial shape, with any channels, whose edges
             `fill` follows. So do the papers' methods when they denoise; the learned ones do not.
+        out: a Zarr, HDF5 or NumPy array or a memory map of the image's shape, which takes the
+            result in its own dtype, and is returned.
 
     >>> import numpy as np
     >>> denoise(np.full((8, 8, 3), 7, np.uint8), sigma=25).max().item()
@@ -99,6 +104,8 @@ def denoise(
         psf,
         guide,
     )
+    if out is not None or is_container(image):
+        return denoise_container(image, channel_axis, method, choices, out, denoise_as)
     data: Any = image if isinstance(image, Tensor | np.ma.MaskedArray) else np.asarray(image)
     result: Image = denoise_as(read_axes(data, "depth", channel_axis, axes), data, method, choices)
     return result
@@ -107,13 +114,12 @@ def denoise(
 def denoise_as(axes: Axes, image: Any, method: Method, choices: Choices) -> Any:
     """`denoise`, for an array or a tensor whose layout is known."""
     *_, result = denoise_batch_of(axes, image, method, choices)
-    for note in notes_of(result.reports):
-        checks.warn(note, checks.ResultWarning if isinstance(note, Doubt) else UserWarning)
+    warn_of(result.reports)
     return as_given(axes, image, result.image, choices.fill)
 
 
 def denoise_batch_of(
-    axes: Axes, image: Any, method: Method, choices: Choices, keep_sigma: bool = False
+    axes: Axes, image: Any, method: Method, choices: Choices, **options: Any
 ) -> tuple[Any, Any, Denoised]:
     """The image as a batch, the mask that goes with that, and what became of it."""
     sigma, mask, spacing = (
@@ -129,11 +135,15 @@ def denoise_batch_of(
         valid, given = ~axes.to_batch(hidden), holes.check_mask(choices.mask, to_float(batch.real))
         choices = replace(choices, mask=valid if given is None else valid & given.numpy())
     layer = resolve(method, device)
-    result = denoise_batch(batch, layer, choices, keep_sigma=keep_sigma)
-    is_unsaid = axes.letters.replace("C", "") == "ZYX" and choices.axes is None and spacing is None
-    if is_unsaid and batch.shape[1] and likeness.is_no_volume(batch[0, 0]):
+    result = denoise_batch(batch, layer, choices, **options)
+    if is_depth_unsaid(axes, choices) and batch.shape[1] and likeness.is_no_volume(batch[0, 0]):
         result.reports[0] = result.reports[0]._replace(notes=(*result.reports[0].notes, NO_VOLUME))
     return batch, choices.mask, result
+
+
+def is_depth_unsaid(axes: Axes, choices: Choices) -> bool:
+    is_volume = axes.letters.replace("C", "") == "ZYX"
+    return is_volume and choices.axes is None and choices.spacing is None
 
 
 def as_given(axes: Axes, image: Any, batch: Any, is_filled: bool = False) -> Any:

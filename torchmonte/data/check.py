@@ -53,6 +53,15 @@ def notes_of(reports: Iterable[ImageReport]) -> list[str]:
     return list(first.values())
 
 
+def category_of(note: str) -> type[Warning]:
+    return checks.ResultWarning if isinstance(note, Doubt) else UserWarning
+
+
+def warn_of(reports: Iterable[ImageReport]) -> None:
+    for note in notes_of(reports):
+        checks.warn(note, category_of(note))
+
+
 def check(
     plan: Plan,
     output: Output,

@@ -33,9 +33,8 @@ def middle_slice(x: Tensor) -> Tensor:
 
 
 def _preview(x: Tensor) -> Tensor:
-    plane = middle_slice(x.detach()).flatten(2, -2)
-    stride = math.ceil(math.sqrt(plane.shape[2] * plane.shape[3]) / _SIDE)
-    return plane[..., ::stride, ::stride]
+    stride = math.ceil(math.sqrt(x.shape[-2] * x.shape[-1]) / _SIDE)
+    return middle_slice(x.detach())[..., ::stride, ::stride].flatten(2, -2)
 
 
 def _is_grey(x: Tensor) -> Tensor:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from ..core import ranges
+from ..core import progress, ranges
 from ..core.state import State
 from ..core.transfer import to_device
 from ..kernels.tracing import uncompiled
@@ -32,7 +32,8 @@ Outcome = tuple[Tensor, list[ImageReport], Tensor | None]
 
 def planned(given: State, job: Job, needs_sigma: bool = False) -> tuple[Plan, State]:
     """The plan and its batch, which is in float64 if a noise model needs that."""
-    plan, batch = make_plan(given, job.dtypes, job.layer, job.choices, job.report, needs_sigma)
+    with progress.watched(None):
+        plan, batch = make_plan(given, job.dtypes, job.layer, job.choices, job.report, needs_sigma)
     largest = (max(-image.low, image.high) for image in plan.images)
     if job.choices.noise is None or not any(ranges.needs_double(v, given.u.dtype) for v in largest):
         return plan, batch
@@ -47,7 +48,7 @@ def carried_out(plan: Plan, batch: State, job: Job) -> Outcome:
     """Run and check."""
     if job.keep_sigma and batch.sigma is None and plan.law is not None:
         batch = batch.replaced(sigma=plan.law.sigma(batch.u, batch.mask, batch.backend))
-    x = batch.u
+    x, sigma = batch.u, batch.sigma.clone() if job.keep_sigma and batch.sigma is not None else None
     before = plan.grid and residual.sample(x, plan.grid)
     output = run(plan, job.layer, batch)
     reports = uncompiled(check)(plan, output, batch.mask, job.layer, job.choices.sigma, before)
@@ -57,4 +58,4 @@ def carried_out(plan: Plan, batch: State, job: Job) -> Outcome:
         kept = to_device(kept.reshape(*kept.shape, *(1,) * (x.ndim - 2)), x.device)
         kept = kept & batch.mask if job.choices.despike and batch.mask is not None else kept
         result = torch.where(kept, input_after(plan, batch), result)
-    return result, reports, batch.sigma if job.keep_sigma else None
+    return result, reports, sigma

@@ -47,7 +47,7 @@ class Axes(NamedTuple):
     def _having(self, letters: str) -> list[int]:
         return [k for k, letter in enumerate(self.letters) if letter in letters]
 
-    def _groups(self) -> list[list[int]]:
+    def groups(self) -> list[list[int]]:
         """The array's axes that make each of the batch's."""
         space = [[k] for k in self._having("Z") + self._having("YX")]
         return [
@@ -59,12 +59,12 @@ class Axes(NamedTuple):
 
     def to_batch(self, image: Any) -> Any:
         """`image`, or anything else of its shape, as a batch."""
-        groups = self._groups()
+        groups = self.groups()
         sizes = [math.prod(image.shape[k] for k in group) for group in groups]
         return _permuted(image, [k for group in groups for k in group]).reshape(sizes)
 
     def from_batch(self, batch: Any) -> Any:
-        order = [k for group in self._groups() for k in group]
+        order = [k for group in self.groups() for k in group]
         image = _permuted(batch.reshape([self.shape[k] for k in order]), np.argsort(order).tolist())
         return image if isinstance(image, Tensor) else np.ascontiguousarray(image)
 
@@ -75,26 +75,30 @@ class Axes(NamedTuple):
         """
         if isinstance(value, list | tuple):
             value = np.asarray(value)
-        shape, batch_axes = tuple(getattr(value, "shape", ())), self._groups()[0]
-        for letters in "ZYX", *("" if "N" in self.letters else "CT"):
-            own = self._having(letters)
-            if own and shape == tuple(self.shape[k] for k in own):
-                shape = tuple(n if k in own else 1 for k, n in enumerate(self.shape))
-        sizes = list(zip(shape, self.shape, strict=False))
-        if len(shape) != len(self.shape) or any(size not in (1, full) for size, full in sizes):
+        if (shape := self.fitted(tuple(getattr(value, "shape", ())))) is None:
             return value
-        value = value.reshape(shape)
+        value, batch_axes = value.reshape(shape), self.groups()[0]
+        sizes = list(zip(shape, self.shape, strict=True))
         if any(shape[k] > 1 for k in batch_axes):
             broadcast: Any = torch.broadcast_to if isinstance(value, Tensor) else np.broadcast_to
             value = broadcast(value, [both[k in batch_axes] for k, both in enumerate(sizes)])
         return self.to_batch(value)
+
+    def fitted(self, shape: tuple[int, ...]) -> tuple[int, ...] | None:
+        """The shape of a sigma or a mask with 1 for the axes that it lacks, if it fits at all."""
+        for letters in "ZYX", *("" if "N" in self.letters else "CT"):
+            own = self._having(letters)
+            if own and shape == tuple(self.shape[k] for k in own):
+                shape = tuple(n if k in own else 1 for k, n in enumerate(self.shape))
+        fits = all(size in (1, full) for size, full in zip(shape, self.shape, strict=False))
+        return shape if fits and len(shape) == len(self.shape) else None
 
     def ordered(self, spacing: Sequence[float] | None) -> Sequence[float] | None:
         """A spacing that follows the array's spatial axes, for the batch's."""
         space = self._having("ZYX")
         if spacing is None or len(spacing) != len(space):
             return spacing
-        return [spacing[space.index(group[0]) if group else 0] for group in self._groups()[2:]]
+        return [spacing[space.index(group[0]) if group else 0] for group in self.groups()[2:]]
 
 
 def _permuted(image: Any, order: list[int]) -> Any:

@@ -6,6 +6,8 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from ..core.local import FILL_PERIOD, FILL_REACH, locally
+from ..core.pieces import Piece
 from ..core.state import State
 from ..core.transfer import to_device, to_host
 from ..noise import NoiseModel
@@ -36,14 +38,36 @@ def are_mosaics(x: Tensor, mask: Tensor | None, grid: WindowGrid) -> Tensor:
 
 def sigma_of(batch: State, law: NoiseLaw, model: NoiseModel | None, mosaics: Tensor) -> Tensor:
     """σ for a batch. `law` took the pattern for noise, so each mosaic's sites get their own."""
-    x = batch.u
-    sites = batch.mapped(partial(phases.split, SITES, x.shape))
-    noise, sites = resolve_noise(sites, model, despike=False)
+    sites = batch.mapped(partial(phases.split, SITES, batch.u.shape))
+    noise, _ = resolve_noise(sites, model, despike=False)
     assert noise.law is not None
-    own = noise.law.sigma(sites.u, sites.mask, batch.backend).expand_as(sites.u)
-    chosen = to_device(mosaics, x.device).reshape(-1, *(1,) * (x.ndim - 1))
-    own = phases.joined(SITES, x.shape, own)
-    return torch.where(chosen, own, law.sigma(x, batch.mask, batch.backend))
+    chosen = mosaics.reshape(-1, *(1,) * (batch.u.ndim - 1))
+    sigma = partial(_sigma_in, (noise.law, law), sites.u.shape, batch.backend)
+    return locally(sigma, batch.u, [batch.mask, chosen], SITES * FILL_REACH, SITES * FILL_PERIOD)
+
+
+def _sigma_in(
+    laws: tuple[NoiseLaw, NoiseLaw],
+    shape: torch.Size,
+    backend: str,
+    piece: Piece | None,
+    x: Tensor,
+    mask: Tensor | None,
+    chosen: Tensor,
+) -> Tensor:
+    """`laws` are those of the sites, which have this `shape`, and of the whole."""
+    sites, valid = (t if t is None else phases.split(SITES, x.shape, t) for t in (x, mask))
+    assert sites is not None
+    own = None
+    if piece is not None:
+        images = [SITES**2 * k + site for k in piece.images for site in range(SITES**2)]
+        plane = (slice(s.start // SITES, -(-s.stop // SITES)) for s in piece.read[-2:])
+        read = *piece.read[:-2], *plane
+        own = Piece(tuple(shape), images, read, read)
+    joined = phases.joined(
+        SITES, x.shape, laws[0].sigma(sites, valid, backend, own).expand_as(sites)
+    )
+    return joined.where(to_device(chosen, x.device), laws[1].sigma(x, mask, backend, piece))
 
 
 def bounds_of(batch: State, bounds: NoiseBounds, grid: WindowGrid, mosaics: Tensor) -> NoiseBounds:

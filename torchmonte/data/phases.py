@@ -7,12 +7,14 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from ..core import progress
 from ..core.state import State
+from ..core.stored import Stored
 from ..layer.evolution import Evolution, Runner
 
 # The share of σ that is left between neighbours, which were denoised in different pictures.
 _SEAMS = 0.4
-_STRIP = 4
+STRIP = 4
 
 
 def by_phase(stride: int, run: Runner, state: State) -> Evolution:
@@ -28,7 +30,7 @@ def by_phase(stride: int, run: Runner, state: State) -> Evolution:
 
 def at_scale(stride: int, run: Runner, state: State) -> Evolution:
     """Remove coarse noise phase by phase, and then what still tells the phases apart."""
-    first = by_phase(stride, run, state)
+    (first,) = (by_phase(stride, run, state) for _ in progress.steps([0], 0.5))
     sigma = None if state.sigma is None else _SEAMS * state.sigma
     second = run(state.replaced(u=first.image, u0=first.image, sigma=sigma))
     return replace(second, steps=first.steps + second.steps)
@@ -41,24 +43,26 @@ def as_strip(run: Runner, state: State) -> Evolution:
     over every place for the folds has no ripple from them.
     """
     count, length = len(state.u), state.u.shape[-1]
-    if state.u.shape[-2] > 1 or length < 4 * _STRIP:
+    if state.u.shape[-2] > 1 or length < 4 * STRIP:
         return run(state)
-    span = _STRIP * (math.ceil(length / _STRIP) + 1)
+    span = STRIP * (math.ceil(length / STRIP) + 1)
 
     def folded(x: Tensor) -> Tensor:
         x = x.expand(count, *x.shape[1:-1], length)[..., 0, :]
-        x = torch.cat([x[..., :_STRIP].flip(-1), x, x[..., -2 * _STRIP :].flip(-1)], -1)
-        shifted = torch.cat([x.narrow(-1, _STRIP - k, span) for k in range(_STRIP)])
-        return shifted.unflatten(-1, (-1, _STRIP)).mT.contiguous()
+        x = torch.cat([x[..., :STRIP].flip(-1), x, x[..., -2 * STRIP :].flip(-1)], -1)
+        shifted = torch.cat([x.narrow(-1, STRIP - k, span) for k in range(STRIP)])
+        return shifted.unflatten(-1, (-1, STRIP)).mT.contiguous()
 
     strips = run(state.mapped(folded))
-    lines = strips.image.mT.flatten(-2).chunk(_STRIP)
+    lines = strips.image.mT.flatten(-2).chunk(STRIP)
     mean = torch.stack([line.narrow(-1, k, length) for k, line in enumerate(lines)]).mean(0)
     return Evolution(mean[..., None, :], strips.steps[:count], strips.converged[:count])
 
 
 def split(stride: int, shape: torch.Size, x: Tensor) -> Tensor:
     """(stride² B, C, ..., H/stride, W/stride). A phase that falls short repeats its last line."""
+    if isinstance(x, Stored):
+        return x.phases(stride)
     if x.shape[-2:] == (1, 1):
         return x.expand(shape[0], *x.shape[1:]).repeat_interleave(stride**2, 0)
     x = x.expand(shape[0], x.shape[1], *shape[2:])

@@ -37,7 +37,7 @@ def run(plan: Plan, layer: nn.Module, batch: State) -> Output:
     return Output(*stitched)
 
 
-def _is_rounded(plan: Plan) -> bool:
+def is_rounded(plan: Plan) -> bool:
     """Integers were copied on the way in, and rounding will undo any error of the scaling."""
     are_integers = all(map(integer_range, plan.dtypes)) and plan.dtypes[0].itemsize <= 4
     return are_integers and not isinstance(plan.choices.model, Rician)
@@ -45,12 +45,17 @@ def _is_rounded(plan: Plan) -> bool:
 
 def input_after(plan: Plan, batch: State) -> Tensor:
     """The data of a batch that has been run, which may have scaled it in place."""
-    is_scaled = _is_rounded(plan) and len(batch.u) == 1 and batch.mask is None
+    is_scaled = is_rounded(plan) and len(batch.u) == 1 and batch.mask is None
     return batch.u * plan.images[0].unit if is_scaled else batch.u
 
 
-def run_piece(plan: Plan, layer: nn.Module, state: State, piece: Piece) -> Output:
-    """Denoise `state`, which is that piece of the batch. Nothing else of the batch is read."""
+def run_piece(
+    plan: Plan, layer: nn.Module, state: State, piece: Piece, is_own: bool = False
+) -> Output:
+    """Denoise `state`, which is that piece of the batch. Nothing else of the batch is read.
+
+    With `is_own`, the state's values are a copy that may be overwritten.
+    """
     x, sigma, mask = state.u, state.sigma, state.mask
     images = [plan.images[k] for k in piece.images]
     strength, is_rician = plan.choices.strength, isinstance(plan.choices.model, Rician)
@@ -62,15 +67,18 @@ def run_piece(plan: Plan, layer: nn.Module, state: State, piece: Piece) -> Outpu
     unit = torch.tensor(units, dtype=x.dtype, device="cpu").reshape(-1, *(1,) * (x.ndim - 1))
     unit = to_device(unit, x.device)
     u0 = original = x if mask is None else torch.where(mask, x, 0)
-    is_rounded = _is_rounded(plan)
-    is_alone = piece.is_whole() and len(x) == 1  # or another piece, or a retry, may read it
+    rounds = is_rounded(plan)
+    # Or else another piece, or a retry, may read it.
+    is_alone = is_own or (piece.is_whole() and len(x) == 1)
     if set(units) != {1}:
-        u0 = original.div_(unit) if is_rounded and is_alone else original / unit
+        u0 = original.div_(unit) if rounds and is_alone else original / unit
     level: Any = None
     if any(image.pass_sigma for image in images):
         factor = unit if strength == 1 else unit / strength
-        # A map that was drawn here may be overwritten, which spares a large image a second one.
-        is_kept = sigma is state.sigma or is_rician or sigma.requires_grad
+        # A map that was drawn for this run may be overwritten, which spares a second one.
+        is_of_plan = plan.choices.despike and plan.law is not None and sigma.is_contiguous()
+        is_drawn = sigma is not state.sigma or (is_of_plan and is_alone and not is_own)
+        is_kept = not is_drawn or is_rician or sigma.requires_grad
         level = sigma.div_(factor) if len(sigma) == len(x) and not is_kept else sigma / factor
         if plan.one_sigma:
             level = stencil.root(level.square().mean(tuple(range(1, x.ndim)), keepdim=True))
@@ -79,12 +87,13 @@ def run_piece(plan: Plan, layer: nn.Module, state: State, piece: Piece) -> Outpu
     call = partial(as_strip, call) if plan.in_strips else call
     result, steps = _through_transforms(call, images, state.replaced(u=u0, u0=u0, sigma=level))
 
-    if is_rounded:
+    if rounds:
         result = result.mul_(unit)
     elif u0 is not original:  # through the change alone, so that what the layer left stays exact
         result = (result - u0).mul_(unit).add_(original)
     if is_rician:
         result = rician.without_bias(result, sigma)
+    del u0, original, level  # which leaves room for one more image
     result = holes.fill(result, mask) if plan.choices.despike else result
     return Output(result, steps if plan.report else None, mean_sigma)
 

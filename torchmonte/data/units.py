@@ -8,6 +8,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from ..core.stored import Stored
 from ..core.transfer import to_device
 
 _SAMPLE_SIZE = 4096
@@ -100,7 +101,12 @@ def _unit_of(low: float, high: float, dtype: Any) -> float:
 
 def sample_of(batch: Tensor, mask: Tensor | None = None) -> Tensor:
     """A row of a few thousand evenly spread values for each image, with NaN for the holes."""
-    stride = max(1, batch[0].numel() // _SAMPLE_SIZE) | 1
+    count = math.prod(batch.shape[1:])
+    stride = max(1, count // _SAMPLE_SIZE) | 1
+    if isinstance(batch, Stored):
+        index = torch.arange(0, count, stride, device="cpu")
+        values = batch.flat(index)
+        return values.where(mask.flat(index), torch.nan) if isinstance(mask, Stored) else values
     values = batch.detach().flatten(1)[:, ::stride]
     if mask is None:
         return values

@@ -4,8 +4,9 @@ import os
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from torchmonte.files import camera_raw, sidecars
+from torchmonte.files import camera_raw, sidecars, stores
 from torchmonte.files.formats import format_of_content, format_of_name
+from torchmonte.storage.unfinished import is_unfinished
 
 # Thumbnails and resource forks that NAS boxes and zip files leave among photographs.
 _SYSTEM_FOLDERS = {"@eaDir", "__MACOSX", "$RECYCLE.BIN", "System Volume Information"}
@@ -50,17 +51,22 @@ def _without_diagnoses(folder: Path, names: list[str], diagnoses: Path | None) -
 
 
 def scan(
-    folder: str | os.PathLike[str], *, exclude: Path | None = None, diagnoses: Path | None = None
+    folder: str | os.PathLike[str],
+    *,
+    exclude: Path | None = None,
+    diagnoses: Path | None = None,
+    with_stores: bool = False,
 ) -> Listing:
     """List the files below `folder` by their relative names, leaving out the folder `exclude`.
 
     An image has an image's suffix or an image's content. Hidden files and folders are passed
     over, and links are followed unless they lead in a circle. An image's sidecars are not listed,
     and neither is what `--diagnose` wrote, whose folder in this run is `diagnoses`.
+    `with_stores` counts Zarr stores and HDF5 files as images.
     """
     listing = Listing()
     barred = {os.path.realpath(exclude)} if exclude else set()
-    _walk(os.fspath(folder), "", barred | {os.path.realpath(folder)}, listing)
+    _walk(os.fspath(folder), "", barred | {os.path.realpath(folder)}, listing, with_stores)
     listing.images = _without_diagnoses(Path(folder), listing.images, diagnoses)
     if listing.others or any(name.lower().endswith(".msk") for name in listing.images):
         following = {
@@ -75,7 +81,7 @@ def scan(
     return listing
 
 
-def _walk(folder: str, prefix: str, barred: set[str], listing: Listing) -> None:
+def _walk(folder: str, prefix: str, barred: set[str], listing: Listing, with_stores: bool) -> None:
     try:
         names = sorted(os.listdir(folder))
     except OSError as error:
@@ -85,10 +91,15 @@ def _walk(folder: str, prefix: str, barred: set[str], listing: Listing) -> None:
         if name.startswith(".") or name in _SYSTEM_FOLDERS:
             continue
         path = os.path.join(folder, name)
-        if not os.path.isdir(path):
+        if is_unfinished(path):
+            continue
+        may_be_store = with_stores and (os.path.isdir(path) or stores.kind_named(name))
+        if may_be_store and stores.kind_of(path):
+            listing.images.append(prefix + name)
+        elif not os.path.isdir(path):
             (listing.images if _is_image(path) else listing.others).append(prefix + name)
         elif (real := os.path.realpath(path)) not in barred:
-            _walk(path, prefix + name + os.sep, barred | {real}, listing)
+            _walk(path, prefix + name + os.sep, barred | {real}, listing, with_stores)
 
 
 def _is_image(path: str) -> bool:

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from torchmonte.files import gzipped, optional, recipes
+from torchmonte.files import gzipped, mapped, optional, recipes
 from torchmonte.files.npy import consecutive_volumes
 from torchmonte.files.picture import Array, Extent, Format, Picture, Stack
 
@@ -57,9 +57,17 @@ def read(path: Path) -> Picture:
         head = file.read(_HEADER_BYTES)
         header = _parse(head)
         extended = file.read(int(header.nsymbt))
-        voxels = np.empty(_shape(header), _dtype(header))
-        if file.readinto(voxels.data.cast("B")) < voxels.nbytes:  # type: ignore[union-attr]
-            raise ValueError("it ends too early")
+        shape, dtype, voxels = _shape(header), _dtype(header), None
+        if dtype.isnative and not gzipped.is_compressed(path):
+            voxels = mapped.instead(lambda: np.memmap(path, dtype, "r", file.tell(), shape))
+        if voxels is not None:
+            file.seek(file.tell() + voxels.nbytes)
+        else:
+            voxels = mapped.empty(shape, dtype.newbyteorder("="))
+            for section in voxels:
+                if len(stored := file.read(section.nbytes)) < section.nbytes:
+                    raise ValueError("it ends too early")
+                section[...] = np.frombuffer(stored, dtype).reshape(section.shape)
         trailer = file.read()
     pages, each = len(voxels), int(header.mz)
     is_stack = header.ispg >= _FIRST_VOLUME_STACK and each > 0 and pages % each == 0

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
+from torchmonte.files import mapped
 from torchmonte.files.picture import Array, Extent, Format, Picture, Space, Stack, Volume
 
 _MOST_CHANNELS = 4
@@ -27,7 +28,8 @@ def measure(path: Path) -> Extent:
 
 
 def read(path: Path) -> Picture:
-    return picture_of(np.load(path, allow_pickle=False))
+    array = mapped.instead(lambda: np.load(path, "r", allow_pickle=False))
+    return picture_of(np.load(path, allow_pickle=False) if array is None else array)
 
 
 def picture_of(array: np.ndarray) -> Picture:

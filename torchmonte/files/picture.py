@@ -166,6 +166,9 @@ class Stack:
 
     def pixels(self) -> np.ndarray:
         """Colour and alpha together, as a contiguous (pages, H, W, samples) array."""
+        stored = np.moveaxis(self.colour, 1, -1)
+        if self.alpha is None and isinstance(stored, np.memmap) and stored.flags.c_contiguous:
+            return stored
         parts = [self.colour] if self.alpha is None else [self.colour, self.alpha]
         planes = [part[:, index] for part in parts for index in range(part.shape[1])]
         pixels = np.empty((*planes[0].shape, len(planes)), self.colour.dtype)

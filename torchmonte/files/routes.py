@@ -8,6 +8,7 @@ from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
+from torchmonte.files import stores
 from torchmonte.files.folders import diagnosis_files, scan
 from torchmonte.files.formats import KNOWN, format_named, format_of_name, stem_of
 
@@ -39,7 +40,9 @@ class Routes:
     def add_file(self, source: Path, into_folder: bool) -> None:
         target = self.output
         if target is not None:
-            if into_folder or target.is_dir() or not (target.suffix or target.exists()):
+            if stores.kind_named(target.name) and not (self.suffix or stores.is_folder(target)):
+                pass  # a shell ends the name of a store with a slash
+            elif into_folder or stores.is_folder(target) or not (target.suffix or target.exists()):
                 target = self._in_folder(target, [source.name])[0]
             else:
                 self.suffix = _suffix_for(source, target, self.suffix)
@@ -64,7 +67,7 @@ class Routes:
                 "originals with --overwrite and no --format"
             )
         self._own_outputs |= {source} if is_in_place else set()
-        listing = scan(source, exclude=self.output, diagnoses=self.diagnoses)
+        listing = scan(source, exclude=self.output, diagnoses=self.diagnoses, with_stores=True)
         if not listing.images:
             if listing.unreadable:
                 raise listing.unreadable[0]
@@ -86,16 +89,16 @@ class Routes:
                 "that is an input too, add a folder at the end"
             )
         named = {Path(os.path.abspath(source)): source for source in sources}  # each once
-        renamed = iter(self._in_folder(output, [p.name for p in named if not p.is_dir()]))
+        renamed = iter(self._in_folder(output, [p.name for p in named if not stores.is_folder(p)]))
         claims: dict[str, Path] = {}
         for path, source in named.items():
-            target = output and output / path.name if path.is_dir() else next(renamed)
+            target = output and output / path.name if stores.is_folder(path) else next(renamed)
             if (
                 target
                 and (other := claims.setdefault(target.name.casefold(), source)) is not source
             ):
                 raise ValueError(_both_written(other, source, target))
-            if path.is_dir():
+            if stores.is_folder(path):
                 self.add_folder(source, target, path.name)
             else:
                 self._add(source, target, path.name)
@@ -256,6 +259,8 @@ def _both_written(first: Path, second: Path, target: Path) -> str:
 def _suffix_for(source: Path, target: Path, suffix: str | None) -> str | None:
     """The format in which to write a file whose name the user gave."""
     promised = format_of_name(target.name)
+    if suffix and stores.kind_named(target.name):
+        raise ValueError(f"{target} is not a name for a {suffix} file; leave out --format")
     if promised and suffix and format_named(suffix) is not promised:
         raise ValueError(f"{target} is not a name for a {suffix} file; leave out --format")
     if not promised and not suffix and target.suffix != source.suffix:

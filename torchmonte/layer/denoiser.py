@@ -30,6 +30,8 @@ from .slicing import per_channel
 
 # Below this spacing, a time step is over four times as long as it is for pixels of size 1.
 _FINEST_SAFE_SPACING = 0.5
+# A result of more values than this is overwritten rather than copied.
+_LARGE = 2**19
 
 
 class LayerOptions(TypedDict, total=False):
@@ -327,7 +329,7 @@ class Denoiser(nn.Module):
         """`batch` is as the caller gave it: its holes hold anything, and its σ may be None."""
         x = batch.u
         mask = holes.with_unusable(batch.mask, x) if is_readable(x) else batch.mask
-        u0 = x if mask is None else torch.where(mask, x, 0)
+        u0 = holes.zeroed(x, mask)
         batch = arguments.in_range(self, batch.replaced(u=u0, u0=u0, mask=mask))
         schedule = self._schedule(batch, **wanted)
         state = _with_sigma(batch, schedule)
@@ -402,9 +404,15 @@ def _keep_untouched(run: Evolution, start: State, given: Tensor) -> Evolution:
         present = start.mask if present is None else present & start.mask
     if present is None or (is_readable(present) and present.all()):
         return run
+
+    def put_back(u: Tensor) -> Tensor:
+        is_plain = is_readable(u) and not (u.requires_grad or given.requires_grad)
+        is_room = is_plain and u.is_contiguous() and u.dtype == given.dtype and u.numel() > _LARGE
+        return torch.where(present, u, given, out=u) if is_room else torch.where(present, u, given)
+
     worked_on = present.flatten(1).any(1)
     return replace(
-        map_images(run, lambda u: torch.where(present, u, given)),
+        map_images(run, put_back),
         steps=run.steps * worked_on,
         converged=run.converged | ~worked_on,
         time_surface=None if run.time_surface is None else run.time_surface * present,

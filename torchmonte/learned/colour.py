@@ -55,9 +55,9 @@ def in_opponent_colours(run: Runner, state: State) -> Evolution:
     return map_images(result, lambda u: rgb + from_opponent(u - u0))
 
 
-def within_range(run: Runner, state: State) -> Evolution:
+def within_range(run: Runner, known: tuple[Tensor, Tensor] | None, state: State) -> Evolution:
     """Means of opponent colours can leave the range of red, green or blue; this holds them in."""
-    low, high = holes.extremes(state.u0, state.mask, stencil.axes(state.u0))
+    low, high = known or holes.extremes(state.u0, state.mask, stencil.axes(state.u0))
 
     def clamped(u: Tensor) -> Tensor:
         in_place = is_readable(u) and not (u.requires_grad or low.requires_grad)

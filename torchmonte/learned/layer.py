@@ -68,6 +68,8 @@ class LearnedMONTE(Denoiser):
     tile: int | None = None
     relative_spacing = True
     _default_tile = 640
+    #: Each channel's least and greatest value, in a copy that is called on a piece of an image.
+    _range: tuple[Tensor, Tensor] | None = None
 
     def __init__(
         self,
@@ -120,7 +122,8 @@ class LearnedMONTE(Denoiser):
         separate = partial(per_channel, self._tiled(drive, schedule, state))
         if state.u.shape[1] != 3 or rgb is False:
             return separate
-        together = partial(colour.within_range, self._in_opponent_colours(drive, schedule, state))
+        together = self._in_opponent_colours(drive, schedule, state)
+        together = partial(colour.within_range, together, self._range)
         return together if rgb else partial(colour.by_evenness, together, separate)
 
     def _in_opponent_colours(self, drive: Runner, schedule: Schedule, state: State) -> Runner:

@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..core import progress
 from ..core.state import State
 from ..kernels import registry
 from ..kernels.registry import Kernel
@@ -149,14 +150,14 @@ def run(
 ) -> tuple[Tensor, Tensor]:
     """The result of all the steps, and each volume's largest change in the last of them."""
     result, change = torch.empty_like(state.u), state.u.new_zeros(len(state.u))
-    for k in range(len(result)):
+    for k in progress.steps(range(len(result))):
         volume = _Stream(guide, state, k)
         walled = _Stage(volume.slopes_and_limits, volume.depth)
         features, stage = volume.features(walled, apart), _Stage(volume.noisy, volume.depth)
         for n, gap in enumerate(dilations):
             before, stage = stage, volume.step(n, gap, stage, features, walled)
         last, second_last = stage.slices(), before.slices()
-        for z in range(volume.depth):
+        for z in progress.steps(range(volume.depth)):
             result[k, :, z] = new = last(z)[0]
             change[k] = torch.maximum(change[k], (new - second_last(z)).abs().amax())
     return result, change

@@ -82,13 +82,16 @@ class VolumeMONTE(LearnedMONTE):
         return budget, [through, in_plane, in_plane]
 
 
+def axis_of_slices(spacing: Sequence[float]) -> int:
+    axis = 1 if spacing[1] >= spacing[2] else 2
+    return 0 if spacing[axis] <= _COARSER * spacing[0] else axis
+
+
 def _oriented(run: Runner, spacing: Sequence[float]) -> Runner:
     """`run`, handed volumes whose first axis crosses the slices."""
     if len(spacing) == 2:
         return partial(as_one_slice, run)
-    axis = 1 if spacing[1] >= spacing[2] else 2
-    if spacing[axis] <= _COARSER * spacing[0]:
-        axis = 0
+    axis = axis_of_slices(spacing)
     if slices_apart([spacing[axis], *spacing[:axis], *spacing[axis + 1 :]]) > FARTHEST_SLICES:
         run = partial(slice_by_slice, partial(as_one_slice, run))
     return partial(with_axis_first, run, axis) if axis else run

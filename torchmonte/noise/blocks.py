@@ -5,14 +5,16 @@ the network is told is unchanged when the data is scaled or shifted. No shape de
 """
 
 import math
+from collections.abc import Sequence
 from functools import cache, lru_cache, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 from ..core import holes, stencil
+from ..core.stored import Stored
 from ..core.transfer import CPU, is_remote, uploaded
 from ..kernels import registry
 from ..kernels.tracing import is_exporting
@@ -21,6 +23,7 @@ SIDE = 8
 #: More blocks or slices than this, to a channel, add time but little accuracy.
 MOST_BLOCKS, MOST_SLICES = 2600, 16
 FEATURES = 29
+_STORED_AT_ONCE = 8  # channels
 # Where some of the features stand.
 _FINEST, _SLOPE, _RANGE, _BETWEEN, _SKEW = 2, 21, 23, 25, 28
 # Relative to a block's range, an energy below this is taken as this.
@@ -163,27 +166,73 @@ def _layout(
 _kept_layout = lru_cache(8)(_layout)
 
 
+def _stride(slices: int, rows: int, columns: int) -> int:
+    stride = 2 * max(2, math.ceil(math.sqrt(slices * rows * columns / MOST_BLOCKS) / 2 - 0.1))
+    return stride + 2 * (stride % SIDE == 0)  # blocks on JPEG's own grid would see no seams
+
+
+class _BlockSample(NamedTuple):
+    planes: Tensor  #: the blocks with their surroundings, and with the holes filled
+    valid: Tensor | None
+    step: int  #: from block to block in these
+    sizes: Sequence[int]  #: of the whole planes
+    used: Sequence[int]  #: the rows and columns that the blocks are spread over
+    stride: int  #: from block to block in those
+
+
+def _sample(x: Tensor, valid: Tensor | None, slices: slice) -> _BlockSample:
+    if isinstance(x, Stored):
+        rows, columns = (size // 2 * 2 for size in x.shape[2:])
+        stride = _stride(len(range(x.shape[1])[slices]), rows, columns)
+        if stride > 2 * SIDE and min(rows, columns) >= 2 * SIDE:
+            through, down, across = (torch.arange(n, device="cpu") for n in x.shape[1:])
+            down, across = (
+                along[:size].unfold(0, 2 * SIDE, stride).flatten()
+                for along, size in ((down, rows), (across, columns))
+            )
+            index = torch.arange(len(x), device="cpu")[:, None, None, None]
+            places = index, through[slices, None, None], down[:, None], across
+            mask: Any = valid
+            planes = (x if mask is None else x.filled(mask)).at(places)
+            known = None if mask is None else mask.at(places)
+            return _BlockSample(planes, known, 2 * SIDE, x.shape[2:], (rows, columns), stride)
+    valid = None if valid is None else valid[:, slices]
+    folded = _folded(holes.fill(x[:, slices], valid))
+    planes = _mirrored(_mirrored(folded, 2), 3)
+    rows, columns = planes.shape[2] // 2 * 2, planes.shape[3] // 2 * 2
+    stride = _stride(planes.shape[1], rows, columns)
+    if valid is not None:
+        valid = _mirrored(_mirrored(_folded(valid), 2), 3)
+        valid = _without_gaps(valid[..., :rows, :columns], stride)[0]
+    planes, step = _without_gaps(planes[..., :rows, :columns], stride)
+    return _BlockSample(planes, valid, step, folded.shape[2:], (rows, columns), stride)
+
+
 def measure(x: Tensor, valid: Tensor | None, backend: str) -> Blocks:
     """The blocks of (N, D, H, W) data. It reads only them, or with holes only their slices."""
     is_open = any(isinstance(size, torch.SymInt) for size in x.shape[2:])
     if is_open and is_exporting() and valid is None:
         return _measure_at_any_size(x)
+    if isinstance(x, Stored) and len(x) > _STORED_AT_ONCE:
+        spans = (
+            (0, k, min(_STORED_AT_ONCE, len(x) - k)) for k in range(0, len(x), _STORED_AT_ONCE)
+        )
+        each = [
+            measure(x.narrow(*s), valid if valid is None else valid.narrow(*s), backend)
+            for s in spans
+        ]
+        features, level, mean, usable = (torch.cat([own[k] for own in each]) for k in range(4))  # type: ignore[misc]
+        return each[0]._replace(features=features, level=level, mean=mean, usable=usable)
     depth, skip = x.shape[1], math.ceil(x.shape[1] / MOST_SLICES)
-    valid = None if valid is None else valid[:, skip // 2 :: skip]
-    planes = _folded(holes.fill(x[:, skip // 2 :: skip], valid))
-    slices, height, width = planes.shape[1:]
-    planes = _mirrored(_mirrored(planes, 2), 3)
-    rows, columns = planes.shape[2] // 2 * 2, planes.shape[3] // 2 * 2
-    stride = 2 * max(2, math.ceil(math.sqrt(slices * rows * columns / MOST_BLOCKS) / 2 - 0.1))
-    stride += 2 * (stride % SIDE == 0)  # blocks on JPEG's own grid would see none of its seams
-    planes, step = _without_gaps(planes[..., :rows, :columns], stride)
+    sample = _sample(x, valid, slice(skip // 2, None, skip))
+    planes, valid, step, (height, width), (rows, columns), stride = sample
     inner = ..., slice(SIDE // 2, -SIDE // 2), slice(SIDE // 2, -SIDE // 2)
     binned = planes[..., ::2, :] + planes[..., 1::2, :]
     binned = (binned[..., ::2] + binned[..., 1::2]) / 4
 
-    kernel, finish = (registry.find(name, backend, x) for name in ("blocks", "block features"))
-    run, is_kept = kernel.run if kernel else describe, kernel or is_remote(x)
-    basis, *bands = uploaded(_cpu_matrices(x.dtype), x) if is_kept else _matrices(x)
+    kernel, finish = (registry.find(name, backend, planes) for name in ("blocks", "block features"))
+    run, is_kept = kernel.run if kernel else describe, kernel or is_remote(planes)
+    basis, *bands = uploaded(_cpu_matrices(x.dtype), x) if is_kept else _matrices(planes)
     fine, coarse = (
         run(planes[inner], step, basis, bands[0]),
         run(binned, step // 2, basis, bands[1]),
@@ -202,10 +251,7 @@ def measure(x: Tensor, valid: Tensor | None, backend: str) -> Blocks:
     mean, span, wider_span = (t.to(precise) for t in (fine[:, 0], fine[:, 1], coarse[:, 1]))
     level, usable = _level_and_use(features, span, wider_span)
     if valid is not None:  # a filled pixel adds next to no noise
-        valid = _mirrored(_mirrored(_folded(valid), 2), 3)[..., :rows, :columns]
-        share = F.avg_pool2d(_without_gaps(valid, stride)[0][inner].to(level), SIDE, step).flatten(
-            1
-        )
+        share = F.avg_pool2d(valid[inner].to(level), SIDE, step).flatten(1)
         usable = usable * (share > _VALID_SHARE * share.amax(1, keepdim=True))
         level = level - share.clamp_min(0.1).log() / 2
     return Blocks(features, level, mean, usable, places, min(1.0, (stride / SIDE) ** 2))

@@ -92,9 +92,9 @@ def bound_noise(x: Tensor, mask: Tensor | None, grid: jets.WindowGrid) -> NoiseB
     images = max(1, (_WINDOWS_IN_CACHE if x.is_cpu else most) // (windows * channels))
     parts = []
     for first in range(0, len(x), images):
-        own = slice(first, first + images)
-        valid = None if mask is None else maps.as_planes(mask.expand_as(x)[own])
-        with checks.full_precision(x.detach()[own]) as precise:
+        own = 0, first, min(images, len(x) - first)
+        valid = None if mask is None else maps.as_planes(mask.expand_as(x).narrow(*own))
+        with checks.full_precision(x.detach().narrow(*own)) as precise:
             parts.append(_bound_planes(maps.as_planes(precise), valid, grid, channels))
     return NoiseBounds(*map(torch.cat, zip(*parts, strict=True))) if parts[1:] else parts[0]
 

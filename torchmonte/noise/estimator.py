@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..core import checks, holes, stencil
+from ..core.stored import Stored
 from ..kernels import registry
 from ..kernels.tracing import is_eager
 from . import blocks, law, maps, network
@@ -95,7 +96,8 @@ def fit_noise(x: Tensor, mask: Tensor | None, backend: str) -> NoiseFit:
     valid = None if mask is None else maps.as_planes(mask.expand_as(x))
     seen = blocks.measure(maps.as_planes(x), valid, backend)
     scale = law.find_scale(seen.mean, seen.level, seen.usable)
-    fit, start = _fit(x, seen, scale, backend)
+    like = torch.zeros(1, dtype=x.dtype, device="cpu") if isinstance(x, Stored) else x
+    fit, start = _fit(like, seen, scale, backend)
 
     logits = network.NoiseTypeLogits(*fit.logits.unbind(1))
     gates = ((fit.logits[:, : len(law.SECTIONS)] - _DOUBTFUL) / (_CERTAIN - _DOUBTFUL)).clamp(0, 1)

@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from ..core import holes
+from ..core.stored import Stored
 from ..core.transfer import to_device
 
 #: A window's side, and that of its middle, where the derivatives are taken.
@@ -86,7 +87,10 @@ class WindowGrid(NamedTuple):
         index = to_device(
             torch.from_numpy(_indices(self, planes.shape[2:], side, onward)), planes.device
         )
-        values = planes.flatten(1).gather(1, index.expand(len(planes), -1))
+        if isinstance(planes, Stored):
+            values = planes.flat(index)
+        else:
+            values = planes.flatten(1).gather(1, index.expand(len(planes), -1))
         return values.unflatten(1, (-1, side, side))
 
 

@@ -1,15 +1,17 @@
 """From a noise law to a σ for each pixel, of a whole batch or of any piece of it."""
 
 from collections.abc import Callable
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..core import holes, memory, stencil
+from ..core import holes, memory, progress, stencil
+from ..core.local import FILL_PERIOD, FILL_REACH, locally
 from ..core.pieces import Piece, Tiling, in_pieces
+from ..core.stored import Stored
 from ..core.transfer import CPU, is_remote, to_device, uploaded
 from ..kernels import registry
 from ..kernels.tracing import is_eager, is_readable
@@ -43,6 +45,9 @@ class NoiseLaw(NamedTuple):
         is_even = self.profile is None or x.shape[0] == 0
         if self.profile is fitted_profile and is_readable(parameters):
             is_even = is_even or not parameters[..., :-2].any()
+        if isinstance(x, Stored):
+            reach, period = (REACH, 1) if mask is None else (FILL_REACH, FILL_PERIOD)
+            return locally(partial(_sigma_in, self, backend), x, [mask], reach, period)
         level = to_device(level, x.device)
         if self.profile is None or is_even:
             return level.clone()
@@ -50,8 +55,14 @@ class NoiseLaw(NamedTuple):
         return factor.mul_(level) if is_eager(x) and not factor.requires_grad else factor * level
 
 
+def _sigma_in(law: NoiseLaw, backend: str, piece: Piece, x: Tensor, mask: Tensor | None) -> Tensor:
+    return law.sigma(x, mask, backend, piece)
+
+
 def as_planes(x: Tensor) -> Tensor:
     """A batch as (B·C, D, H, W)."""
+    if isinstance(x, Stored):
+        return x.planes()
     return x.flatten(0, 1) if x.ndim == 5 else x.flatten(0, 1)[:, None]
 
 
@@ -87,7 +98,8 @@ def _render_in_pieces(
 
     tilings = Tiling(depth, 1), Tiling(height, 16 * REACH, REACH), Tiling(width, width)
     shape, budget = (count, 1, depth, height, width), memory.pixels_at_once(x.device)
-    (sigma,) = in_pieces(render_piece, shape, budget, tilings)
+    with progress.watched(None):
+        (sigma,) = in_pieces(render_piece, shape, budget, tilings)
     assert sigma is not None
     return sigma[:, 0]
 

@@ -7,6 +7,7 @@ import torch
 from torch import Generator, Tensor, nn
 
 from ..core import holes, ranges, stencil
+from ..core.local import locally
 from ..kernels.tracing import is_readable
 from . import maps, rician
 from .estimator import NoiseFit, fit_noise
@@ -103,7 +104,7 @@ def _floats(clean: Tensor) -> Tensor:
 
 
 def _constant(x: Tensor, value: float) -> Tensor:
-    return x.new_full((1,) * x.ndim, value)
+    return torch.full((1,) * x.ndim, value, dtype=x.dtype, device=x.device)
 
 
 def _average(values: Tensor, weights: Tensor) -> Tensor:
@@ -111,7 +112,12 @@ def _average(values: Tensor, weights: Tensor) -> Tensor:
 
 
 def _photon_profile(x: Tensor, line: Tensor, *_: object) -> Tensor:
-    gain, origin, base, least = line.reshape(*line.shape, *(1,) * (x.ndim - 2)).unbind(2)
+    terms = line.reshape(*line.shape, *(1,) * (x.ndim - 2)).unbind(2)
+    return locally(_photon_sigma, x, terms, maps.REACH)
+
+
+def _photon_sigma(_: object, x: Tensor, *terms: Tensor) -> Tensor:
+    gain, origin, base, least = terms
     return stencil.root((gain * (maps.brightness(x) - origin) + base).clamp_min(least))
 
 
@@ -244,6 +250,9 @@ class Speckle(NoiseModel):
         return NoiseLaw(found.by_channel(share), self._profile)
 
     def _profile(self, x: Tensor, *_: object) -> Tensor:
+        return locally(self._of_brightness, x, reach=maps.REACH)
+
+    def _of_brightness(self, _: object, x: Tensor) -> Tensor:
         brightness = maps.brightness(x)
         return brightness.abs() if self.looks is None else self.sigma_at(brightness)
 

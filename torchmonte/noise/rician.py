@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..core import stencil
+from ..core.local import locally
 from ..kernels.tracing import is_readable
 from .estimator import NoiseFit
 
@@ -37,6 +38,11 @@ def with_bias(signal: Tensor, sigma: Tensor) -> Tensor:
 
 def without_bias(mean: Tensor, sigma: Tensor) -> Tensor:
     """The signal whose magnitude has this mean. Where σ is 0, that is the mean itself."""
+    is_batch = mean.ndim in (4, 5) and stencil.broadcasts(sigma, mean)
+    return locally(_unbiased, mean, [sigma]) if is_batch else _unbiased(None, mean, sigma)
+
+
+def _unbiased(_: object, mean: Tensor, sigma: Tensor) -> Tensor:
     snr = stencil.ratio(mean, sigma)
     observed = snr.clamp(0, _NO_BIAS).square()
     snr2 = (observed - AIR_MEAN**2).relu()

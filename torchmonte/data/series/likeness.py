@@ -24,8 +24,8 @@ def _agreement(planes: Any, lag: int) -> float:
     rows, columns = (min(size, _SIDE) // cell for size in planes.shape[1:])
     top, left = (max(0, size - _SIDE) // 2 for size in planes.shape[1:])
     starts = np.linspace(0, len(planes) - 1 - lag, _PAIRS).astype(int).tolist()
-    window = planes[:, top : top + rows * cell, left : left + columns * cell].real
-    pairs = window[starts + [k + lag for k in starts]]
+    chosen = starts + [k + lag for k in starts]
+    pairs = planes[chosen, top : top + rows * cell, left : left + columns * cell].real
     if isinstance(pairs, Tensor):
         if not is_eager(pairs):  # NumPy cannot see into a transformed call
             return 0.0
@@ -45,7 +45,7 @@ def are_one_scene(planes: Any, fewest: int = _FEWEST_PLANES) -> bool:
 
 def is_no_volume(data: Any) -> bool:
     """Whether the same detail runs all along the first or the last of three axes."""
-    turned = data.movedim(2, 0) if isinstance(data, Tensor) else np.moveaxis(data, 2, 0)
+    turned = np.moveaxis(data, 2, 0) if isinstance(data, np.ndarray) else data.movedim(2, 0)
     return any(
         _agreement(planes, max(_FEWEST_APART, int(_FAR * len(planes)))) > _PLAINLY
         for planes in (data, turned)

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from ...core.stored import Stored
 from ...core.transfer import to_device
 from ...noise.maps import NoiseLaw
 
@@ -29,7 +30,16 @@ def some_of(shape: torch.Size, group: int) -> Index:
 
 def sampled(x: Tensor, index: Index, shape: torch.Size) -> Tensor:
     """Those members of anything that broadcasts against a series of this shape."""
+    if isinstance(x, Stored):
+        return x.members(*index)
     return x.expand(*shape[:2], *x.shape[2:])[tuple(to_device(k, x.device) for k in index)]
+
+
+def means(x: Tensor, like: Tensor | None = None) -> Tensor:
+    """One for each member, of anything that broadcasts against `like`."""
+    if isinstance(x, Stored):
+        return x.survey().mean.flatten(1).mean(1)
+    return (x if like is None else x.expand(*like.shape[:2], *x.shape[2:])).flatten(1).mean(1)
 
 
 def law_of(law: NoiseLaw, index: Index) -> NoiseLaw:

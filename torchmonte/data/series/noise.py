@@ -75,9 +75,7 @@ def _sample(series: State, members: Tensor, most: int = _MOST_TILES) -> _Tiles:
     valid = None
     if series.mask is not None:
         mask, channels = series.mask.expand_as(series.u), series.u.shape[1]
-        valid = (mask if mask.ndim == 5 else mask[:, :, None])[
-            (index[0] // channels, index[0] % channels, *index[1:])
-        ]
+        valid = mask[(index[0] // channels, index[0] % channels, *index[2 - mask.ndim :])]
     values, valid = to_host((planes[index], valid), planes.device)
     places = torch.stack([(2 * k + 1) / n - 1 for k, n in zip((z, y, x), grid, strict=True)])
     known = torch.ones_like(values, dtype=torch.bool) if valid is None else valid

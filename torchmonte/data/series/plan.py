@@ -1,6 +1,6 @@
 """What is decided once for a whole series: its members, its noise, and how the layer sees them."""
 
-from functools import reduce
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -13,11 +13,12 @@ from ...layer.slicing import all_channels
 from ...noise import Gaussian, PoissonGaussian, Rician, Speckle
 from ...noise.maps import NoiseLaw
 from ...noise.resolve import resolve_noise
+from ..check import ImageReport
 from ..images import Job, carried_out, planned
 from ..methods import is_learned
 from ..plan import Plan, for_both_parts
 from . import likeness, trust
-from .members import Index, every, law_of, sampled, some_of
+from .members import Index, every, law_of, means, sampled, some_of
 from .noise import SeriesNoise, measure
 
 # So many channels are taken for stains, which stay apart.
@@ -52,7 +53,8 @@ class SeriesPlan(NamedTuple):
                 else model.sigma_for(x, series.mask, series.backend)
             )
         laws = (law_of(law, every(x.shape)) for law in (self.law, self.ceiling) if law is not None)
-        sigma = reduce(torch.minimum, (law.sigma(x, series.mask, series.backend) for law in laws))
+        sigma, *ceiling = (law.sigma(x, series.mask, series.backend) for law in laws)
+        sigma = sigma.minimum(*ceiling) if ceiling else sigma
         return for_both_parts(sigma) if choices.is_complex else sigma
 
 
@@ -68,8 +70,19 @@ def mixes_channels(channels: int, job: Job) -> bool:
     return job.choices.joint and count > 1
 
 
-def plan_series(series: State, job: Job) -> SeriesPlan | None:
-    """None if the members are better denoised as separate images."""
+def _reports_of(plan: Plan, batch: State, job: Job) -> list[ImageReport]:
+    return carried_out(plan, batch, job)[1]
+
+
+def plan_series(
+    series: State,
+    job: Job,
+    reports_of: Callable[[Plan, State, Job], list[ImageReport]] = _reports_of,
+) -> SeriesPlan | None:
+    """None if the members are better denoised as separate images.
+
+    `reports_of` tells what the check finds in some members that are denoised as such.
+    """
     x, choices = series.u, job.choices
     frames, channels = x.shape[:2]
     mixes = mixes_channels(channels, job) or (choices.is_complex and channels == 2)
@@ -92,8 +105,11 @@ def plan_series(series: State, job: Job) -> SeriesPlan | None:
         return plan
     plan = _with_law(plan, found, series, some)
     is_sure = plan.is_measured and not (found.moves or found.is_mostly_unshared)
-    if not (is_sure or choices.joint) and _would_be_harmed(sample, some, job):
-        return None
+    if not (is_sure or choices.joint) and sample.may_keep:
+        # The members' own σ may take their detail for noise.
+        reports = reports_of(sample, some, job)
+        if 2 * sum(bool(report.kept) for report in reports) >= len(reports):
+            return None
     if along_time and choices.model is None and plan.law is not None:
         return plan._replace(law=trust.with_quiet_frames(plan.law, series))
     return plan
@@ -103,20 +119,12 @@ def _are_related(found: SeriesNoise, x: Tensor, along_time: bool) -> bool:
     """Frames in which all things move still have more in common than unrelated pictures."""
     if found.moves or not found.is_mostly_unshared:
         return True
-    return along_time and x.ndim == 4 and likeness.are_one_scene(x[:, 0], fewest=2)
-
-
-def _would_be_harmed(sample: Plan, some: State, job: Job) -> bool:
-    """Whether the members' own σ takes their detail for noise, as the check of an image finds."""
-    if not sample.may_keep:
-        return False
-    reports = carried_out(sample, some, job)[1]
-    return 2 * sum(bool(report.kept) for report in reports) >= len(reports)
+    return along_time and x.ndim == 4 and likeness.are_one_scene(x.select(1, 0), fewest=2)
 
 
 def _typical(some: State) -> int:
     """The member with the median noise, of those that have any."""
-    levels = some.sigma.expand_as(some.u).flatten(1).mean(1).cpu()
+    levels = means(some.sigma, some.u).cpu()
     order = levels.argsort()[min(int((levels == 0).sum()), len(levels) - 1) :]
     return int(order[len(order) // 2])
 

@@ -8,7 +8,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ...core import memory
+from ...core import memory, progress
 from ...core.pieces import Window
 from ...core.transfer import to_device
 
@@ -81,24 +81,39 @@ def _faded_spans(size: int, side: int, overlap: int) -> Iterator[tuple[slice, Te
         yield slice(start, stop + overlap), torch.ones_like(places).clamp_max(rise).clamp_max(fall)
 
 
-def in_faded_blocks(work: Callable[[Window], Tensor], like: Tensor, sides: Sequence[int]) -> Tensor:
-    """Call `work` on overlapping blocks of at most these sides, and fade each into the next.
+def faded_blocks(
+    shape: Sequence[int], sides: Sequence[int]
+) -> list[tuple[Window, Sequence[Tensor | None]]]:
+    """Overlapping blocks of at most these sides, with their weights along each axis that is cut.
 
     Unlike a layer's tiles, blocks differ a little however far they overlap, so a cut would show.
     """
-    if all(side >= size for side, size in zip(sides, like.shape, strict=True)):
-        return work(tuple(slice(0, size) for size in like.shape))
     spans = [
-        list(_faded_spans(size, side, min(side // 6, 24) if side < size else 0))
-        for size, side in zip(like.shape, sides, strict=True)
+        list(_faded_spans(size, side, min(side // 6, 24)))
+        if side < size
+        else [(slice(0, size), None)]
+        for size, side in zip(shape, sides, strict=True)
     ]
-    whole = memory.empty(like.shape, like).zero_()
-    for place in itertools.product(*spans):
-        window, fades = zip(*place, strict=True)
-        part = work(window)
-        for axis, fade in enumerate(fades):
-            if len(spans[axis]) > 1:
-                fade = to_device(fade.to(part.dtype), part.device)
-                part = part * fade.reshape(-1, *(1,) * (part.ndim - 1 - axis))
+    return [tuple(zip(*place, strict=True)) for place in itertools.product(*spans)]  # type: ignore[misc,arg-type]
+
+
+def faded(part: Tensor, fades: Sequence[Tensor | None]) -> Tensor:
+    for axis, fade in enumerate(fades):
+        if fade is not None:
+            fade = to_device(fade.to(part.dtype), part.device)
+            part = part * fade.reshape(-1, *(1,) * (part.ndim - 1 - axis))
+    return part
+
+
+def in_faded_blocks(work: Callable[[Window], Tensor], like: Tensor, sides: Sequence[int]) -> Tensor:
+    """Call `work` on each of the `faded_blocks`, and fade each into the next."""
+    blocks = faded_blocks(like.shape, sides)
+    whole = memory.empty(like.shape, like).zero_() if blocks[1:] else None
+    for window, fades in progress.steps(blocks):
+        with progress.watched(None):  # a block calls the layer many times
+            part = faded(work(window), fades)
+        if whole is None:
+            return part
         whole[window] += part
+    assert whole is not None
     return whole

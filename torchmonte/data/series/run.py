@@ -1,13 +1,14 @@
 """A series is denoised block by block: jointly, and another way wherever that is better."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
 import torch
 from torch import Tensor, nn
 
-from ...core import holes, stencil
+from ...core import holes, progress, stencil
 from ...core.pieces import Window
 from ...core.state import State
 from ...layer.slicing import all_channels, per_channel
@@ -37,6 +38,11 @@ class Layer:
         self._image = image._replace(unit=image.unit / scale, transform=transform, pass_sigma=True)
         choices = replace(sample.choices, noise=None, strength=1.0, despike=False)
         self._plan = sample._replace(choices=choices, dtypes=(like.u.dtype,) * 2, law=None)
+        self.scale, self._stacks = scale, like.u.ndim == 4 and not wants_all_channels(layer)
+
+    @property
+    def ways(self) -> list[Way]:
+        return [self.one_by_one, self.as_volume] if self._stacks else [self.one_by_one]
 
     def _call(self, x: Tensor, sigma: Tensor, valid: Tensor | None, **fields: object) -> Tensor:
         plan = self._plan._replace(images=(self._image,) * len(x), report=not self.steps)
@@ -60,38 +66,43 @@ class Layer:
 
 def denoise_jointly(plan: SeriesPlan, layer: nn.Module, series: State) -> tuple[Tensor, int]:
     """The result for a (T, C, ...) series with its σ, and the layer's steps."""
-    x, sigma = series.u, series.sigma
-    typical = units.sample_of(sigma.detach().reshape(1, -1))
-    scale = float(typical.where(typical > 0, torch.nan).nanmedian().nan_to_num(0))
-    if scale == 0:
+    x = series.u
+    if (scale := typical_of(units.sample_of(series.sigma.detach().reshape(1, -1)))) == 0:
         return x.clone(), 0
     denoiser, step, axis = Layer(plan, layer, series, scale), plan.step, int(not plan.along_time)
-    ways: list[Way] = [denoiser.one_by_one]
-    ways += [denoiser.as_volume] * (x.ndim == 4 and not wants_all_channels(layer))
 
     def block(part: State, window: Window) -> Tensor:
-        own = part.mapped(partial(_at, window, part.u))
-        frames, channels = own.u.shape[:2]
-        own = own.mapped(lambda t: t.unflatten(1, (-1, plan.width)).transpose(0, 1).flatten(0, 1))
-        is_time = plan.along_time and (frames >= MANY_FRAMES or channels == plan.width)
-        change = _change(own, scale, ways, plan.correlation, is_time)
-        return change.unflatten(0, (-1, frames)).transpose(0, 1).flatten(1, 2)
+        return change_of(plan, denoiser, part.mapped(partial(_at, window, part.u)))
 
     result = x.clone()
-    for first in range(step):
+    for first in progress.steps(range(step)):
         index = (*[slice(None)] * axis, slice(first, None, step))
         part = series.mapped(partial(_at, index, x))
         result[index] += planes.in_faded_blocks(
-            partial(block, part), part.u, _sides(plan, part.u.shape)
+            partial(block, part), part.u, sides_of(plan, part.u.shape)
         )
     return result, denoiser.steps
+
+
+def typical_of(sigma: Tensor) -> float:
+    """Of a sample. It is the unit in which the blocks are worked out."""
+    return float(sigma.where(sigma > 0, torch.nan).nanmedian().nan_to_num(0))
+
+
+def change_of(plan: SeriesPlan, denoiser: Layer, block: State) -> Tensor:
+    """What is to be added to a (T, C, ...) block. Nothing else of the series is read."""
+    frames, channels = block.u.shape[:2]
+    own = block.mapped(lambda t: t.unflatten(1, (-1, plan.width)).transpose(0, 1).flatten(0, 1))
+    is_time = plan.along_time and (frames >= MANY_FRAMES or channels == plan.width)
+    change = _change(own, denoiser.scale, denoiser.ways, plan.correlation, is_time)
+    return change.unflatten(0, (-1, frames)).transpose(0, 1).flatten(1, 2)
 
 
 def _at(window: Window, like: Tensor, x: Tensor) -> Tensor:
     return x.expand_as(like)[window]
 
 
-def _sides(plan: SeriesPlan, shape: torch.Size) -> list[int]:
+def sides_of(plan: SeriesPlan, shape: Sequence[int]) -> list[int]:
     frames, channels, *sizes = shape
     across = plan.width
     if plan.mixes:

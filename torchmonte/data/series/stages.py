@@ -7,7 +7,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ...core import checks, holes, ranges, stencil
+from ...core import checks, holes, progress, ranges, stencil
 from ...core.state import State
 from ...core.transfer import to_device, to_host
 from ...kernels.tracing import uncompiled
@@ -15,6 +15,7 @@ from ...noise import Rician, rician
 from ...noise.resolve import resolve_noise
 from .. import doubts, residual, units
 from ..check import ImageReport, check
+from ..choices import Choices
 from ..images import Job, Outcome, denoise_images
 from ..run import Output
 from .members import sampled
@@ -46,7 +47,7 @@ def denoise_series(given: State, job: Job) -> Outcome:
     def rows(start: int, x: Tensor) -> Tensor:
         return x.expand(shape[0], *x.shape[1:])[start : start + frames]
 
-    each = (given.mapped(partial(rows, k)) for k in range(0, shape[0], frames))
+    each = (given.mapped(partial(rows, k)) for k in progress.steps(range(0, shape[0], frames)))
     with checks.full_precision(given.u):
         outcomes = [uncompiled(_one)(series, job) for series in each]
     if len(outcomes) == 1:
@@ -67,9 +68,11 @@ def _one(given: State, job: Job) -> Outcome:
     usual = x if valid is known or valid is None else x.where(valid, 0)
     series = given.replaced(u=usual, u0=usual, mask=valid)
     planning = job._replace(choices=replace(choices, despike=False))
-    if (plan := plan_series(series, planning)) is None:
+    with progress.watched(None):
+        plan = plan_series(series, planning)
+    if plan is None:
         result, reports, level = denoise_images(given, job)
-        notes = (_APART,) * (choices.frames > 1 or bool(choices.joint or choices.axes))
+        notes = notes_if_apart(choices)
         return result, [r._replace(notes=r.notes + notes) for r in reports], level
     sigma = plan.sigma(series).to(x.dtype)
     result, steps = denoise_jointly(
@@ -90,33 +93,48 @@ def _one(given: State, job: Job) -> Outcome:
     return result, reports, sigma if job.keep_sigma else None
 
 
+def notes_if_apart(choices: Choices) -> tuple[str, ...]:
+    return (_APART,) * (choices.frames > 1 or bool(choices.joint or choices.axes))
+
+
 def _without_huge(x: Tensor, known: Tensor | None) -> Tensor | None:
     """Such values would leave float32 no digits for the others, so they stay as they are."""
     whole = x[None], None if known is None else known.expand_as(x)[None]
     values, low, high = to_host((units.sample_of(*whole), x.amin(), x.amax()), x.device)
-    bottom, middle, top = values.nanquantile(values.new_tensor([0.01, 0.5, 0.99])).tolist()
-    limit = _HUGE * (top - bottom)
-    if not 0 < limit < max(high - middle, middle - low):
+    if (usual := usual_values(values, float(low), float(high))) is None:
         return known
-    is_usual = (x - middle).abs() <= limit
+    is_usual = (x - usual[0]).abs() <= usual[1]
     return is_usual if known is None else known & is_usual
 
 
+def usual_values(sample: Tensor, low: float, high: float) -> tuple[float, float] | None:
+    """Their middle and their greatest distance from it, if some values lie beyond that."""
+    bottom, middle, top = sample.nanquantile(sample.new_tensor([0.01, 0.5, 0.99])).tolist()
+    limit = _HUGE * (top - bottom)
+    return (middle, limit) if 0 < limit < max(high - middle, middle - low) else None
+
+
 def _checked(plan: SeriesPlan, series: State, result: Tensor, job: Job) -> ImageReport:
-    """One report for the series, of what the check finds in most of the sampled members."""
     shape, sample, result = result.shape, plan.sample, result.detach()
     ranges.require_finite(float(torch.maximum(-result.amin(), result.amax())), job.dtypes[1])
     some = series.mapped(lambda x: sampled(x, plan.chosen, shape))
     before = sample.grid and residual.sample(some.u, sample.grid)
     output = Output(sampled(result, plan.chosen, shape), None, None)
     reports = check(sample, output, some.mask, job.layer, job.choices.sigma, before)
+    return summed_up(plan, reports, shape[1])
+
+
+def summed_up(plan: SeriesPlan, reports: list[ImageReport], channels: int) -> ImageReport:
+    """One report for the series, of what the check finds in most of the sampled members."""
 
     def kind(note: str) -> str:
         return note.partition(doubts.SUGGESTION)[0]
 
     half = len(reports) / 2
-    votes = [sum(bool(r.kept) and r.kept[c] for r in reports) for c in range(some.u.shape[1])]
-    kept = tuple(votes[c % len(votes)] > half for c in range(shape[1]))
+    votes = [
+        sum(bool(r.kept) and r.kept[c] for r in reports) for c in range(plan.chosen[1].shape[1])
+    ]
+    kept = tuple(votes[c % len(votes)] > half for c in range(channels))
     counts = Counter(kind(note) for report in reports for note in report.notes)
     notes = {kind(n): n for r in reports for n in r.notes if counts[kind(n)] > half and not r.kept}
     risky = [n for r in reports for n in r.notes if doubts.is_on_signal(n)]

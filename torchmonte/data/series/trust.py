@@ -7,6 +7,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ...core import stencil
+from ...core.local import locally
 from ...core.pieces import Piece
 from ...core.state import State
 from ...noise.estimator import fit_noise
@@ -14,7 +15,7 @@ from ...noise.maps import NoiseLaw
 from .. import residual, units
 from ..plan import Plan
 from . import planes
-from .members import every, law_of, sampled, spread
+from .members import every, law_of, means, sampled, spread
 from .noise import SeriesNoise
 
 # It is noise if it is within this multiple of what each member shows by itself. Up to that multiple
@@ -28,11 +29,16 @@ _MANY_BANDS = 24
 _ODD, _MOST_ODD = 1.3, 24
 # Each frame is looked at in a band of so many rows or pixels, with detail capped at that many σ.
 _ROWS, _PIXELS, _EDGE, _BY_CHANCE = 16, 8192, 3.0, 4.0
+_VALUES_AT_ONCE = 2**22
 
 
 def _in_windows(sigma: Tensor, sample: Plan) -> Tensor:
     assert sample.grid is not None
     return residual.sample(sigma, sample.grid).mean((2, 3)).cpu()
+
+
+def _divided(_: object, sigma: Tensor, own: Tensor) -> Tensor:
+    return planes.divided(sigma, own)
 
 
 def is_noise(
@@ -43,7 +49,7 @@ def is_noise(
     over_own, bounds = measured / estimated if estimated else math.inf, sample.bounds
     if along_time and _BELOW_OWN < over_own < _NEAR_OWN and found.unevenness > _PURE:
         # Things that move are often the bright ones, and then raise the law only there.
-        ratios = units.sample_of(planes.divided(sigma, own).reshape(1, -1))
+        ratios = units.sample_of(locally(_divided, sigma, [own]).unsqueeze(0))
         if ratios.float().quantile(0.98) > _IN_PLACES:
             return False
     if over_own < _OF_OWN:
@@ -69,7 +75,7 @@ def without_odd_channels(found: SeriesNoise, series: State) -> NoiseLaw:
     index = spread(len(series.u), len(odd))[:, None], odd[:, None]
     some = series.mapped(lambda x: sampled(x, index, series.u.shape).detach())
     laws = fit_noise(some.u, some.mask, some.backend).law(), law_of(found.law, index)
-    own, measured = (law.sigma(some.u, some.mask, some.backend).flatten(1).mean(1) for law in laws)
+    own, measured = (means(law.sigma(some.u, some.mask, some.backend)) for law in laws)
     share = stencil.ratio(own, measured).cpu()
     capped = levels[odd].minimum((levels[odd] * share).maximum(usual[odd]))
     return found.law._replace(level=levels.index_copy(0, odd, capped).reshape_as(found.law.level))
@@ -85,16 +91,18 @@ def with_quiet_frames(law: NoiseLaw, series: State) -> NoiseLaw:
     top = (x.shape[-2] - rows) // 2
     through = (slice(n // 2, n // 2 + 1) for n in x.shape[2:-2])
     read = *through, slice(top, top + rows), slice(0, x.shape[-1])
-    piece = Piece(x.shape, range(len(x)), read, read)
-    band, valid = piece.crop(x), None if series.mask is None else piece.crop(series.mask)
-    sigma = law.sigma(band, valid, series.backend, piece).expand_as(band)
-    detail = band if valid is None else band.where(valid, torch.nan)
-    for axis in (axis for axis in (-2, -1) if band.shape[axis] > 1):
-        detail, sigma = (
-            detail.diff(dim=axis) / math.sqrt(2),
-            sigma.narrow(axis, 1, sigma.shape[axis] - 1),
-        )
-    shares = (detail / sigma).abs().clamp_max(_EDGE).flatten(2).nanmean(2).cpu()
+    count, each = max(1, _VALUES_AT_ONCE // (x.shape[1] * rows * x.shape[-1])), []
+    for start in range(0, len(x), count):
+        piece = Piece(x.shape, range(start, min(start + count, len(x))), read, read)
+        index = slice(start, start + count), slice(None), *read
+        band, valid = x[index], None if series.mask is None else series.mask.expand_as(x)[index]
+        sigma = law.sigma(band, valid, series.backend, piece).expand_as(band)
+        detail = band if valid is None else band.where(valid, torch.nan)
+        for axis in (axis for axis in (-2, -1) if band.shape[axis] > 1):
+            detail = detail.diff(dim=axis) / math.sqrt(2)
+            sigma = sigma.narrow(axis, 1, sigma.shape[axis] - 1)
+        each.append((detail / sigma).abs().clamp_max(_EDGE).flatten(2).nanmean(2))
+    shares = (torch.cat(each) if each[1:] else each[0]).cpu()
     slack = 1 + _BY_CHANCE / math.sqrt(detail[0, 0].numel())
     gains = (slack * shares / shares.nanmedian(0).values).nan_to_num(1).clamp_max(1)
     return law._replace(level=law.level * gains.reshape(*gains.shape, *(1,) * (x.ndim - 2)))

@@ -21,6 +21,7 @@ _RATIOS: dict[int, float] = {
     COMPRESSION.ZSTD: 32768,
     COMPRESSION.JPEG: JPEG_RATIO,
 }
+_BUFFER = 2**24
 # GeoTIFF's and GDAL's tags, whose files may leave out the tiles that hold no data.
 _OF_MAPS = (33550, 33922, 34264, 34735, 42112, 42113)
 
@@ -46,17 +47,24 @@ def least_stored(page: TiffPage) -> float:
     return float(share * page.size * bits / 8 / _RATIOS.get(page.compression, math.inf))
 
 
-def decode(page: TiffPage, nodata: Nodata | None) -> tuple[np.ndarray, np.ndarray | None]:
-    """The samples in the shape `page.shaped`, and the holes that the compression itself marks."""
+def decode(page: TiffPage, nodata: Nodata | None, out: np.ndarray) -> np.ndarray | None:
+    """Fill `out`, of the shape `page.shaped`, and give the holes that the coding itself marks."""
     if nodata:
         page.nodata = nodata.low  # for the tiles that a sparse file leaves out
     if page.compression == COMPRESSION.LERC:
-        return _decode_lerc(page, nodata)
+        out[...], holes = _decode_lerc(page, nodata)
+        return holes
     photometric = page.photometric
     if page.compression in JPEG and page.planarconfig == PLANARCONFIG.SEPARATE:
         page.photometric = PHOTOMETRIC.MINISBLACK  # or the decoder is told that a plane is RGB
     try:
-        return page.asarray(squeeze=False, maxworkers=1), None
+        if isinstance(out, np.memmap) and out.nbytes > _BUFFER:
+            samples = page.asarray(out=out, squeeze=False, maxworkers=1, buffersize=_BUFFER)
+        else:
+            samples = page.asarray(squeeze=False, maxworkers=1)
+        if not np.may_share_memory(samples, out):
+            out[...] = samples
+        return None
     finally:
         page.photometric = photometric
 

@@ -22,7 +22,7 @@ from tifffile import (
     TiffPage,
 )
 
-from torchmonte.files import camera_raw, gdal, recipes
+from torchmonte.files import camera_raw, gdal, mapped, recipes
 from torchmonte.files.nodata import Nodata
 from torchmonte.files.picture import Extent, Instrument, Picture, Slice, Space, Stack
 from torchmonte.files.tiff import pixels, tags
@@ -228,11 +228,13 @@ def _read_planes(
     first, holes = pages[0], None
     separate, _, height, width, interleaved = first.shaped
     if _repeats(first.parent) > 1:
-        data = first.parent.series[0].asarray().reshape(-1, *first.shaped)
+        series = first.parent.series[0]
+        data = series.asarray(out=mapped.empty(series.shape, series.dtype))
+        data = data.reshape(-1, *first.shaped)
     else:
-        data = np.empty((len(pages), *first.shaped), first.dtype)
+        data = mapped.empty((len(pages), *first.shaped), first.dtype)
         for index, page in enumerate(pages):
-            data[index], missing = pixels.decode(page, nodata)
+            missing = pixels.decode(page, nodata, data[index])
             if missing is not None:
                 holes = np.zeros(data.shape, bool) if holes is None else holes
                 holes[index] = missing

@@ -125,8 +125,15 @@ def _write_pages(
     elif white:
         options["bitspersample"] = white.bit_length()
     extratags = [(*tag, tag[0] not in shared) for tag in directory.tags]
+    data: Any = pixels
+    is_raw = options["compression"] == COMPRESSION.NONE and not (white or options.get("tile"))
+    if is_raw and isinstance(pixels, np.memmap):  # tifffile would copy all of it at once
+        stored = pixels.dtype.newbyteorder(tiff.tiff.byteorder)
+        rows = (pixels[row] for row in np.ndindex(pixels.shape[: 1 if len(pixels) > 8 else 2]))
+        data = (row.astype(stored, copy=False).tobytes() for row in rows)
+        options |= {"shape": pixels.shape, "dtype": pixels.dtype}
     try:
-        tiff.write(pixels, extratags=extratags + tags.write_exif(tiff, directory.exif), **options)
+        tiff.write(data, extratags=extratags + tags.write_exif(tiff, directory.exif), **options)
     except NotImplementedError as error:
         raise ValueError(
             f"this release of imagecodecs cannot write such a TIFF ({error}); upgrade it, which "

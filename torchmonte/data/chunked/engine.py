@@ -1,0 +1,151 @@
+"""Handing tasks to Dask: to its threads, or to the cluster of an active `Client`."""
+
+import functools
+import itertools
+import sys
+import tempfile
+import threading
+import uuid
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+import dask
+import dask.threaded
+import torch
+from dask.optimization import cull
+from dask.task_spec import Alias, Task
+
+from ...core import memory, progress
+from ...core.transfer import CPU
+from ...storage.locks import locked
+
+# One piece at a time has all of a process's cores. Two would need twice the memory, and each half
+# as large, would be mostly halo.
+_TURN = threading.RLock()
+_STEPS_BETWEEN_TIDYING = 4
+_held = ExitStack()
+
+
+def task(function: Callable[..., Any], *arguments: Any) -> Any:
+    """A call that runs within the task that it is an argument of, so that it is never queued."""
+    return Task(None, function, *arguments)
+
+
+def client() -> Any:
+    return getattr(dask.base.get_scheduler(), "__self__", None)
+
+
+def worker() -> Any:
+    """The worker of dask.distributed that runs this task, if there is one."""
+    try:
+        return sys.modules["distributed"].get_worker()
+    except (KeyError, ValueError):
+        return None
+
+
+@functools.cache
+def _place_on_machine() -> int:
+    """Workers count themselves by locks, so one that is restarted takes the place of the dead."""
+    for place in itertools.count():
+        path = Path(tempfile.gettempdir(), f"torchmonte-{Path.home().name}-worker-{place}")
+        path.touch()
+        if _held.enter_context(locked(path, wait=False)):
+            break
+    return place
+
+
+def device_for(asked: torch.device | None) -> torch.device:
+    """Unless one is asked for, the workers of a machine take turns at its GPUs."""
+    if asked is None and worker() and torch.cuda.is_available():
+        return torch.device("cuda", _place_on_machine() % torch.cuda.device_count())
+    return asked or CPU
+
+
+@contextmanager
+def turn(is_large: bool = True) -> Iterator[None]:
+    """Wait for the cores, of which a worker has as many as it has threads."""
+    steps = itertools.count(1)
+
+    def tidy(_: float) -> None:
+        # The slices of a volume leave gaps in the heap that come to their own size.
+        if is_large and next(steps) % _STEPS_BETWEEN_TIDYING == 0:
+            memory.release()
+
+    with _TURN, torch.no_grad(), progress.watched(tidy):
+        before, own = torch.get_num_threads(), worker()
+        if own is not None:
+            torch.set_num_threads(own.state.nthreads)
+        if is_large:
+            memory.release()
+        try:
+            yield
+        finally:
+            if is_large:
+                memory.release()
+            if own is not None:
+                torch.set_num_threads(before)
+
+
+def _in_one_thread(tasks: dict[Any, Any], keys: list[Any]) -> Any:
+    """Torch and Zarr bring their own threads. After Ctrl-C, it waits for the task under way."""
+    with ThreadPoolExecutor(1) as pool:
+        return dask.threaded.get(tasks, keys, pool=pool)
+
+
+def _identity(value: Any) -> Any:
+    return value
+
+
+class Graph:
+    """The tasks that several others need, such as the chunks of a Dask array."""
+
+    def __init__(self) -> None:
+        self.tasks: dict[Any, Any] = {}
+        self.name, self._count = f"denoise-{uuid.uuid4().hex}", itertools.count()
+
+    def named(self, call: Any, kind: str = "piece") -> Any:
+        """`call` as a task of its own. Dask's dashboard shows its `kind`."""
+        key = f"{kind}-{self.name}", next(self._count)
+        return Task(key, _identity, call)
+
+    def add(self, call: Any, kind: str) -> Any:
+        """What stands for the result of `call` in other tasks."""
+        own = self.named(call, kind)
+        self.tasks[own.key] = own
+        return Alias(own.key)
+
+    def needed_for(self, calls: Sequence[Any], kind: str) -> tuple[dict[Any, Any], list[Any]]:
+        own = {each.key: each for each in (self.named(call, kind) for call in calls)}
+        return cull({**self.tasks, **own}, list(own))[0], list(own)
+
+    def compute(self, calls: Sequence[Any]) -> list[Any]:
+        """For results that are small."""
+        tasks, keys = self.needed_for(calls, "sample")
+        return list((dask.base.get_scheduler() or _in_one_thread)(tasks, keys))
+
+    def deliver(self, calls: Sequence[Any], take: Callable[[int, Any], None]) -> None:
+        """Hand `take` each call's number and result, in this process and one at a time.
+
+        So no worker needs to reach the output, and none that dies can leave it half written.
+        """
+        if not calls:
+            return
+        if (cluster := client()) is None:
+            taken = [task(take, k, call) for k, call in enumerate(calls)]
+            _in_one_thread(*self.needed_for(taken, "piece"))
+            return
+        from distributed import as_completed
+
+        futures = cluster.get(*self.needed_for(calls, "piece"), sync=False)
+        numbers = {future.key: k for k, future in enumerate(futures)}
+        finished = as_completed(futures)
+        del futures  # or the workers would keep every result
+        try:
+            for future in finished:
+                take(numbers[future.key], future.result())
+                future.release()
+        finally:
+            cluster.cancel(list(finished.futures))
