@@ -18,8 +18,8 @@ from ...noise import maps
 # What a volume's layer takes for each pixel of the slices under way, gaps in the heap included, up
 # to the widest that it takes whole. Smaller slices go many at a time, at so much for each voxel.
 _BYTES_A_STREAMED_PIXEL, _WIDEST, _BYTES_A_VOXEL = 2600, 512, 300
-# The kernels and the libraries take this once they are loaded. A small budget is not all theirs.
-_LOADED, _MOST_FOR_LOADED = 400 << 20, 0.4
+# For the kernels, the libraries and what the allocator keeps. A small budget is not all theirs.
+_LOADED, _MOST_FOR_LOADED = 450 << 20, 0.45
 # The layer for images holds this for each pixel of one of its own tiles.
 _BYTES_A_TILED_PIXEL, _LARGEST_TILE = 250, 760**2
 # Reading and writing a value takes about this share of the time of denoising it.
