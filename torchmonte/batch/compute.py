@@ -14,7 +14,7 @@ import torch
 
 from torchmonte import files
 from torchmonte.batch.lanes import Lanes
-from torchmonte.batch.parts import Part, arrays_of, as_declared, as_named
+from torchmonte.batch.parts import PageGroup, arrays_of, as_declared, as_named
 from torchmonte.core import memory
 from torchmonte.core.checks import SPACING_HINT
 from torchmonte.core.pieces import Piece, in_pieces
@@ -77,7 +77,7 @@ class Image:
 class Batch(NamedTuple):
     """The images of a part, whose results make up `target`."""
 
-    part: Part
+    part: PageGroup
     target: np.ndarray
     images: list[Image]
 
@@ -115,7 +115,7 @@ class Task:
         self.notes += [LIKELY_LABELS] * has_labels
         self.notes += [DENOISED_BEFORE] * bool(picture.old_recipes and self.images)
 
-    def _parts(self, stacks: dict[int, Stack], volume: bool | None) -> dict[int, list[Part]]:
+    def _parts(self, stacks: dict[int, Stack], volume: bool | None) -> dict[int, list[PageGroup]]:
         choices, parts, misfits = self._choices, {}, []
         for k, stack in stacks.items() if choices.axes is not None else ():
             try:
@@ -143,7 +143,7 @@ class Task:
                 self.notes += hints(stack)
         return dict(sorted(parts.items()))
 
-    def _batches(self, stack: Stack, parts: list[Part], colour: np.ndarray) -> list[Batch]:
+    def _batches(self, stack: Stack, parts: list[PageGroup], colour: np.ndarray) -> list[Batch]:
         batches, rgb = [], self._choices.rgb
         for part, valid in zip(parts, _valid(stack, parts, self._choices.mask), strict=True):
             source, target = part.take(stack.colour), part.take(colour)
@@ -319,7 +319,9 @@ def _at(valid: np.ndarray | None, index: tuple[slice, slice]) -> np.ndarray | No
     return None if valid is None else valid[index]
 
 
-def _valid(stack: Stack, parts: list[Part], mask: np.ndarray | None) -> list[np.ndarray | None]:
+def _valid(
+    stack: Stack, parts: list[PageGroup], mask: np.ndarray | None
+) -> list[np.ndarray | None]:
     """The file's own holes, its NaN and the user's mask together; None if there is no hole."""
     valid = stack.valid()
     if stack.colour.dtype.kind in "fc":

@@ -9,7 +9,7 @@ import numpy as np
 
 from torchmonte import files
 from torchmonte.batch.compute import Work
-from torchmonte.batch.parts import Part, as_declared, as_named
+from torchmonte.batch.parts import PageGroup, as_declared, as_named
 from torchmonte.data.choices import Choices
 from torchmonte.data.labelled import letters_of
 from torchmonte.data.layouts import Axes, read_axes
@@ -120,11 +120,11 @@ def why_whole(picture: Picture, choices: Choices) -> str | None:
     return None
 
 
-def parts_of(stack: Stack, volume: bool | None, choices: Choices) -> list[Part]:
+def parts_of(stack: Stack, volume: bool | None, choices: Choices) -> list[PageGroup]:
     return as_declared(stack, volume, choices) if choices.axes is None else as_named(stack, choices)
 
 
-def of_part(part: Part, stack: Stack, result: Stack, work: Work) -> LargeInput:
+def of_part(part: PageGroup, stack: Stack, result: Stack, work: Work) -> LargeInput:
     """Pages of a file, with the choices that `Task` would make for them."""
     array, axes, choices = part.view(stack.colour), part.axes, work.choices
     space = [axis for group in axes.groups()[2:] for axis in group]

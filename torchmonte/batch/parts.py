@@ -13,7 +13,7 @@ from torchmonte.files import Array, Stack, Volume
 
 
 @dataclass(frozen=True)
-class Part:
+class PageGroup:
     """Pages of a stack that make one batch, of images, volumes or series of them."""
 
     array: Array  #: without alpha, and with Z also for slices that go one by one
@@ -72,7 +72,7 @@ def arrays_of(stack: Stack) -> tuple[Array, ...]:
     return stack.arrays or (Array.plain(stack),)
 
 
-def as_named(stack: Stack, choices: Choices) -> list[Part]:
+def as_named(stack: Stack, choices: Choices) -> list[PageGroup]:
     """By the user's axes. It raises if they do not fit."""
     parts = []
     for array in arrays_of(stack):
@@ -88,11 +88,11 @@ def as_named(stack: Stack, choices: Choices) -> list[Part]:
             spacing = [given[k] for k in places] if len(given) == len(space) else list(given)
         array = _without_alpha(array, stack)._replace(letters=letters)
         axes = Axes(array.shape, letters)
-        parts.append(Part(array, axes, axes.ordered(spacing)))
+        parts.append(PageGroup(array, axes, axes.ordered(spacing)))
     return parts
 
 
-def as_declared(stack: Stack, volume: bool | None, choices: Choices) -> list[Part]:
+def as_declared(stack: Stack, volume: bool | None, choices: Choices) -> list[PageGroup]:
     """The file's own series, and its other pages as volumes or one by one."""
     given = choices.spacing
     is_asked = volume or (volume is None and given is not None and len(given) == 3)
@@ -107,7 +107,7 @@ def as_declared(stack: Stack, volume: bool | None, choices: Choices) -> list[Par
             continue
         if {"Y", "X"} <= set(letters) and ("T" in letters or "C" in letters.replace("S", "")):
             letters = letters.replace("S", "C").replace("Z", "Z" if volume else "N")
-            parts.append(Part(array, Axes(array.shape, letters), array.spacing))
+            parts.append(PageGroup(array, Axes(array.shape, letters), array.spacing))
     taken = {page for part in parts for page in part.array.pages}
     groups = tuple(group for group in groups if volume and len(group.pages) > 1)
     groups = tuple(group for group in groups if taken.isdisjoint(group.pages))
@@ -115,7 +115,7 @@ def as_declared(stack: Stack, volume: bool | None, choices: Choices) -> list[Par
     rest = Volume(tuple(page for page in range(len(stack.colour)) if page not in taken))
     for (pages, spacing), letter in [*((group, "Z") for group in groups), (rest, "N")]:
         array = Array(pages, (len(pages), *stack.colour.shape[1:]), f"{letter}CYX", is_planar=True)
-        parts += [Part(array, Axes(array.shape, array.letters), spacing)] * bool(pages)
+        parts += [PageGroup(array, Axes(array.shape, array.letters), spacing)] * bool(pages)
     in_plane = given[1:] if volume and given is not None and len(given) == 3 else given
     return [
         replace(p, spacing=in_plane if "Z" not in p.axes.letters else given or p.spacing)

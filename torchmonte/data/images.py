@@ -16,7 +16,7 @@ from .plan import Plan, make_plan
 from .run import input_after, run
 
 
-class Job(NamedTuple):
+class Assignment(NamedTuple):
     """What is to be done to a batch."""
 
     layer: nn.Module
@@ -30,7 +30,7 @@ class Job(NamedTuple):
 Outcome = tuple[Tensor, list[ImageReport], Tensor | None]
 
 
-def planned(given: State, job: Job, needs_sigma: bool = False) -> tuple[Plan, State]:
+def planned(given: State, job: Assignment, needs_sigma: bool = False) -> tuple[Plan, State]:
     """The plan and its batch, which is in float64 if a noise model needs that."""
     with progress.watched(None):
         plan, batch = make_plan(given, job.dtypes, job.layer, job.choices, job.report, needs_sigma)
@@ -40,11 +40,11 @@ def planned(given: State, job: Job, needs_sigma: bool = False) -> tuple[Plan, St
     return planned(given.mapped(lambda t: t.double() if t.is_floating_point() else t), job)
 
 
-def denoise_images(given: State, job: Job) -> Outcome:
+def denoise_images(given: State, job: Assignment) -> Outcome:
     return carried_out(*planned(given, job), job)
 
 
-def carried_out(plan: Plan, batch: State, job: Job) -> Outcome:
+def carried_out(plan: Plan, batch: State, job: Assignment) -> Outcome:
     """Run and check."""
     if job.keep_sigma and batch.sigma is None and plan.law is not None:
         batch = batch.replaced(sigma=plan.law.sigma(batch.u, batch.mask, batch.backend))

@@ -13,7 +13,7 @@ from ..core.stencil import Spacing
 from . import complex_data, units
 from .check import ImageReport
 from .choices import Choices
-from .images import Job, Outcome, denoise_images
+from .images import Assignment, Outcome, denoise_images
 from .restoration.stages import left_as_given, restored
 from .series.stages import denoise_series, is_series
 
@@ -49,14 +49,14 @@ def denoise_batch(
         return Denoised(units.from_float(x.clone(), images, dtype), [ImageReport()] * len(x))
     with torch.set_grad_enabled(x.requires_grad and torch.is_grad_enabled()):
         given = load(x, images.dtype, choices, getattr(layer, "backend", "auto"))
-        job = Job(layer, choices, (images.dtype, dtype), report or keep_sigma, keep_sigma)
+        job = Assignment(layer, choices, (images.dtype, dtype), report or keep_sigma, keep_sigma)
         result, reports, sigma = restored(_denoised, given, job)
     result = units.from_float(result, images, dtype)
     valid = left_as_given(given.mask, choices)
     return Denoised(holes.put_back(result, images, valid), reports, sigma)
 
 
-def _denoised(given: State, job: Job) -> Outcome:
+def _denoised(given: State, job: Assignment) -> Outcome:
     return (denoise_series if is_series(given.u.shape, job) else denoise_images)(given, job)
 
 

@@ -20,7 +20,7 @@ from ...learned.automatic import AutoMONTE, shared_model
 from ...noise.jets import MIDDLE, WindowGrid
 from .. import residual, units
 from ..check import ImageReport, check
-from ..images import Job, planned
+from ..images import Assignment, planned
 from ..layouts import Axes
 from ..phases import STRIP
 from ..plan import Plan
@@ -144,7 +144,7 @@ def windows_of(value: Any, grid: WindowGrid | None) -> Tensor:
     return residual.sample(value, grid).unflatten(0, value.shape[:2])
 
 
-def given_sigma(batch: State, job: Job, grid: WindowGrid | None) -> Any:
+def given_sigma(batch: State, job: Assignment, grid: WindowGrid | None) -> Any:
     """As the check wants it. Of a map, it gets a sample."""
     is_map = job.choices.sigma is not None and not isinstance(job.choices.sigma, float)
     return windows_of(batch.sigma, grid) if is_map else job.choices.sigma
@@ -175,7 +175,7 @@ def _probes(runner: _TileRunner, batch: State, image: int) -> list[Any]:
 
 
 def reports_of(
-    device: torch.device | None, plan: Plan, batch: State, job: Job
+    device: torch.device | None, plan: Plan, batch: State, job: Assignment
 ) -> list[ImageReport]:
     """What the check finds in each image of a stored batch, of which it denoises the windows."""
     runner, outputs = _TileRunner.of(plan, batch, job.layer, device), []
@@ -202,7 +202,7 @@ def _bytes_a_value(plan: Plan, batch: State) -> int:
 
 
 def parts_of_image(
-    region: Region, given: State, job: Job, resources: Resources
+    region: Region, given: State, job: Assignment, resources: Resources
 ) -> tuple[list[Portion], ImageReport]:
     plan, batch = planned(given, job)
     runner, shape = _TileRunner.of(plan, batch, job.layer, resources.device), region.shape

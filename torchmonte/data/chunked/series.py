@@ -18,7 +18,7 @@ from ...noise import Rician, rician
 from ...noise.resolve import resolve_noise
 from .. import residual, units
 from ..check import ImageReport, check
-from ..images import Job
+from ..images import Assignment
 from ..layouts import Axes
 from ..run import Output
 from ..series import planes, run, stages
@@ -56,7 +56,13 @@ def _blocks(plan: SeriesPlan, shape: Sequence[int]) -> list[_Block]:
 
 
 def _change(
-    plan: SeriesPlan, job: Job, like: State, scale: float, device: Any, block: _Block, *values: Any
+    plan: SeriesPlan,
+    job: Assignment,
+    like: State,
+    scale: float,
+    device: Any,
+    block: _Block,
+    *values: Any,
 ) -> Tensor:
     own, device = tuple(slice(None, None, k) for k in block.strides), device_for(device)
     with turn():
@@ -131,12 +137,14 @@ def _spread(values: Tensor | None, box: Box) -> Tensor | None:
     return None if values is None else values.expand(boxes.shape_of(box))
 
 
-def _settled(job: Job, x: Tensor, change: Tensor, low: Tensor, high: Tensor, sigma: Any) -> Tensor:
+def _settled(
+    job: Assignment, x: Tensor, change: Tensor, low: Tensor, high: Tensor, sigma: Any
+) -> Tensor:
     result = (x + change).clamp(low, high)
     return rician.without_bias(result, sigma) if isinstance(job.choices.model, Rician) else result
 
 
-def _cell(job: Job, kept: Sequence[bool], inner: Box, layout: Axes, *values: Any) -> Done:
+def _cell(job: Assignment, kept: Sequence[bool], inner: Box, layout: Axes, *values: Any) -> Done:
     raw, change, low, high, sigma, valid, known, given = values
     with turn():
         x = units.to_float(raw)
@@ -148,7 +156,7 @@ def _cell(job: Job, kept: Sequence[bool], inner: Box, layout: Axes, *values: Any
         return finished(result, raw[inner], given, job.dtypes[1], layout)
 
 
-def _checked(plan: SeriesPlan, series: State, changes: _Changes, job: Job) -> ImageReport:
+def _checked(plan: SeriesPlan, series: State, changes: _Changes, job: Assignment) -> ImageReport:
     shape, grid = series.u.shape, plan.sample.grid
     some = series.mapped(lambda x: sampled(x, plan.chosen, shape))
     rows, channels = torch.broadcast_tensors(*plan.chosen)
@@ -206,7 +214,7 @@ def _usual(middle: float, limit: float, _: Piece, x: Tensor, known: Tensor | Non
 
 
 def parts_of_series(
-    region: Region, given: State, job: Job, resources: images.Resources
+    region: Region, given: State, job: Assignment, resources: images.Resources
 ) -> tuple[list[Portion], ImageReport] | None:
     """As `series.stages` does it. None if the members are better denoised as separate images."""
     x: Any = given.u

@@ -19,7 +19,7 @@ from ..arrays import denoise_batch_of, is_depth_unsaid
 from ..check import ImageReport
 from ..choices import Choices
 from ..doubts import NO_VOLUME
-from ..images import Job
+from ..images import Assignment
 from ..layouts import Axes
 from ..restoration.inputs import laid_out
 from ..series import likeness
@@ -60,7 +60,7 @@ class Division(NamedTuple):
         self.graph.deliver([self.parts[k].call for k in left], deliver)
 
 
-def _whole_images(job: Job, letters: str, device: Any, *arrays: Any) -> Done:
+def _whole_images(job: Assignment, letters: str, device: Any, *arrays: Any) -> Done:
     (values, sigma, mask), choices = arrays, job.choices
     choices = replace(choices, sigma=choices.sigma if sigma is None else sigma, mask=mask)
     axes, device = Axes(values.shape, letters), device_for(device)
@@ -72,7 +72,7 @@ def _whole_images(job: Job, letters: str, device: Any, *arrays: Any) -> Done:
     return Done(axes.from_batch(result.image), result.reports)
 
 
-def _why_not_in_pieces(job: Job) -> str | None:
+def _why_not_in_pieces(job: Assignment) -> str | None:
     layer, model = job.layer, job.choices.model
     for name, reason in _RESTORING.items():
         if getattr(job.choices, name) is not None and getattr(job.choices, name) is not False:
@@ -102,7 +102,7 @@ class _Divider:
         self.reports: list[ImageReport] = []
         self.notes: list[str] = []
 
-    def add(self, box: Box, job: Job) -> None:
+    def add(self, box: Box, job: Assignment) -> None:
         """All the images and series within a box."""
         letters, shape = self.given.axes.letters, boxes.shape_of(box)
         frames, channels = (shape[letters.find(a)] if a in letters else 1 for a in "TC")
@@ -139,13 +139,13 @@ class _Divider:
             else:
                 self._add_large(Region(self.given, own), joint if is_joint else job, is_joint)
 
-    def _add_whole(self, box: Box, job: Job) -> None:
+    def _add_whole(self, box: Box, job: Assignment) -> None:
         given = self.given
         arrays = (source and source.fetch(box) for source in (given.array, given.sigma, given.mask))
         call = task(_whole_images, job, given.axes.letters, self.resources.device, *arrays)
         self.parts.append(Portion(box, call))
 
-    def _add_large(self, region: Region, job: Job, is_joint: bool) -> None:
+    def _add_large(self, region: Region, job: Assignment, is_joint: bool) -> None:
         if reason := _why_not_in_pieces(job):
             raise NeedsWhole(reason)
         axes, choices = self.given.axes, job.choices
@@ -184,5 +184,7 @@ def divide(
     divider = _Divider(given, resources)
     if math.prod(axes.shape):
         with torch.no_grad():
-            divider.add(boxes.whole(axes.shape), Job(layer, choices, (own, dtype), report, False))
+            divider.add(
+                boxes.whole(axes.shape), Assignment(layer, choices, (own, dtype), report, False)
+            )
     return Division(given.graph, divider.parts, divider.reports, tuple(divider.notes), dtype)

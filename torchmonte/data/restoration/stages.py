@@ -14,15 +14,15 @@ from ...core.transfer import to_device, to_host
 from ...noise.jets import MOST_WINDOWS, WindowGrid
 from .. import mosaic, units
 from ..choices import Choices
-from ..images import Job, Outcome
+from ..images import Assignment, Outcome
 from ..methods import resolve
 from . import blur, filling, findings, guidance, stripes
 from .evidence import BlurEvidence
 from .scaled import UnitRange, as_prior, span_of
 
-Stages = Callable[[State, Job], Outcome]
+Stages = Callable[[State, Assignment], Outcome]
 #: A result, and perhaps numbers for each image.
-Work = Callable[[State, Job], list[Tensor]]
+Work = Callable[[State, Assignment], list[Tensor]]
 
 # A guide that spans less or more than this is not in the units that the papers' schemes expect.
 _NOMINAL = 1 / 16, 4
@@ -38,7 +38,7 @@ def _reached(mask: Tensor) -> Tensor:
     return mask.any(stencil.axes(mask), keepdim=True)
 
 
-def restored(stages: Stages, given: State, job: Job) -> Outcome:
+def restored(stages: Stages, given: State, job: Assignment) -> Outcome:
     """`stages`, with whatever else the job's choices ask for."""
     choices, mask, found = job.choices, given.mask, findings.Repairs()
     if not choices.restores:
@@ -68,7 +68,7 @@ def restored(stages: Stages, given: State, job: Job) -> Outcome:
     return result, findings.amended(reports, found, choices), sigma if job.keep_sigma else None
 
 
-def _denoised(stages: Stages, given: State, job: Job, guide: Tensor | None) -> Outcome:
+def _denoised(stages: Stages, given: State, job: Assignment, guide: Tensor | None) -> Outcome:
     choices = job.choices
     plain = replace(choices, destripe=False, fill=False, psf=None, guide=None)
     if choices.psf is not None:  # which needs σ, and the data, which the stages may overwrite
@@ -108,7 +108,7 @@ def _refuse_mosaics(given: State, choices: Choices) -> None:
         )
 
 
-def _in_groups(work: Work, batch: State, job: Job) -> list[Any]:
+def _in_groups(work: Work, batch: State, job: Assignment) -> list[Any]:
     """As many whole images at a time as memory allows."""
 
     def on_piece(piece: Piece) -> list[Tensor]:
@@ -156,7 +156,7 @@ def _faces(guide: Tensor, batch: State) -> list[Tensor]:
     return guidance.conductances(denoise(guide, guidance.GRAIN * span_of(guide)), _spacing(batch))
 
 
-def _filled(batch: State, job: Job) -> list[Tensor]:
+def _filled(batch: State, job: Assignment) -> list[Tensor]:
     x, valid, rgb = batch.u, _valid(batch.mask, batch.u), job.choices.rgb
     scale = UnitRange.of(x, valid, rgb)
     u = filling.spline(scale.applied(x, valid), valid, _spacing(batch))
@@ -167,7 +167,7 @@ def _filled(batch: State, job: Job) -> list[Tensor]:
     return [x.where(valid, scale.undone(u))]
 
 
-def _deblurred(batch: State, job: Job) -> list[Tensor]:
+def _deblurred(batch: State, job: Assignment) -> list[Tensor]:
     x, mask, valid, choices = batch.u0, batch.mask, _valid(batch.mask, batch.u), job.choices
     kernel = batch.given("psf")
     assert kernel is not None

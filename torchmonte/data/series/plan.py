@@ -14,7 +14,7 @@ from ...noise import Gaussian, PoissonGaussian, Rician, Speckle
 from ...noise.maps import NoiseLaw
 from ...noise.resolve import resolve_noise
 from ..check import ImageReport
-from ..images import Job, carried_out, planned
+from ..images import Assignment, carried_out, planned
 from ..methods import is_learned
 from ..plan import Plan, for_both_parts
 from . import likeness, trust
@@ -63,21 +63,21 @@ def wants_all_channels(layer: nn.Module) -> bool:
     return not is_stock(layer) or any(getattr(part, "coupled", False) for part in layer.modules())
 
 
-def mixes_channels(channels: int, job: Job) -> bool:
+def mixes_channels(channels: int, job: Assignment) -> bool:
     count = channels // (2 if job.choices.is_complex else 1)
     if job.choices.joint is None:
         return count > _FEW_CHANNELS and not wants_all_channels(job.layer)
     return job.choices.joint and count > 1
 
 
-def _reports_of(plan: Plan, batch: State, job: Job) -> list[ImageReport]:
+def _reports_of(plan: Plan, batch: State, job: Assignment) -> list[ImageReport]:
     return carried_out(plan, batch, job)[1]
 
 
 def plan_series(
     series: State,
-    job: Job,
-    reports_of: Callable[[Plan, State, Job], list[ImageReport]] = _reports_of,
+    job: Assignment,
+    reports_of: Callable[[Plan, State, Assignment], list[ImageReport]] = _reports_of,
 ) -> SeriesPlan | None:
     """None if the members are better denoised as separate images.
 

@@ -16,7 +16,7 @@ from ...noise.resolve import resolve_noise
 from .. import doubts, residual, units
 from ..check import ImageReport, check
 from ..choices import Choices
-from ..images import Job, Outcome, denoise_images
+from ..images import Assignment, Outcome, denoise_images
 from ..run import Output
 from .members import sampled
 from .plan import SeriesPlan, mixes_channels, plan_series
@@ -34,14 +34,14 @@ _HUGE = 1e5  # times the span of most values
 _MEASURED = "what the frames or bands do not share"
 
 
-def is_series(shape: torch.Size, job: Job) -> bool:
+def is_series(shape: torch.Size, job: Assignment) -> bool:
     """Whether members of a batch may inform each other."""
     choices = job.choices
     is_wanted = choices.joint is not False and choices.strength > 0
     return is_wanted and (choices.frames > 1 or mixes_channels(shape[1], job))
 
 
-def denoise_series(given: State, job: Job) -> Outcome:
+def denoise_series(given: State, job: Assignment) -> Outcome:
     frames, shape = job.choices.frames, given.u.shape
 
     def rows(start: int, x: Tensor) -> Tensor:
@@ -59,7 +59,7 @@ def denoise_series(given: State, job: Job) -> Outcome:
     return torch.cat([x.to(given.u) for x in images]), [r for own in reports for r in own], sigma
 
 
-def _one(given: State, job: Job) -> Outcome:
+def _one(given: State, job: Assignment) -> Outcome:
     x, choices, known = given.u, job.choices, given.mask
     if choices.despike:
         known = resolve_noise(given, choices.model, despike=True)[1].mask
@@ -114,7 +114,7 @@ def usual_values(sample: Tensor, low: float, high: float) -> tuple[float, float]
     return (middle, limit) if 0 < limit < max(high - middle, middle - low) else None
 
 
-def _checked(plan: SeriesPlan, series: State, result: Tensor, job: Job) -> ImageReport:
+def _checked(plan: SeriesPlan, series: State, result: Tensor, job: Assignment) -> ImageReport:
     shape, sample, result = result.shape, plan.sample, result.detach()
     ranges.require_finite(float(torch.maximum(-result.amin(), result.amax())), job.dtypes[1])
     some = series.mapped(lambda x: sampled(x, plan.chosen, shape))
