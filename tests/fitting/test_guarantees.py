@@ -13,7 +13,7 @@ from tests.fitting.test_fit import values, write_folder
 from tests.support.images import blurred_noise, mse, picture
 from torchmonte.cli import app
 from torchmonte.fitting.examples import Examples
-from torchmonte.fitting.patches import Portion, Sampler
+from torchmonte.fitting.patches import Strip, Sampler
 from torchmonte.fitting.spectrum import measure_noise, variance_of
 
 QUICK = {"iterations": 2, "patch_size": 16, "progress": False}
@@ -42,7 +42,7 @@ def lattice(size=96):
 
 def sampler_of(images):
     examples = Examples([images], "synthetic", (0.1, 0.1), Blend(), False, 100)
-    return Sampler(examples, [Portion(k) for k in range(len(images))], 32, 0)
+    return Sampler(examples, [Strip(k) for k in range(len(images))], 32, 0)
 
 
 @pytest.mark.parametrize("mode", ["pairs", "noisy pairs", "noisy", "noisy, correlated"])

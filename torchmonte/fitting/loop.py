@@ -22,7 +22,7 @@ from . import distributed
 from .examples import Examples, SigmaRange
 from .history import History  # pickles of earlier releases look for it here
 from .objective import Loss, Objective
-from .patches import TURNS, Portion, Sampler, Turn
+from .patches import TURNS, Strip, Sampler, Turn
 from .resume import Checkpoint, stored_settings
 from .sources import Source, digest
 from .training import Callback, Training
@@ -175,7 +175,7 @@ def fit(
     def sampler(sources: Sequence[Source]) -> Sampler:
         most = max(_LEAST_READ, iterations * batch_size)
         examples = Examples(sources, mode, levels or model, layer, grey, most)
-        return Sampler(examples, [Portion(k) for k in range(len(examples))], patch_size, seed)
+        return Sampler(examples, [Strip(k) for k in range(len(examples))], patch_size, seed)
 
     training = sampler([source for source in (noisy, clean) if source is not None])
     share = float(validation) if isinstance(validation, Real) else None

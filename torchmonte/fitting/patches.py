@@ -46,7 +46,7 @@ class Patch(NamedTuple):
     scored: Tensor  #: False where the cut disturbs the result, and in the other part of the split
 
 
-class Portion(NamedTuple):
+class Strip(NamedTuple):
     """An image, or with `band` only what lies inside its held-out band (True) or outside it."""
 
     image: int
@@ -58,7 +58,7 @@ class Sampler:
     """Patches as a function of the seed and their number, so resuming needs no random state."""
 
     examples: Examples
-    parts: Sequence[Portion]
+    parts: Sequence[Strip]
     size: int | None
     seed: int
     turns: Sequence[Turn] = TURNS[:1]
@@ -70,9 +70,9 @@ class Sampler:
         order = np.random.default_rng(self.seed).permutation(len(self.parts)).tolist()
         count = int(share * len(order))
         bands = bands and count < _ENOUGH_IMAGES
-        training = [Portion(k, False if bands else None) for k in order[count:]]
-        held_out = [Portion(k) for k in order[:count]] + [
-            Portion(k, True) for k in order[count:] if bands
+        training = [Strip(k, False if bands else None) for k in order[count:]]
+        held_out = [Strip(k) for k in order[:count]] + [
+            Strip(k, True) for k in order[count:] if bands
         ]
         return replace(self, parts=training), replace(self, parts=held_out)
 
@@ -98,7 +98,7 @@ class Sampler:
         ]  # about its centre
         return [turn for turn in TURNS if ((power - _turned(power, turn)).abs() < _DIRECTED).all()]
 
-    def _cut(self, part: Portion, rng: np.random.Generator, held_out: bool) -> Patch:
+    def _cut(self, part: Strip, rng: np.random.Generator, held_out: bool) -> Patch:
         example = self.examples[part.image]
         window, scored = self._place(example, part, rng)
         image, noise = example.image[window], self.examples.noise
@@ -123,7 +123,7 @@ class Sampler:
         return Patch(image, other, sigma, scored)
 
     def _place(
-        self, example: Example, part: Portion, rng: np.random.Generator
+        self, example: Example, part: Strip, rng: np.random.Generator
     ) -> tuple[tuple[slice, ...], Tensor]:
         """A window of the image, and which of its pixels count."""
         shape, size = example.image.shape[1:], self.size
