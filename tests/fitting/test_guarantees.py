@@ -13,7 +13,7 @@ from tests.fitting.test_fit import values, write_folder
 from tests.support.images import blurred_noise, mse, picture
 from torchmonte.cli import app
 from torchmonte.fitting.examples import Examples
-from torchmonte.fitting.patches import Strip, Sampler
+from torchmonte.fitting.patches import Sampler, Strip
 from torchmonte.fitting.spectrum import measure_noise, variance_of
 
 QUICK = {"iterations": 2, "patch_size": 16, "progress": False}

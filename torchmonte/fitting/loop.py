@@ -22,7 +22,7 @@ from . import distributed
 from .examples import Examples, SigmaRange
 from .history import History  # pickles of earlier releases look for it here
 from .objective import Loss, Objective
-from .patches import TURNS, Strip, Sampler, Turn
+from .patches import TURNS, Sampler, Strip, Turn
 from .resume import Checkpoint, stored_settings
 from .sources import Source, digest
 from .training import Callback, Training
