@@ -49,6 +49,17 @@ def test_it_takes_exactly_the_options_of_denoise():
     ]
 
 
+def test_it_reads_the_axes_of_labelled_arrays_and_fills_out():
+    xarray = pytest.importorskip("xarray")
+    x = xarray.DataArray(noisy(6, 20, 30), dims=("sample", "y", "x")).chunk()
+    found, out = tm.diagnose(x, 5, "tv"), np.empty(x.shape, "f4")
+    assert found.image.dims == x.dims
+    assert np.allclose(found.image, tm.denoise(x.values, 5, "tv", axes="NYX"))
+    assert tm.diagnose(x, 5, "tv", out=out).image is out and np.allclose(
+        out, found.image, atol=1e-3
+    )
+
+
 CASES = {
     "bytes near 0": (noisy(40, 50, mean=5).clip(0).astype("u1"), {}),
     "colour": (noisy(40, 50, 3).astype(">u2"), {"strength": 1.5, "dtype": np.float32}),

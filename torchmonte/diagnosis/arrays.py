@@ -3,7 +3,7 @@
 import os
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +16,9 @@ from torchmonte.data import complex_data
 from torchmonte.data.arrays import as_given, denoise_batch_of
 from torchmonte.data.check import notes_of
 from torchmonte.data.choices import Choices, Destripe
-from torchmonte.data.layouts import read_axes
+from torchmonte.data.chunked.kinds import is_dask, is_of, is_stored
+from torchmonte.data.containers import denoise_container
+from torchmonte.data.layouts import Axes
 from torchmonte.data.methods import Method, resolve
 from torchmonte.data.units import to_float
 from torchmonte.diagnosis import recipe, sheet
@@ -87,13 +89,14 @@ def diagnose(
     fill: bool = False,
     psf: Any = None,
     guide: Any = None,
+    out: Any = None,
 ) -> Diagnosis:
     """Denoise, and show what was found and removed. Warnings are collected instead of raised.
 
     Args:
         image, sigma, method, channel_axis: As for `denoise`.
         noise, strength, rgb, mask, despike, spacing, dtype, axes, joint: As for `denoise`.
-        destripe, fill, psf, guide: As for `denoise`.
+        destripe, fill, psf, guide, out: As for `denoise`, but any input is read whole.
 
     >>> import numpy as np
     >>> found = diagnose(np.full((8, 8), 7, np.uint8), sigma=25)
@@ -116,11 +119,28 @@ def diagnose(
         psf,
         guide,
     )
-    data: Any = image if isinstance(image, Tensor | np.ma.MaskedArray) else np.asarray(image)
+    diagnoses: list[Diagnosis] = []
+
+    def in_memory(layout: Axes, data: Any, method: Method, choices: Choices) -> Any:
+        diagnoses.append(_diagnosed(layout, data, method, choices, caught))
+        return diagnoses[0].image
+
     with warnings.catch_warnings(record=True) as caught:  # the layout and the layer have their own
         warnings.simplefilter("always", UserWarning)
-        layout = read_axes(data, "depth", channel_axis, axes)
-        batch, mask, result = denoise_batch_of(layout, data, method, choices, keep_sigma=True)
+        result = denoise_container(_loaded(image), channel_axis, method, choices, out, in_memory)
+    return replace(diagnoses[0], image=result)
+
+
+def _loaded(image: Any) -> Any:
+    if is_dask(image) or is_of(image, "xarray"):
+        return image.compute()
+    return np.array(image) if is_stored(image) and hasattr(image, "shape") else image
+
+
+def _diagnosed(
+    layout: Axes, data: Any, method: Method, choices: Choices, caught: list[Any]
+) -> Diagnosis:
+    batch, mask, result = denoise_batch_of(layout, data, method, choices, keep_sigma=True)
     found = notes_of(result.reports)
     notes = tuple(dict.fromkeys([*found, *(str(warning.message) for warning in caught)]))
 
@@ -131,13 +151,13 @@ def diagnose(
     level, valid = level.expand_as(before).contiguous(), holes.check_mask(mask, before)
     parts = [part.numpy(force=True) for part in (before, after, level)]
     known = None if valid is None else np.broadcast_to(valid.numpy(force=True), before.shape)
-    is_colour = before.shape[1] == 3 and rgb is not False
-    images, sizes = [], layout.ordered(spacing)
+    is_colour = before.shape[1] == 3 and choices.rgb is not False
+    images, sizes = [], layout.ordered(choices.spacing)
     for k, report in enumerate(result.reports):
         name = f"image {k}" if len(before) > 1 else ""
         old, new, levels = (part[k] for part in parts)
         own = old, new, levels, None if known is None else known[k]
-        images.append(Comparison(*own, is_colour, sizes, report, name, is_filled=fill))
+        images.append(Comparison(*own, is_colour, sizes, report, name, is_filled=choices.fill))
     words = recipe.in_words(recipe.settings(method, resolve(method), choices), result.reports)
     title = f"{' x '.join(map(str, data.shape))}, {str(data.dtype).removeprefix('torch.')}"
     title += ", the real part" * removed.is_complex()
@@ -146,11 +166,11 @@ def diagnose(
         return as_given(layout, data, values if isinstance(data, Tensor) else values.numpy())
 
     return Diagnosis(
-        as_given(layout, data, result.image, fill),
+        as_given(layout, data, result.image, choices.fill),
         laid_out(level),
         laid_out(removed),
         recipe.noise_in(result.reports),
         tuple(map(str, notes)),
         words,
-        sheet.draw(images, title, notes, words, strength),
+        sheet.draw(images, title, notes, words, choices.strength),
     )
