@@ -68,7 +68,7 @@ def calls_of_every_kernel():
 
 
 def test_every_kernel_refuses_each_tensor_that_is_cut_short():
-    assert set(shapes.CHECKS) == {operation for operation, _ in registry._MODULES}
+    assert set(shapes.CHECKS) == {operation for operation, _ in registry.MODULES}
     for operation, arguments in calls_of_every_kernel().items():
         kernel, (leaves, structure) = registry._load(operation, "cpu"), tree_flatten(arguments)
         tensors = [k for k, leaf in enumerate(leaves) if isinstance(leaf, torch.Tensor)]

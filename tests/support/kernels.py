@@ -26,7 +26,7 @@ def kernels_run(*operations, allowed=()):
             forward=counted(operation, kernel.rule.forward),
             backward=counted(f"{operation} backward", kernel.rule.backward),
         )
-        return registry.Kernel(counted(operation, kernel.run), rule)
+        return kernel._replace(run=counted(operation, kernel.run), rule=rule)
 
     with mock.patch.object(registry, "_load", load_counted):
         yield

@@ -15,10 +15,7 @@ def no_kernel(part: nn.Module, *_: Any) -> NoReturn:
     raise NoKernel(type(part).__name__)
 
 
-def require_plain(state: State) -> None:
-    """The schemes' kernels take neither holes nor a guide."""
-    if state.mask is not None:
-        raise NoKernel("a mask")
+def require_no_guide(state: State) -> None:
     if state.given(GUIDE) is not None:
         raise NoKernel("a guide")
 

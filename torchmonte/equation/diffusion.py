@@ -10,7 +10,7 @@ from ..core.coefficient import EXPONENT, POSITIVE, Coefficient, Range, number, s
 from ..core.part import Part, no_kernel
 from ..core.state import GUIDE, State
 from ..core.stencil import Weights
-from ..kernels.schemes import FaceLaw, FaceOperator, NoKernel, Operator
+from ..kernels.schemes import FaceLaw, FaceOperator, Operator
 from ..storage.registry import register
 
 
@@ -42,10 +42,6 @@ class Diffusion(Part):
 
     def describe(self, state: State, steps: int) -> Operator | FaceOperator:
         no_kernel(self)
-
-    def _require_separate_channels(self, state: State) -> None:
-        if self.coupled and state.u.shape[1] > 1:
-            raise NoKernel("coupled=True")
 
     def configuration(self) -> dict[str, Any]:
         return {"coupled": self.coupled}
@@ -95,7 +91,6 @@ class CCAD(Diffusion):
         return s_west, 2 - s_west
 
     def describe(self, state: State, steps: int) -> Operator:
-        self._require_separate_channels(state)
         return Operator(number(self.q, state, steps), number(self.eps, state, steps))
 
 
@@ -167,7 +162,6 @@ class ABO(CCAD):
         return [weights.scaled(factor) for weights in super().forward(state)]
 
     def describe(self, state: State, steps: int) -> Operator:
-        self._require_separate_channels(state)
         alpha, omega, eps = (number(c, state, steps) for c in (self.alpha, self.omega, self.eps))
         return Operator(1 + omega, eps, power=(alpha - 1 - omega) / 2)
 
@@ -193,7 +187,6 @@ class TotalVariation(Diffusion):
         return (west + eps2).rsqrt(), (east + eps2).rsqrt()
 
     def describe(self, state: State, steps: int) -> FaceOperator:
-        self._require_separate_channels(state)
         return FaceOperator(FaceLaw.TOTAL_VARIATION, scaled(self.eps, state, steps))
 
 
@@ -225,7 +218,6 @@ class EdgeStopping(Diffusion):
         return K2 / (K2 + west), K2 / (K2 + east)
 
     def describe(self, state: State, steps: int) -> FaceOperator:
-        self._require_separate_channels(state)
         law = FaceLaw.EXPONENTIAL if self.exponential else FaceLaw.RATIONAL
         return FaceOperator(law, scaled(self.K, state, steps))
 

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from ..core import stencil
 from ..core.checks import require_kind
-from ..core.part import Part, require_plain
+from ..core.part import Part, require_no_guide
 from ..core.state import State
 from ..core.stencil import Weights
 from ..kernels.schemes import EquationNumbers
@@ -67,7 +67,7 @@ class Equation(Part):
         return Terms(S, Su, F, R)
 
     def describe(self, state: State, steps: int) -> EquationNumbers:
-        require_plain(state)
+        require_no_guide(state)
         return EquationNumbers(
             self.diffusion.describe(state, steps),
             None if self.modulator is None else self.modulator.describe(state, steps),

@@ -1,7 +1,7 @@
 """Which kernel does an operation on a device, and whether it may take a call."""
 
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from functools import cache, partial
 from importlib import import_module
@@ -11,34 +11,13 @@ import torch
 from torch import Tensor
 
 from . import self_check, shapes
+from .catalogue import MODULES
 from .rules import Rule
+from .schemes import Form, NoKernel
 from .tracing import is_eager
 
 BACKENDS = ("auto", "torch", "fused")
 
-#: The module whose `KERNEL` does an operation on a kind of device. It is imported on first use.
-_MODULES = {
-    ("monte", "cpu"): ".cpu.monte",
-    ("monte", "cuda"): ".gpu.monte",
-    ("explicit", "cpu"): ".cpu.explicit",
-    ("leapfrog", "cpu"): ".cpu.leapfrog",
-    ("splitting", "cpu"): ".cpu.splitting_launcher",
-    ("splitting", "cuda"): ".gpu.splitting",
-    ("solve", "cpu"): ".cpu.thomas",
-    ("solve", "cuda"): ".gpu.thomas",
-    ("pivoted solve", "cpu"): ".cpu.pivoting",
-    ("residual", "cpu"): ".cpu.residual",
-    ("learned step", "cpu"): ".cpu.learned_step",
-    ("learned step", "cuda"): ".gpu.learned_step",
-    ("learned run", "cpu"): ".cpu.learned_run",
-    ("convolution", "cpu"): ".cpu.convolution",
-    ("walls", "cpu"): ".cpu.walls",
-    ("walls", "cuda"): ".gpu.walls",
-    ("blocks", "cpu"): ".cpu.blocks",
-    ("block features", "cpu"): ".cpu.block_features",
-    ("noise law", "cpu"): ".cpu.noise_law",
-    ("sigma map", "cpu"): ".cpu.sigma_map",
-}
 _watchers: list[dict[str, bool]] = []
 
 
@@ -47,6 +26,7 @@ class Kernel(NamedTuple):
 
     run: Callable[..., Any]  #: records no gradients
     rule: Rule | None = None
+    forms: Collection[Form] = ()  #: those that `run` has; a rule has none
 
 
 #: Given a kernel and a tiny tensor of values in [0, 1], its result and that of plain torch.
@@ -72,11 +52,13 @@ def find(
     *tensors: Tensor,
     differentiable: bool | None = None,
     trial: Trial | None = None,
+    forms: Collection[Form] = (),
 ) -> Kernel | None:
     """The kernel for an operation on these tensors, or None if plain torch has to do it.
 
     It has to be `differentiable` if any of them wants a gradient, unless that is given.
     Off the CPU, a kernel is used only once it has passed its `trial` on that device.
+    If it lacks one of the `forms`, this raises `NoKernel`.
     """
     if not allows_kernels(backend, *tensors):
         return None
@@ -86,11 +68,14 @@ def find(
         differentiable = torch.is_grad_enabled() and any(t.requires_grad for t in tensors)
     if kernel is not None and differentiable and not _can_differentiate(kernel.rule):
         return None
+    for form in forms:
+        if kernel is not None and (differentiable or form not in kernel.forms):
+            raise NoKernel(form.value + " with gradients" * (form in kernel.forms))
     if kernel is not None and device != "cpu":
         assert trial is not None
         if not self_check.passes(operation, tensors[0], partial(trial, kernel)):
             kernel = None
-    for seen in _watchers if (operation, device) in _MODULES else ():
+    for seen in _watchers if (operation, device) in MODULES else ():
         seen[operation] = kernel is not None
     return kernel
 
@@ -117,12 +102,12 @@ def _device_kind(tensor: Tensor) -> str:
 
 @cache
 def _load(operation: str, device: str) -> Kernel | None:
-    if (operation, device) not in _MODULES or not _has_compiler(device):
+    if (operation, device) not in MODULES or not _has_compiler(device):
         return None
-    run, rule = import_module(_MODULES[operation, device], __package__).KERNEL
+    run, rule, forms = import_module(MODULES[operation, device], __package__).KERNEL
     checked = partial(_with_shapes_checked, shapes.CHECKS[operation])
     rule = rule and rule._replace(forward=partial(checked, rule.forward))
-    return Kernel(partial(checked, run), rule)
+    return Kernel(partial(checked, run), rule, forms)
 
 
 def _with_shapes_checked(check: Callable[..., None], run: Callable[..., Any], *args: Any) -> Any:

@@ -200,6 +200,13 @@ class Convolution(Enum):
     DOUBLE = "1×1, enlarged and added to the finer level"
 
 
+class Form(Enum):
+    """A form of a scheme that not every kernel has. Its value is how a warning names it."""
+
+    MASKED = "a mask"
+    COUPLED = "coupled=True"
+
+
 class Launch(NamedTuple):
     """What a scheme's kernel needs besides its images and numbers."""
 
@@ -208,6 +215,13 @@ class Launch(NamedTuple):
     overwrite: bool = False
     active: Tensor | None = None  #: (B,), the images to advance; the others stay as they are
     measure: bool = False  #: whether the caller needs `Outcome.change`
+    #: True at the valid pixels, with the axes of `u`, against which it broadcasts
+    mask: Tensor | None = None
+    coupled: bool = False  #: whether `D²` is averaged over each image's channels
+
+    def forms(self) -> set[Form]:
+        wanted = {Form.MASKED: self.mask is not None, Form.COUPLED: self.coupled}
+        return {form for form, is_wanted in wanted.items() if is_wanted}
 
     def undo_stopped(self, new: Tensor, old: Tensor) -> Tensor:
         """`new`, with the images that are not active as they were in `old`."""

@@ -34,11 +34,15 @@ def _expect_rows(name: str, rows: Tensor | None, count: int, pixels: int) -> Non
 def _scheme(images: Tensors, launch: Launch | Sequence[float], *maps: Tensor | None) -> None:
     """`u` and `u0` have a spacing for each spatial axis, and `maps` a row for each channel."""
     u, u0, *_ = images
-    spacing, _, active, _ = launch if isinstance(launch, Launch) else Launch(tuple(launch))
-    _expect("u", u, *[_ANY] * (2 + len(spacing)))
+    launch = launch if isinstance(launch, Launch) else Launch(tuple(launch))
+    _expect("u", u, *[_ANY] * (2 + len(launch.spacing)))
     _expect("u0", u0, *u.shape)
-    if active is not None:
-        _expect("the active flags", active, len(u))
+    if launch.active is not None:
+        _expect("the active flags", launch.active, len(u))
+    if launch.mask is not None:
+        sizes = zip(launch.mask.shape, u.shape, strict=False)
+        _expect("the mask", launch.mask, *[_ANY] * u.ndim)
+        _expect("the mask", launch.mask, *(1 if own == 1 else size for own, size in sizes))
     for rows in maps:
         _expect_rows("a map", rows, u.shape[:2].numel(), u.shape[2:].numel())
 

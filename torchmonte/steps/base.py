@@ -9,6 +9,7 @@ from ..core.checks import require_kind
 from ..core.part import Part, no_kernel
 from ..core.state import State
 from ..equation import Equation
+from ..kernels.schemes import Launch
 from ..kernels.tracing import is_readable
 
 # A value may be above its stability limit by this factor, for rounding.
@@ -62,6 +63,9 @@ class Step(Part):
         """
         no_kernel(self)
 
+    def _launch(self, state: State, request: Request) -> Launch:
+        return Launch(state.spacing, state.n > 0, request.active, request.measure, state.mask)
+
 
 class EquationStep(Step):
     """A step for `∂u/∂t + F·S u = R·(u0 − u)`."""
@@ -70,6 +74,10 @@ class EquationStep(Step):
         super().__init__()
         require_kind("equation", equation, Equation)
         self.equation = equation
+
+    def _launch(self, state: State, request: Request) -> Launch:
+        coupled = self.equation.diffusion.coupled and state.u.shape[1] > 1
+        return super()._launch(state, request)._replace(coupled=coupled)
 
     def configuration(self) -> dict[str, Any]:
         return {"equation": self.equation}

@@ -80,8 +80,8 @@ class FlatExplicit(EquationStep):
         return _on_faces(self.equation.describe(state, steps), True, dt)
 
     def fused(self, state: State, request: Request) -> Progress | None:
-        scheme = self.describe(state, request.steps)
-        outcome = fused.run("explicit", scheme, state, request)
+        scheme, launch = self.describe(state, request.steps), self._launch(state, request)
+        outcome = fused.run("explicit", scheme, state, request, launch)
         if outcome is None:
             return None
         if self._has_set_dt(state):
@@ -128,8 +128,8 @@ class NonflatExplicit(EquationStep):
         return _on_faces(equation, False, omega)
 
     def fused(self, state: State, request: Request) -> Progress | None:
-        scheme = self.describe(state, request.steps)
+        scheme, launch = self.describe(state, request.steps), self._launch(state, request)
         if not isinstance(scheme, Explicit):
-            return fused.monte(*scheme, NonflatExplicit, state, request)
-        outcome = fused.run("explicit", scheme, state, request)
+            return fused.monte(*scheme, NonflatExplicit, state, request, launch)
+        outcome = fused.run("explicit", scheme, state, request, launch)
         return outcome and Progress(state.advanced(outcome.u, request.steps), outcome.change)

@@ -32,8 +32,13 @@ Definition = Callable[[Equation], EquationStep]
 _SPACING = 2.0, 1.0, 0.5  # of the trials
 
 
-def _launch(state: State, request: Request) -> Launch:
-    return Launch(state.spacing, state.n > 0, request.active, request.measure)
+def _find(
+    operation: str, launch: Launch, state: State, request: Request, trial: registry.Trial | None
+) -> registry.Kernel | None:
+    wanted = request.differentiable
+    return registry.find(
+        operation, state.backend, state.u, differentiable=wanted, trial=trial, forms=launch.forms()
+    )
 
 
 def _monte_reference(
@@ -62,12 +67,23 @@ def _monte_trial(
 
 
 def monte(
-    numbers: Monte, gain: Tensor, definition: Definition, state: State, request: Request
+    numbers: Monte,
+    gain: Tensor,
+    definition: Definition,
+    state: State,
+    request: Request,
+    launch: Launch,
 ) -> Progress | None:
     """All the requested steps at once."""
     trial = partial(_monte_trial, definition)
     kernel = registry.find(
-        "monte", state.backend, state.u, gain, differentiable=request.differentiable, trial=trial
+        "monte",
+        state.backend,
+        state.u,
+        gain,
+        differentiable=request.differentiable,
+        trial=trial,
+        forms=launch.forms(),
     )
     if kernel is None:
         return None
@@ -76,7 +92,7 @@ def monte(
         reference = partial(_monte_reference, definition)
         u, change, *_ = kernel.rule.apply(reference, inputs, state.spacing)
         return Progress(request.undo_stopped(state.advanced(u, request.steps), state), change)
-    outcome = kernel.run(inputs, _launch(state, request))
+    outcome = kernel.run(inputs, launch)
     return Progress(state.advanced(outcome.u, request.steps), outcome.change)
 
 
@@ -137,27 +153,26 @@ def splitting(
     examples: Callable[[], list[Any]],
     state: State,
     request: Request,
+    launch: Launch,
 ) -> Progress | None:
     """One AOS or ADI step. `examples` builds the steps that a kernel is tried on."""
-    trial = partial(_splitting_trial, examples)
-    kernel = registry.find(
-        "splitting", state.backend, state.u, differentiable=request.differentiable, trial=trial
-    )
+    kernel = _find("splitting", launch, state, request, partial(_splitting_trial, examples))
     if kernel is None:
         return None
     if request.differentiable and kernel.rule is not None:
         new, change = _recorded_splitting(kernel.rule, scheme, step, state)
         return Progress(request.undo_stopped(new, state), change)
     with torch.no_grad():
-        outcome = kernel.run((state.u, state.u0), scheme, _launch(state, request), state.carry)
+        outcome = kernel.run((state.u, state.u0), scheme, launch, state.carry)
     return Progress(state.advanced(outcome.u, carry=outcome.workspace), outcome.change)
 
 
-def run(operation: str, scheme: Explicit | Wave, state: State, request: Request) -> Outcome | None:
+def run(
+    operation: str, scheme: Explicit | Wave, state: State, request: Request, launch: Launch
+) -> Outcome | None:
     """All the requested steps at once, in a kernel that has no derivative."""
-    kernel = registry.find(operation, state.backend, state.u, differentiable=request.differentiable)
+    kernel = _find(operation, launch, state, request, None)
     if kernel is None:
         return None
-    images, launch = (state.u, state.u0), _launch(state, request)
-    outcome: Outcome = kernel.run(images, scheme, request.steps, launch, state.carry)
+    outcome: Outcome = kernel.run((state.u, state.u0), scheme, request.steps, launch, state.carry)
     return outcome

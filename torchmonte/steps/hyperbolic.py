@@ -10,7 +10,7 @@ from torch import Tensor
 from ..core import stencil
 from ..core.checks import require_choice
 from ..core.coefficient import POSITIVE, POSITIVE_FRACTION, Coefficient, number, reflect
-from ..core.part import require_plain
+from ..core.part import require_no_guide
 from ..core.state import GUIDE, State
 from ..kernels.schemes import Wave
 from ..storage.registry import register
@@ -175,7 +175,7 @@ class Leapfrog(Step):
         return state.advanced(u + change / (inertia + beta), dt=1.0, carry=u)
 
     def describe(self, state: State, steps: int) -> Wave:
-        require_plain(state)
+        require_no_guide(state)
         for ahead in range(steps if self._is_set_by_call(state) else 1):
             self._stable_strength(state.replaced(n=state.n + ahead))
         K = self.strength if self.form == "linear" else self.K  # the linear form reads none
@@ -184,7 +184,8 @@ class Leapfrog(Step):
         return Wave(_ORDERS[self.form], self.border == "zero", numbers)
 
     def fused(self, state: State, request: Request) -> Progress | None:
-        outcome = fused.run("leapfrog", self.describe(state, request.steps), state, request)
+        scheme, launch = self.describe(state, request.steps), self._launch(state, request)
+        outcome = fused.run("leapfrog", scheme, state, request, launch)
         if outcome is None:
             return None
         return Progress(

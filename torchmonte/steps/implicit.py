@@ -44,7 +44,8 @@ class SplittingStep(EquationStep):
         return Splitting(operator, modulation, constraint, time)
 
     def fused(self, state: State, request: Request) -> Progress | None:
-        return fused.splitting(self.describe(state, 1), self, _examples, state, request)
+        scheme, launch = self.describe(state, 1), self._launch(state, request)
+        return fused.splitting(scheme, self, _examples, state, request, launch)
 
 
 @register
