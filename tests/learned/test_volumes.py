@@ -107,6 +107,23 @@ def test_the_shipped_model_tiles_without_seams(always_streamed):
     assert_close(layer(x, 0.1), whole, atol=2e-6, rtol=0)
 
 
+@pytest.mark.parametrize(
+    ("spacing", "tile", "wanted"),
+    [
+        ((1, 1, 1), None, np.s_[17:22, 21:30, 40:75]),
+        ((1, 3, 1), None, np.s_[0:9, 25:51, 13:28]),
+        ((1, 1, 1), 16, np.s_[30:31, 3:50, 20:37]),
+    ],
+)
+def test_only_what_is_wanted_of_a_piece_is_worked_out(spacing, tile, wanted, always_streamed):
+    layer, x = tiny(learnable=False, tile=tile).double(), noisy(1, 1, (31, 51, 75), dtype=f64)
+    mask = torch.rand(x.shape) > 0.1
+    expected = x.clone()
+    expected[(..., *wanted)] = layer(x, 0.1, mask, spacing=spacing)[(..., *wanted)]
+    layer._wanted = wanted
+    assert_close(layer(x, 0.1, mask, spacing=spacing), expected, atol=1e-11, rtol=0)
+
+
 def test_the_slices_lie_along_the_coarsest_axis():
     layer, x = tiny(learnable=False), noisy(size=(6, 8, 9))
     expected = layer(x, 0.1, spacing=(3, 1, 1))

@@ -61,6 +61,21 @@ class Piece(NamedTuple):
         return to_device(torch.tensor(self.images, device="cpu"), device)
 
 
+class Wanted(NamedTuple):
+    """As the first step's carry: the window of the result that will be read. The rest is halo."""
+
+    window: Window
+
+    def of(self, piece: Piece) -> "Wanted":
+        """What a piece writes of it, counted from the corner of what the piece reads."""
+        spans = []
+        for own, write, read in zip(self.window, piece.write, piece.read, strict=True):
+            start = min(max(own.start, write.start), write.stop)
+            stop = max(start, min(own.stop, write.stop))
+            spans.append(slice(start - read.start, stop - read.start))
+        return Wanted(tuple(spans))
+
+
 def _spans(size: int, tiling: Tiling) -> Iterator[tuple[slice, slice]]:
     """What tiles of even length read and write along an axis."""
     halo = tiling.halo()

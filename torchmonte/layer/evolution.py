@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from ..core.pieces import Piece, Tiling, in_pieces
+from ..core.pieces import Piece, Tiling, Wanted, in_pieces
 from ..core.state import State
 
 
@@ -56,7 +56,10 @@ def piece_by_piece(
     again = partial(checkpoint, run, use_reentrant=False, preserve_rng_state=False)
 
     def work(piece: Piece) -> tuple[Tensor | None, ...]:
-        own = (again if recompute and not piece.is_whole() else run)(state.mapped(piece.crop))
+        part = state.mapped(piece.crop)
+        if isinstance(state.carry, Wanted):
+            part = part.replaced(carry=state.carry.of(piece))
+        own = (again if recompute and not piece.is_whole() else run)(part)
         return own.image, own.steps, own.converged, own.time_surface, own.iterates
 
     stitched: Any = in_pieces(work, state.u.shape, budget, tilings)

@@ -2,15 +2,18 @@
 
 Each layer and each step keeps only the slices that those after it have yet to read. Memory
 therefore does not grow with the depth, and no slice is computed twice, as the overlap of tiles is.
+Within a halo, each layer and step computes no more than those after it will read.
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..core import progress
+from ..core.pieces import Piece, Wanted, Window
 from ..core.state import State
 from ..kernels import registry
 from ..kernels.registry import Kernel
@@ -27,57 +30,78 @@ LEAST_PIXELS = 96 * 96
 class _Stage:
     """Slices that are computed in order, and dropped once every reader has passed them."""
 
-    def __init__(self, compute: Callable[[int], Any], depth: int) -> None:
-        self.compute, self.depth, self.done = compute, depth, 0
+    def __init__(self, compute: Callable[[int], Any], depth: int, *sources: "_Reader") -> None:
+        self.compute, self.depth, self.sources = compute, depth, sources
+        self.next = depth  #: the slice that is computed next
         self.held: dict[int, Any] = {}
-        self.needed_from: list[int] = []
+        self.readers: list[_Reader] = []
 
-    def windows(self, *offsets: int) -> Callable[[int], list[Any]]:
-        """For z = 0, 1, … in turn, the slices at rising offsets from it; None beyond the ends."""
-        own = len(self.needed_from)
-        self.needed_from.append(0)
+    def start_at(self, z: int) -> None:
+        if max(z, 0) < self.next:
+            self.next = max(z, 0)
+            for source in self.sources:
+                source.start_at(self.next)
 
-        def read(z: int) -> list[Any]:
-            while self.done <= min(z + offsets[-1], self.depth - 1):
-                self.held[self.done] = self.compute(self.done)
-                self.done += 1
-            found = [self.held.get(z + offset) for offset in offsets]
-            self.needed_from[own] = z + 1 + offsets[0]
-            self.held = {k: x for k, x in self.held.items() if k >= min(self.needed_from)}
-            return found
 
-        return read
+class _Reader:
+    """For one z after another, a stage's slices at rising offsets from it; None beyond the ends."""
 
-    def slices(self) -> Callable[[int], Any]:
-        read = self.windows(0)
-        return lambda z: read(z)[0]
+    def __init__(self, stage: _Stage, *offsets: int) -> None:
+        self.stage, self.offsets, self.needed_from = stage, offsets or (0,), 0
+        stage.readers.append(self)
+
+    def start_at(self, z: int) -> None:
+        self.needed_from = z + self.offsets[0]
+        self.stage.start_at(self.needed_from)
+
+    def window(self, z: int) -> list[Any]:
+        stage = self.stage
+        while stage.next <= min(z + self.offsets[-1], stage.depth - 1):
+            stage.held[stage.next] = stage.compute(stage.next)
+            stage.next += 1
+        found = [stage.held.get(z + offset) for offset in self.offsets]
+        self.needed_from = z + 1 + self.offsets[0]
+        first = min(reader.needed_from for reader in stage.readers)
+        stage.held = {k: x for k, x in stage.held.items() if k >= first}
+        return found
+
+    def __call__(self, z: int) -> Any:
+        return self.window(z)[0]
+
+
+def _mapped(change: Callable[..., Any], *sources: _Stage) -> _Stage:
+    readers = list(map(_Reader, sources))
+    return _Stage(lambda z: change(*(read(z) for read in readers)), sources[0].depth, *readers)
 
 
 def _convolved(kernel: Kernel, across: Any, conv: Any, source: _Stage) -> _Stage:
-    read = source.windows(-across.dilation[0], 0, across.dilation[0])
+    near = _Reader(source, -across.dilation[0], 0, across.dilation[0])
 
     def compute(z: int) -> Tensor:
-        x = convolve(kernel, Convolution.ACROSS, across, read(z))
+        x = convolve(kernel, Convolution.ACROSS, across, near.window(z))
         return convolve(kernel, Convolution.RESIDUAL, conv, x)
 
-    return _Stage(compute, source.depth)
+    return _Stage(compute, source.depth, near)
 
 
 def _with_coarser(kernel: Kernel, coarser: Any, source: _Stage) -> _Stage:
-    (down, level, up), first, again = coarser, source.slices(), source.slices()
-    halved = _Stage(lambda z: convolve(kernel, Convolution.HALVE, down, first(z)), source.depth)
-    coarse = _through(kernel, level, halved).slices()
+    down, level, up = coarser
+    halved = _mapped(partial(convolve, kernel, Convolution.HALVE, down), source)
     # The slice is overwritten, but only after the coarser levels have read it.
-    return _Stage(
-        lambda z: convolve(kernel, Convolution.DOUBLE, up, coarse(z), again(z)), source.depth
-    )
+    doubled = partial(convolve, kernel, Convolution.DOUBLE, up)
+    return _mapped(doubled, _through(kernel, level, halved), source)
 
 
-def _through(kernel: Kernel, level: VolumeLevel, stage: _Stage) -> _Stage:
-    for k, conv in enumerate((*level.before, *level.after)):
-        if k == len(level.before):
-            stage = _with_coarser(kernel, level.coarser, stage)
-        stage = _convolved(kernel, level.across[k], conv, stage)
+def _through(kernel: Kernel, level: VolumeLevel, stage: _Stage, blocks: Window = ()) -> _Stage:
+    """After the coarser levels, it goes on with only these `blocks`."""
+    for across, conv in zip(level.across, level.before, strict=False):
+        stage = _convolved(kernel, across, conv, stage)
+    if level.coarser is not None:
+        stage = _with_coarser(kernel, level.coarser, stage)
+    if blocks:
+        stage = _mapped(lambda x: x[(slice(None), *blocks)].contiguous(), stage)
+    for across, conv in zip(level.across[len(level.before) :], level.after, strict=True):
+        stage = _convolved(kernel, across, conv, stage)
     return stage
 
 
@@ -104,8 +128,8 @@ class _Stream:
         walled, sigma = self._walled(self.noisy(z), z), self._slice(self.state.sigma, z)
         return walls.slopes_and_limits(walled, sigma, self.state.backend)
 
-    def features(self, walled: _Stage, apart: float) -> _Stage:
-        guide, slopes = self.guide, walled.slices()
+    def features(self, walled: _Stage, apart: float, blocks: Window) -> _Stage:
+        guide, slopes = self.guide, _Reader(walled)
         kernel = guide.kernel_for(self.state.u, self.state.backend)
         assert kernel is not None and guide.stem.bias is not None
         weight, bias = guide.stem.weight, guide.stem.bias + apart * guide.apart
@@ -120,44 +144,57 @@ class _Stream:
             )
             return kernel.run(Convolution.STEM, guide.in_whole_periods(seen), weight, bias, None)
 
-        return _through(kernel, guide.levels, _Stage(stem, self.depth))
+        return _through(kernel, guide.levels, _Stage(stem, self.depth, slopes), blocks)
 
-    def step(self, n: int, gap: int, before: _Stage, features: _Stage, walled: _Stage) -> _Stage:
+    def step(self, n: int, gap: int, before: _Stage, features: _Stage, limits: _Stage) -> _Stage:
         state, (height, width) = self.state, self.state.u.shape[3:]
         kernel = registry.find("learned step", state.backend, state.u, differentiable=False)
         assert kernel is not None
-        window, read_features, limits = (
-            before.windows(-gap, 0, gap),
-            features.slices(),
-            walled.slices(),
-        )
+        readers = _Reader(before, -gap, 0, gap), _Reader(features), _Reader(limits)
         head = self.guide.head(n, state.u)
 
         def compute(z: int) -> Tensor:
-            near = window(z)
+            near, blocks, limit = readers[0].window(z), readers[1](z), readers[2](z)
             stack = torch.cat([self._walled(u, z + k * gap) for k, u in enumerate(near, -1)], 1)
-            images = padded_to_even(stack, gap), *map(padded_to_even, (self.noisy(z), limits(z)[1]))
-            blocks = read_features(z)[:, : (height + 1) // 2, : (width + 1) // 2]
+            images = padded_to_even(stack, gap), *map(padded_to_even, (self.noisy(z), limit))
+            blocks = blocks[:, : (height + 1) // 2, : (width + 1) // 2]
             new: Tensor = kernel.run((*(x[:, None] for x in images), blocks, *head), IN_VOLUME)
             new, mask = new[:, 0, :, :height, :width], state.mask
             return new if mask is None else torch.where(self._slice(mask, z), new, near[1])
 
-        return _Stage(compute, self.depth)
+        return _Stage(compute, self.depth, *readers)
+
+
+def _around(wanted: slice, reach: int, size: int) -> tuple[slice, slice]:
+    """The pixels within reach, in whole blocks, and those blocks with any padding after them."""
+    start, stop = max(0, wanted.start - reach) // 2, (wanted.stop + reach + 1) // 2
+    return slice(2 * start, min(2 * stop, size)), slice(start, stop if 2 * stop < size else None)
 
 
 def run(
     guide: VolumeGuide, dilations: Sequence[int], state: State, apart: float
 ) -> tuple[Tensor, Tensor]:
     """The result of all the steps, and each volume's largest change in the last of them."""
-    result, change = torch.empty_like(state.u), state.u.new_zeros(len(state.u))
-    for k in progress.steps(range(len(result))):
-        volume = _Stream(guide, state, k)
+    sizes, reach = state.u.shape[2:], sum(dilations) + 2 * len(guide.levels.after)
+    whole = tuple(slice(0, size) for size in sizes)
+    slices, *plane = wanted = state.carry.window if isinstance(state.carry, Wanted) else whole
+    pixels, blocks = zip(*map(_around, plane, (reach, reach), sizes[1:]), strict=True)
+    inner = [slice(a.start - b.start, a.stop - b.start) for a, b in zip(plane, pixels, strict=True)]
+    near = state.mapped(Piece(state.u.shape, range(len(state.u)), (whole[0], *pixels), wanted).crop)
+    result = torch.empty_like(state.u) if wanted == whole else state.u.clone()
+    change, is_empty = state.u.new_zeros(len(result)), any(s.start == s.stop for s in wanted)
+    for k in progress.steps(range(0 if is_empty else len(result))):
+        volume, middle = _Stream(guide, state, k), _Stream(guide, near, k)
         walled = _Stage(volume.slopes_and_limits, volume.depth)
-        features, stage = volume.features(walled, apart), _Stage(volume.noisy, volume.depth)
+        limits = _mapped(lambda both: both[1][(..., *pixels)].contiguous(), walled)
+        features, stage = volume.features(walled, apart, blocks), _Stage(middle.noisy, volume.depth)
         for n, gap in enumerate(dilations):
-            before, stage = stage, volume.step(n, gap, stage, features, walled)
-        last, second_last = stage.slices(), before.slices()
-        for z in progress.steps(range(volume.depth)):
-            result[k, :, z] = new = last(z)[0]
-            change[k] = torch.maximum(change[k], (new - second_last(z)).abs().amax())
+            before, stage = stage, middle.step(n, gap, stage, features, limits)
+        readers = _Reader(stage), _Reader(before)
+        for reader in readers:
+            reader.start_at(slices.start)
+        for z in progress.steps(range(slices.start, slices.stop)):
+            new, old = (read(z)[(0, ..., *inner)] for read in readers)
+            result[(k, slice(None), z, *plane)] = new
+            change[k] = torch.maximum(change[k], (new - old).abs().amax())
     return result, change

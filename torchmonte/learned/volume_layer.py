@@ -6,11 +6,11 @@ from functools import partial
 import torch
 
 from ..core.part import is_stock
-from ..core.pieces import Tiling
+from ..core.pieces import Tiling, Wanted, Window
 from ..core.state import State
 from ..layer.denoiser import Denoiser
 from ..layer.driver import Schedule
-from ..layer.evolution import Runner
+from ..layer.evolution import Evolution, Runner
 from ..layer.slicing import as_one_slice, per_channel, slice_by_slice, with_axis_first
 from ..storage.registry import register
 from . import colour
@@ -45,6 +45,8 @@ class VolumeMONTE(LearnedMONTE):
 
     step: LearnedVolumeMean  # type: ignore[assignment]
     _default_tile = 416
+    #: What will be read of the result, in a copy that is called on a piece of a volume.
+    _wanted: Window | None = None
 
     def __init__(
         self,
@@ -66,15 +68,36 @@ class VolumeMONTE(LearnedMONTE):
         return partial(colour.in_opponent_colours, separate)
 
     def _tiled(self, run: Runner, schedule: Schedule, state: State) -> Runner:
-        return _oriented(partial(self._in_tiles, run, schedule), state.spacing)
+        tiled, spacing = partial(self._in_wanted_tiles, run, schedule), state.spacing
+        if len(spacing) == 2:
+            return partial(as_one_slice, partial(tiled, None))
+        axis = axis_of_slices(spacing)
+        order = axis, *range(axis), *range(axis + 1, 3)
+        if slices_apart([spacing[k] for k in order]) > FARTHEST_SLICES:
+            run = partial(slice_by_slice, partial(as_one_slice, partial(tiled, None)))
+        else:
+            run = partial(tiled, self._wanted and tuple(self._wanted[k] for k in order))
+        return partial(with_axis_first, run, axis) if axis else run
+
+    def _in_wanted_tiles(
+        self, run: Runner, schedule: Schedule, wanted: Window | None, state: State
+    ) -> Evolution:
+        """`state` is a volume whose first axis crosses the slices."""
+        if self._streams(schedule, state):
+            whole = tuple(slice(0, size) for size in state.u.shape[2:])
+            state = state.replaced(carry=Wanted(wanted or whole))
+        return self._in_tiles(run, schedule, state)
+
+    def _streams(self, schedule: Schedule, state: State) -> bool:
+        in_one_run = self.steps == len(self.step.dilations) and not schedule.iterates
+        with torch.no_grad():
+            is_fused = schedule.kernels and in_one_run and not schedule.differentiable
+            return is_fused and is_stock(self.step) and self.step.can_stream(state)
 
     def _tilings(
         self, side: int, budget: int, schedule: Schedule, state: State
     ) -> tuple[int, list[Tiling]]:
-        in_one_run = self.steps == len(self.step.dilations) and not schedule.iterates
-        with torch.no_grad():
-            is_fused = schedule.kernels and in_one_run and not schedule.differentiable
-            streams = is_fused and is_stock(self.step) and self.step.can_stream(state)
+        streams = isinstance(state.carry, Wanted)
         (across, within, _), least = self.step.reach, side if streams else min(side, LEAST_SIDE)
         depth = state.u.shape[2]
         through = Tiling(depth, depth) if streams else Tiling(side, least, across)
@@ -85,13 +108,3 @@ class VolumeMONTE(LearnedMONTE):
 def axis_of_slices(spacing: Sequence[float]) -> int:
     axis = 1 if spacing[1] >= spacing[2] else 2
     return 0 if spacing[axis] <= _COARSER * spacing[0] else axis
-
-
-def _oriented(run: Runner, spacing: Sequence[float]) -> Runner:
-    """`run`, handed volumes whose first axis crosses the slices."""
-    if len(spacing) == 2:
-        return partial(as_one_slice, run)
-    axis = axis_of_slices(spacing)
-    if slices_apart([spacing[axis], *spacing[:axis], *spacing[axis + 1 :]]) > FARTHEST_SLICES:
-        run = partial(slice_by_slice, partial(as_one_slice, run))
-    return partial(with_axis_first, run, axis) if axis else run

@@ -11,6 +11,7 @@ import torchmonte as tm
 from tests.support.large import QUICK, counts, movie, pieces_of, smallest_pieces, with_notes
 from torchmonte.data.chunked import work
 from torchmonte.data.series import run
+from torchmonte.learned import streaming
 
 SIZE = 100, 133
 slow = pytest.mark.slow
@@ -103,6 +104,14 @@ def test_random_chunks_of_volumes_and_series(axes, data):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(run, "_MOST_MEMBERS", 24)
         assert_as_in_memory(x, chunks, axes=axes, **options)
+
+
+@slow
+@pytest.mark.parametrize("axes", ["ZYX", "YXZ"])
+def test_streamed_volumes_skip_their_halos_without_seams(axes, monkeypatch):
+    monkeypatch.setattr(streaming, "LEAST_PIXELS", 1)
+    x = np.moveaxis(counts((90, 12, 201)), 0, axes.index("Z"))
+    assert_as_in_memory(x, 40, axes=axes, method="auto", spacing=(1, 1, 1))
 
 
 def test_a_series_has_the_blocks_that_it_has_in_memory(small_blocks):

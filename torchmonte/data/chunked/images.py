@@ -75,6 +75,9 @@ class _TileRunner(NamedTuple):
             self.plan.images[piece.images[0]].unit,
         )
         layer._range = tuple(to_device(piece.rows_of(t), x.device) / unit for t in self.extremes)
+        # Coarse noise goes through the layer twice, and spikes are filled from around them.
+        if self.plan.images[piece.images[0]].missed.stride == 1 and not self.plan.choices.despike:
+            layer._wanted = boxes.within(piece.write, piece.read)
         state = self.like.replaced(u=x, u0=x, sigma=sigma, mask=mask)
         return run_piece(self.plan, layer, state, piece, is_own=True)
 
