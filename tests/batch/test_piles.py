@@ -9,6 +9,8 @@ from PIL import Image
 import torchmonte as tm
 from tests.support.folders import contents, noisy_levels
 from tests.support.formats import variant
+from tests.support.large import counts
+from torchmonte.batch import large_piles
 
 MONTE = {"method": "monte", "sigma": 20, "device": "cpu", "volume": True}
 SCAN = noisy_levels(6, 8, 9)
@@ -165,9 +167,71 @@ def test_ranks_share_folders_even_while_they_replace_files(tmp_path, monkeypatch
     assert shares == [["a"] * 7, ["b"] * 7]
 
 
-def test_a_pile_beyond_the_memory_goes_in_overlapping_slabs(tmp_path, batches):
-    save_slices(tmp_path, volume := noisy_levels(64, 8, 9))
-    results = list(tm.denoise_all(tmp_path, memory=50_000, **MONTE))
+@pytest.fixture
+def small_is_large(monkeypatch):
+    monkeypatch.setattr(large_piles, "LEAST_BYTES", 0)
+
+
+def test_a_scheme_that_needs_whole_images_goes_in_slabs(tmp_path, batches, small_is_large):
+    paths = save_slices(tmp_path / "in", volume := noisy_levels(64, 8, 9))
+    results = list(tm.denoise_all(tmp_path / "in", tmp_path / "out", memory=50_000, **MONTE))
     assert [batch.shape[2] for batch, _ in batches] == [40, 40] and "2 slabs" in notes_in(results)
     expected = tm.denoise(volume[24:], 20, "monte")[8:]
-    assert np.array_equal([result.image for result in results[32:]], expected)
+    assert np.array_equal(stacked(tmp_path / "out", paths[32:]), expected)
+    assert len(list((tmp_path / "out").iterdir())) == 64
+
+
+def _fading(count):
+    """Noise that grows with depth, so that each slab would have a level of its own."""
+    noise = np.random.default_rng(0).normal(size=(count, 24, 32))
+    return (3 * counts(noise.shape[1:]) + np.linspace(25, 50, count)[:, None, None] * noise).astype(
+        np.uint16
+    )
+
+
+@pytest.mark.parametrize(
+    "options", [{"volume": True}, pytest.param({"axes": "TYX"}, marks=pytest.mark.slow)]
+)
+def test_a_large_pile_has_the_result_that_it_has_in_memory(tmp_path, small_is_large, options):
+    paths = save_slices(tmp_path / "in", _fading(90))
+    paths[7].write_bytes(paths[7].read_bytes()[:-300])
+    runs = [
+        list(tm.denoise_all(tmp_path / "in", tmp_path / str(memory), memory=memory, **options))
+        for memory in (2**30, 1000)
+    ]
+    whole, pieces = (stacked(tmp_path / str(m), paths[:7] + paths[8:]) for m in (2**30, 1000))
+    assert np.abs(whole.astype(int) - pieces).max() <= 1 and (whole == pieces).mean() > 0.99
+    assert (pieces != stacked(tmp_path / "in", paths[:7] + paths[8:])).mean() > 0.9
+    assert [(r.source, r.status, r.recipe) for r in runs[0]] == [
+        (r.source, r.status, r.recipe) for r in runs[1]
+    ]
+    assert "gap between" in notes_in(runs[1]) and "slabs" not in notes_in(runs[1])
+    assert len(list((tmp_path / "1000").iterdir())) == 89
+
+
+def test_a_large_pile_keeps_scales_and_holes_in_place(tmp_path, small_is_large):
+    def each(k):
+        padding = {"PixelPaddingValue": int(SCAN[k, 0, 0])} if k in (2, 3) else {}
+        return {"RescaleSlope": 1 + k % 2 / 4, **padding}
+
+    for memory in 2**30, 1000:
+        source = save_series(tmp_path / str(memory), each=each)
+        run = tm.denoise_all(source, source, overwrite=True, memory=memory, volume=True, sigma=20)
+        assert run.finish().denoised == len(list(source.iterdir())) == 6
+    whole, pieces = (
+        np.array([pydicom.dcmread(tmp_path / f"{memory}/{n}.dcm").pixel_array for n in SHUFFLED])
+        for memory in (2**30, 1000)
+    )
+    assert np.abs(whole - pieces).max() <= 1 and pieces[2, 0, 0] == SCAN[2, 0, 0]
+    assert (pieces != SCAN).mean() > 0.5
+
+
+def test_a_large_pile_goes_on_from_where_it_stopped(tmp_path, small_is_large):
+    save_slices(tmp_path / "in", _fading(9))
+    options = {"memory": 1000, "volume": True, "sigma": 20}
+    run = iter(tm.denoise_all(tmp_path / "in", tmp_path / "out", **options))
+    next(run)
+    run.close()
+    assert {path.name for path in (tmp_path / "out").iterdir()} == {"s8.tif", "s16.tif.unfinished"}
+    results = list(tm.denoise_all(tmp_path / "in", tmp_path / "out", **options))
+    assert "had done 1 of 1" in notes_in(results) and len(list((tmp_path / "out").iterdir())) == 9

@@ -13,6 +13,7 @@ from typing import Any
 from torchmonte import files
 from torchmonte.batch.jobs import Job, JobList, Options, PileJob, save
 from torchmonte.batch.large_jobs import LargeJob, is_beyond_budget
+from torchmonte.batch.large_piles import LargePile
 from torchmonte.batch.pile_jobs import pile_jobs, share_of
 from torchmonte.batch.results import Result
 from torchmonte.files import NoPicture, Picture, npy, stores
@@ -55,7 +56,7 @@ class _Maker:
 
     def jobs(
         self, routes: list[Route], slices: dict[Path, Slices]
-    ) -> Iterator[Job | PileJob | LargeJob | Result]:
+    ) -> Iterator[Job | PileJob | LargeJob | LargePile | Result]:
         if self.options.output and any(route.folder for route in routes):
             self.options.output.mkdir(parents=True, exist_ok=True)  # fail before any work
         names_by_folder = defaultdict(list)

@@ -84,10 +84,15 @@ class PileJob:
 class JobList:
     """A rank's jobs, made on demand. A `Result` stands for a job that is already settled."""
 
-    jobs: Iterable[Any]  #: each a `Job`, a `PileJob`, a `LargeJob` or a `Result`
+    jobs: Iterable[Any]  #: each a `Job`, a `PileJob`, a large one of either, or a `Result`
     total: int | None
     ignored: list[str] = field(default_factory=list)
     finish: Callable[[], None] = lambda: None  # once all of them have run
+
+
+def together(settings: str, files: int) -> str:
+    """The settings in the recipe of a pile."""
+    return settings + f", {files} files together" * (files > 1)
 
 
 def save(target: Path, options: Options, picture: Picture, **more: Any) -> dict[str, Any]:

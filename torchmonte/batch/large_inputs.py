@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchmonte import files
-from torchmonte.batch.compute import Work
+from torchmonte.batch.compute import DENOISED_BEFORE, LIKELY_LABELS, Work, hints
 from torchmonte.batch.parts import PageGroup, as_declared, as_named
 from torchmonte.data.choices import Choices
 from torchmonte.data.labelled import letters_of
@@ -38,14 +38,16 @@ class _Valid:
 
     dtype = np.dtype(bool)
 
-    def __init__(self, array: Any, nodata: Nodata, mask: np.ndarray | None) -> None:
+    def __init__(self, array: Any, nodata: Nodata | None, mask: np.ndarray | None) -> None:
+        """Without `nodata`, the array is True at the holes."""
         from torchmonte.data.chunked.sources import portable
 
         self.shape, self.chunks = array.shape, getattr(array, "chunks", None)
         self._array, self._nodata, self._mask = portable(array), nodata, mask
 
     def __getitem__(self, box: Any) -> np.ndarray:
-        valid = ~self._nodata.marks(np.asarray(self._array[box]))
+        values = np.asarray(self._array[box])
+        valid = ~(values if self._nodata is None else self._nodata.marks(values))
         return valid if self._mask is None else valid & np.broadcast_to(self._mask, self.shape)[box]
 
 
@@ -135,10 +137,20 @@ def of_part(part: PageGroup, stack: Stack, result: Stack, work: Work) -> LargeIn
     is_declared = choices.rgb is None and stack.declares_space and channels > 1
     rgb = stack.space == "rgb" and channels == stack.colour.shape[1] if is_declared else choices.rgb
     mask = _mask_for(array, axes.letters, choices.mask, stack.nodata)
+    mask = mask if stack.holes is None else _Valid(part.view(stack.holes), None, mask)
     own = {"spacing": spacing, "rgb": rgb, "mask": mask, "header": stack.header}
     is_limited = (stack.nodata and not choices.fill) or stack.white or stack.limits
     settle = partial(_settled, result) if is_limited else None
     return LargeInput(array, axes, replace(choices, axes=axes.letters, **own), settle)
+
+
+def notes_on(picture: Picture, parts: list[PageGroup], choices: Choices) -> list[str]:
+    """Those that `Task` would make."""
+    notes, stack = [DENOISED_BEFORE] * bool(picture.old_recipes), picture.stacks[0]
+    notes += [LIKELY_LABELS] * (choices.sigma != 0 and files.looks_like_labels(stack))
+    if parts[0].axes.letters == "NCYX" and choices.joint is not False and choices.axes is None:
+        notes += hints(stack)
+    return notes
 
 
 def retyped(picture: Picture, dtype: Any) -> Picture:

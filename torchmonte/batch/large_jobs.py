@@ -1,9 +1,7 @@
-"""A store, or a file beyond the budget: piece by piece, and on from where a killed run stopped."""
+"""A store, or a file beyond the budget: from its arrays to the output in its format."""
 
-import hashlib
 import math
-import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from functools import partial
@@ -16,29 +14,24 @@ import numpy as np
 
 from torchmonte import files
 from torchmonte.batch import large_inputs
-from torchmonte.batch.compute import BYTES_A_VALUE, DENOISED_BEFORE, LIKELY_LABELS, Work, hints
+from torchmonte.batch.compute import BYTES_A_VALUE, DENOISED_BEFORE, Work
 from torchmonte.batch.jobs import Job, Options
 from torchmonte.batch.large_inputs import LargeInput
+from torchmonte.batch.large_run import LEAST_BYTES, LargeRun
 from torchmonte.batch.results import Result
-from torchmonte.core import progress
 from torchmonte.core.stored import NeedsWhole
-from torchmonte.data.check import Doubt, ImageReport, notes_of
+from torchmonte.data.check import ImageReport, notes_of
 from torchmonte.data.units import result_dtype
 from torchmonte.diagnosis import recipe
 from torchmonte.files import Volume, mapped, npy, optional, stores
 from torchmonte.files.formats import format_of_content
 from torchmonte.files.stores import hdf5, zarrs
 from torchmonte.files.stores.images import StoredImage, Undecided
-from torchmonte.storage.text import printable
-from torchmonte.storage.unfinished import Unfinished, remove, unfinished
+from torchmonte.storage.unfinished import remove
 
 _MAPPABLE = "TIFF", "MRC", "NumPy"
-# A smaller file costs less than the libraries that would take it piece by piece.
-_LEAST_BYTES = 2**20
 _WHOLE = "it is read whole, although that takes more than --memory: {}"
 _NO_DASK = "going piece by piece needs Dask, from pip install 'torchmonte[dask]'"
-_STARTS_OVER = "an unfinished run had another input or other options, so this one started over"
-_RESUMED = "it went on from an unfinished run, which had done {} of {} pieces"
 _NO_SHEET = "it gets no sheet, as --diagnose needs a file that is read whole; try it on a crop"
 _CONVERTED = "not kept: all that the input holds beside the image and its voxel size"
 
@@ -49,7 +42,7 @@ class _ReadWhole(Exception):
 
 def is_beyond_budget(source: Path, extent: files.Extent, memory: int) -> bool:
     values = max(extent.pixels, extent.nbytes // 4)
-    if extent.nbytes < _LEAST_BYTES or BYTES_A_VALUE * values <= memory:
+    if extent.nbytes < LEAST_BYTES or BYTES_A_VALUE * values <= memory:
         return False
     return getattr(format_of_content(source), "name", "") in _MAPPABLE
 
@@ -71,7 +64,7 @@ class LargeJob:
                 raise _ReadWhole(_NO_DASK)
             optional.library("dask", "Zarr and HDF5", "zarr,hdf5")
             with ExitStack() as stack:
-                return _LargeRun(self, work, stack).result()
+                return _LargeFile(self, work, stack).result()
         except (_ReadWhole, NeedsWhole) as why:
             if self.whole is None:
                 return Result.failure(self.source, self.target, why)
@@ -88,35 +81,11 @@ def _with_note(deliver: Callable[..., dict[str, Any]], note: str, picture: Any) 
     return {**fields, "notes": (*fields.get("notes", ()), note)}
 
 
-def _stamp(source: Path) -> str:
-    """What changes when any file of the input is saved anew."""
-    digest = hashlib.sha256(os.fsencode(source.resolve()))
-    for folder, below, names in os.walk(source) if source.is_dir() else [("", [], [str(source)])]:
-        below.sort()
-        for status in (os.stat(os.path.join(folder, name)) for name in sorted(names)):
-            digest.update(f"{status.st_size} {status.st_mtime_ns} ".encode())
-    return digest.hexdigest()
-
-
-def _as_record(report: ImageReport) -> list[Any]:
-    return [*report[:3], [[note, isinstance(note, Doubt)] for note in report.notes], report.kept]
-
-
-def _from_record(record: list[Any]) -> ImageReport:
-    sigma, steps, noise, notes, kept = record
-    own = tuple(Doubt(note) if is_doubt else note for note, is_doubt in notes)
-    return ImageReport(sigma, steps, noise, own, tuple(kept))
-
-
-class _LargeRun:
-    """`stack` holds what is open until the job ends."""
-
+class _LargeFile(LargeRun):
     def __init__(self, job: LargeJob, work: Work, stack: ExitStack) -> None:
-        self.job, self.work, self.stack, self.options = job, work, stack, job.options
-        self.notes = [_NO_SHEET] * (job.options.diagnoses is not None)
-        self.reports: list[ImageReport] = []
-        self.recipes: list[str] = []
-        self.maps: list[Any] = []
+        super().__init__(job.options, work, stack)
+        self.job = job
+        self.notes += [_NO_SHEET] * (job.options.diagnoses is not None)
         self.volume = (
             None if work.finds_volumes and not self.options.volume else self.options.volume
         )
@@ -149,68 +118,6 @@ class _LargeRun:
             source, self.target, "denoised", sigma, steps, notes, noise=noise, recipe=words
         )
 
-    def _begin(self) -> Unfinished:
-        options = self.options
-        job = repr(
-            [
-                _stamp(self.job.source),
-                options.recipe,
-                self.work.memory,
-                options.datasets,
-                options.suffix,
-            ]
-        )
-        self.room = self.stack.enter_context(unfinished(self.target, job))
-        self.stack.enter_context(mapped.kept_small(self.maps))
-        self.notes += [_STARTS_OVER] * self.room.starts_over
-        return self.room
-
-    def _scratch(self, name: str, shape: Sequence[int], dtype: Any) -> Any:
-        """Unlike a TIFF or an HDF5 file, a bare array cannot be left broken by a kill."""
-        self.maps.append(mapped.in_file(self.room.folder / f"{name}.raw", shape, dtype))
-        return self.maps[-1]
-
-    def _denoise(
-        self, inputs: Sequence[LargeInput], room_for: Callable[[int, Any, bool, bool], Any]
-    ) -> None:
-        """`room_for` is told an input's number and dtype, and whether it is cut and is new."""
-        from torchmonte.data.chunked import boxes, engine
-        from torchmonte.data.chunked.work import Resources, divide
-
-        device = self.options.device if engine.client() else self.work.device
-        resources, done = Resources(self.work.memory, device), self.room.done
-        graph, divisions = engine.Graph(), []
-        # All images at once, so that the small fields of a plate keep a cluster busy.
-        left: list[tuple[str, LargeInput, Any, Any]] = []
-        for number, own in enumerate(inputs):
-            division = divide(own.axes, own.array, self.options.layer, own.choices, resources, True)
-            steps = {f"{number} {k}": part for k, part in enumerate(division.parts)}
-            out = room_for(
-                number, division.dtype, bool(division.reports), done.keys().isdisjoint(steps)
-            )
-            left += [(step, own, out, part) for step, part in steps.items() if step not in done]
-            graph.tasks |= division.graph.tasks
-            divisions.append((division, steps))
-            self.notes += [*division.notes, *own.notes]
-        count, total = (
-            sum(len(steps) for _, steps in divisions),
-            sum(boxes.size_of(part.box) for *_, part in left),
-        )
-        self.notes += [_RESUMED.format(count - len(left), count)] * (len(left) < count)
-
-        def take(k: int, piece: Any) -> None:
-            (step, own, out, (box, _)), values = left[k], piece.values
-            mapped.put(out, box, own.settle(values, own.array[box]) if own.settle else values)
-            self.room.add(step, list(map(_as_record, piece.reports)))
-            advance(values.size / total)
-
-        with progress.shown(printable(self.job.source.name), also_in_logs=True) as advance:
-            graph.deliver([part.call for *_, part in left], take)
-        for division, steps in divisions:
-            reports = [*division.reports, *(_from_record(r) for step in steps for r in done[step])]
-            self.reports += reports
-            self.recipes.append(recipe.in_words(self.work.settings, reports))
-
     def _of_store(self, kind: str) -> None:
         store: Any = (zarrs.ZarrStore if kind == stores.ZARR else hdf5.Hdf5Store)(
             self.job.source, self.options.datasets
@@ -223,9 +130,9 @@ class _LargeRun:
             )
         inputs = [large_inputs.of_image(image, self.volume, self.work.choices) for image in images]
         self.notes += [DENOISED_BEFORE] * store.was_denoised
-        room = self._begin()
+        room = self.begin([self.job.source], self.target)
         if self.kind == kind == stores.ZARR:
-            self._denoise(inputs, lambda k, *how: store.room(room.result, images[k], *how))
+            self.denoise(inputs, lambda k, *how: store.room(room.result, images[k], *how))
             store.finish(room.result, self.recipes)
             return room.publish(self.target, self.options.overwrite)
         # In one file, since each map holds one open.
@@ -234,12 +141,12 @@ class _LargeRun:
             for i in images
         ]
         ends = np.cumsum([0, *(math.prod(shape) * dtype.itemsize for shape, dtype in layouts)])
-        raw = self._scratch("result", [max(1, int(ends[-1]))], np.uint8)
+        raw = self.scratch("result", [max(1, int(ends[-1]))], np.uint8)
         results = [
             raw[a:b].view(dtype).reshape(shape)
             for (a, b), (shape, dtype) in zip(pairwise(ends), layouts, strict=True)
         ]
-        self._denoise(inputs, lambda k, *_: results[k])
+        self.denoise(inputs, lambda k, *_: results[k])
         if self.kind == kind:
             self.notes += store.write(room.result, results, self.recipes, self.target)
             return room.publish(self.target, self.options.overwrite)
@@ -279,7 +186,7 @@ class _LargeRun:
         self.room.done.clear()
 
     def _of_file(self) -> None:
-        room, choices = self._begin(), self.work.choices
+        room, choices = self.begin([self.job.source], self.target), self.work.choices
         with mapped.on_disk(room.folder, self.maps):
             picture = files.read(
                 self.job.source, max_pixels=self.options.max_pixels, any_array=True
@@ -287,9 +194,8 @@ class _LargeRun:
         if why := large_inputs.why_whole(picture, choices):
             raise _ReadWhole(why) if self.job.whole else ValueError(f"{why}, so keep its format")
         (stack,), result = picture.stacks, large_inputs.retyped(picture, choices.dtype)
-        pages, channels, *plane = stack.colour.shape
-        pixels = self._scratch("result", (pages, *plane, channels), result.stacks[0].colour.dtype)
-        new = replace(result.stacks[0], colour=np.moveaxis(pixels, -1, 1))
+        colour = self.scratch_like(stack.colour, result.stacks[0].colour.dtype)
+        new = replace(result.stacks[0], colour=colour)
         parts = large_inputs.parts_of(stack, self.volume, choices)
         inputs = [large_inputs.of_part(part, stack, new, self.work) for part in parts]
         outputs = [part.view(new.colour) for part in parts]
@@ -298,11 +204,8 @@ class _LargeRun:
             raise _ReadWhole(why) if self.job.whole else ValueError(f"{why}, so keep its format")
         if not large_inputs.is_on_disk(inputs[0].array) and self.job.whole:
             self.notes.append(_WHOLE.format("its pixels have to be converted first"))
-        self._denoise(inputs, lambda k, *_: outputs[k])
-        self.notes += [DENOISED_BEFORE] * bool(picture.old_recipes)
-        self.notes += [LIKELY_LABELS] * (choices.sigma != 0 and files.looks_like_labels(stack))
-        if parts[0].axes.letters == "NCYX" and choices.joint is not False and choices.axes is None:
-            self.notes += hints(stack)
+        self.denoise(inputs, lambda k, *_: outputs[k])
+        self.notes += large_inputs.notes_on(picture, parts, choices)
         if self.kind is None:
             return self._save(replace(result, stacks=(new,)))
         given, is_metric = inputs[0], choices.spacing is None and parts[0].spacing is not None

@@ -11,7 +11,8 @@ from pathlib import Path
 
 from torchmonte import files
 from torchmonte.batch.compute import BYTES_A_VALUE, NEEDS_ALL, SHORTEST_RUN, Task, Work, floated
-from torchmonte.batch.jobs import Job, Options, PileJob
+from torchmonte.batch.jobs import Job, Options, PileJob, together
+from torchmonte.batch.large_piles import LargePile, goes_in_pieces
 from torchmonte.batch.results import Result
 from torchmonte.data.check import ImageReport
 from torchmonte.files import Picture
@@ -20,7 +21,9 @@ from torchmonte.files.routes import Route
 from torchmonte.storage.ledger import Ledger
 
 _OVERLAP = 8  # of slabs, in slices on each side
-_IN_SLABS = "the files are denoised in {} slabs, to stay within --memory; with more, they are one"
+_IN_SLABS = (
+    "the files are denoised in {} slabs, which can show seams; with more --memory, they are one"
+)
 _REST = "an earlier run has replaced some slices of the folder, so the rest go on without them"
 _ALONE = "it belongs with no other file of its folder, by series or number, so it goes alone"
 
@@ -63,7 +66,7 @@ def pile_jobs(
     job_for: Callable[[Route], Job | Result],
     ledger: Ledger,
     options: Options,
-) -> Iterator[PileJob | Result | Job]:
+) -> Iterator[PileJob | LargePile | Result | Job]:
     """For the slices of one folder. A result never serves as the neighbour of an original."""
 
     def is_replaced(path: Path) -> bool:
@@ -89,11 +92,15 @@ def pile_jobs(
             for job in (job_for(routes[path]) for path in whole.slices):
                 yield Result.failure(job.source, job.target, error) if isinstance(job, Job) else job
             continue
+        own: list[PileJob | Job | Result] = []
         for pile, paths in slabs:
             sheet = routes[paths[0]].diagnosis
             jobs = [job_for(routes[path]._replace(diagnosis=sheet)) for path in paths]
             each = max((job.nbytes for job in jobs if isinstance(job, Job)), default=0)
-            yield from [PileJob(pile, jobs, each * len(pile.slices), load)] if each else jobs
+            own += [PileJob(pile, jobs, each * len(pile.slices), load)] if each else jobs
+        is_large = goes_in_pieces(whole, options) and any(isinstance(j, PileJob) for j in own)
+        pile = whole.only(list(whole.slices), *notes)
+        yield from [LargePile(pile, own, load, options)] if is_large else own
 
 
 def _slabs(
@@ -113,15 +120,14 @@ def _slabs(
 class _PileTask(Task):
     def __init__(self, pile: Pile, pictures: dict[Path, Picture], work: Work) -> None:
         self._slices = {path: floated(own, work.choices.dtype) for path, own in pictures.items()}
-        picture, paths = pile.joined({path: own for path, (own, _) in self._slices.items()})
+        picture, paths = pile.joined(lambda path: self._slices[path][0])
         self._pages: dict[Path | int, int] = {path: page for page, path in enumerate(paths)}
         choices = replace(work.choices, dtype=None, axes=None)
         super().__init__(picture, pile.letter == "Z", choices, work.memory)
         self.notes += picture.notes
 
     def finish(self, settings: str) -> None:
-        count = len(self._pages)
-        super().finish(settings + f", {count} files together" * (count > 1))
+        super().finish(together(settings, len(self._pages)))
         self._firsts = sorted(page for _, page in self._reports)
 
     def result_for(self, source: Path | int) -> tuple[Picture, list[ImageReport]]:

@@ -3,7 +3,7 @@
 import errno
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import nullcontext
+from contextlib import ExitStack, nullcontext, suppress
 from dataclasses import replace
 from typing import Any
 
@@ -13,9 +13,11 @@ from torchmonte.batch import diagnoses
 from torchmonte.batch.compute import Task, Work, denoise_tasks
 from torchmonte.batch.jobs import Job, JobList, PileJob
 from torchmonte.batch.large_jobs import LargeJob
+from torchmonte.batch.large_piles import LargePile, PileRun
 from torchmonte.batch.pile_jobs import load_pile
 from torchmonte.batch.results import Result
 from torchmonte.core import progress
+from torchmonte.core.stored import NeedsWhole
 from torchmonte.storage.text import printable
 
 # A window holds at most this many jobs. A GPU needs many small images to fill its batches.
@@ -26,7 +28,7 @@ _WINDOW_COPIES = 8
 _DIAGNOSED_COPIES = 32
 _DISK_FULL = (errno.ENOSPC, errno.EDQUOT)
 
-_Pending = Job | PileJob | LargeJob | Result
+_Pending = Job | PileJob | LargeJob | LargePile | Result
 _Loaded = tuple[list[Job | Result], Task | None]
 
 
@@ -42,24 +44,46 @@ class Pipeline:
 
     def run(self, job_list: JobList) -> Generator[Result, None, None]:
         self._name = "denoise" if job_list.total == 1 else ""  # several have a bar that counts them
-        capacity = self._work.memory // (
-            _DIAGNOSED_COPIES if self._work.keeps_sigma else _WINDOW_COPIES
-        )
-        most_jobs = _CPU_WINDOW if self._work.device.type == "cpu" else _GPU_WINDOW
         try:
-            for window, nbytes in _windows(job_list.jobs, capacity, most_jobs):
-                if nbytes > capacity:  # a picture beyond the budget has the memory to itself
-                    yield from self._drain()
-                if window and isinstance(window[0], LargeJob):  # here, where Ctrl-C can stop it
-                    window = [_in_pieces(window[0], self._work)]
-                yield from self._advance(window)
-                if nbytes > capacity:
-                    yield from self._drain()
-            yield from self._drain()
+            yield from self._run(job_list.jobs)
             job_list.finish()
         finally:
             self._pool.shutdown(cancel_futures=True)
             self._work.lanes.close()
+
+    def _run(self, jobs: Iterable[_Pending]) -> Iterator[Result]:
+        capacity = self._work.memory // (
+            _DIAGNOSED_COPIES if self._work.keeps_sigma else _WINDOW_COPIES
+        )
+        most_jobs = _CPU_WINDOW if self._work.device.type == "cpu" else _GPU_WINDOW
+        for window, nbytes in _windows(jobs, capacity, most_jobs):
+            if nbytes > capacity:  # a picture beyond the budget has the memory to itself
+                yield from self._drain()
+            # What is large runs here, where Ctrl-C can stop it.
+            if window and isinstance(window[0], LargePile):
+                yield from self._pile_in_pieces(window.pop())
+            elif window and isinstance(window[0], LargeJob):
+                window = [_in_pieces(window[0], self._work)]
+            yield from self._advance(window)
+            if nbytes > capacity:
+                yield from self._drain()
+        yield from self._drain()
+
+    def _pile_in_pieces(self, job: Any) -> Iterator[Result]:
+        with ExitStack() as stack, suppress(NeedsWhole):
+            run = PileRun(job, self._work, stack)
+            try:
+                run.run()
+            except NeedsWhole:
+                raise
+            except Exception as error:
+                run.errors = dict.fromkeys(job.pile.slices, error) | run.errors
+            for own in job.jobs:
+                if isinstance(own, Job) and (cause := run.errors.get(own.source)):
+                    own = _failure(own, own.target, cause)
+                yield self._finish(own, run)
+            return run.finish()
+        yield from self._run(job.in_memory)
 
     def _drain(self) -> Iterator[Result]:
         yield from self._advance([])

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from torchmonte.files import mapped
 from torchmonte.files.dtypes import cast
 from torchmonte.files.filling import filled_stack
 from torchmonte.files.formats import format_of_content
@@ -65,28 +66,42 @@ class Pile:
     def only(self, paths: list[Path], *notes: str) -> "Pile":
         return Pile({path: self.slices[path] for path in paths}, self.letter, self.notes + notes)
 
-    def joined(self, pictures: dict[Path, Picture]) -> tuple[Picture, list[Path]]:
-        """One picture, with the notes on it, and the file of each of its pages."""
+    def joined(self, read: Callable[[Path], Picture]) -> tuple[Picture, list[Path]]:
+        """One picture, with the notes on it, and the file of each of its pages.
+
+        It reads each file twice and holds none, so that its pixels can go to a map.
+        """
         rounds, step = self.rounds()
         paths = [path for volume in rounds for path in volume]
-        stacks = [pictures[path].stacks[0] for path in paths]
         notes = [*self.notes, *self._gaps(rounds[0] if step else paths, bool(step))]
-        scaling, planes = stacks[0].scaling, [stack.colour for stack in stacks]
-        if not all(np.array_equal(_scaling(stack), _scaling(stacks[0])) for stack in stacks):
-            scaling, planes = None, [_real(stack) for stack in stacks]
-            notes.append(_RESCALED)
-        colour, holes = np.concatenate(planes), None
-        for page, stack in enumerate(stacks):
-            if (valid := stack.valid()) is not None:
-                holes = np.zeros(colour.shape, bool) if holes is None else holes
-                holes[page] = ~valid[0]
+        first, is_real, old = read(paths[0]).stacks[0], False, tuple[str, ...]()
+        dtype = first.colour.dtype
+        for picture in map(read, paths):
+            is_real |= not np.array_equal(_scaling(picture.stacks[0]), _scaling(first))
+            dtype = np.result_type(dtype, picture.stacks[0].colour)
+            old = max(old, picture.old_recipes, key=len)
+        notes += [_RESCALED] * is_real
+        scaling = None if is_real else first.scaling
+
+        def room(dtype: np.dtype) -> np.ndarray:
+            _, channels, *plane = first.colour.shape
+            return np.moveaxis(mapped.empty((len(paths), *plane, channels), dtype), -1, 1)
+
+        colour, holes = room(np.result_type(dtype, np.float32) if is_real else dtype), None
+        for page, stack in enumerate(read(path).stacks[0] for path in paths):
+            colour[page] = (_real(stack) if is_real else stack.colour)[0]
+            if (valid := stack.valid()) is not None and holes is None:
+                holes = room(np.dtype(bool))
+                holes[:page] = False
+            if holes is not None:
+                holes[page] = False if valid is None else ~valid[0]
         spacing = self.slices[paths[0]].spacing
         spacing = (step, *spacing[1:]) if step and spacing else spacing
         pages = np.split(
             np.arange(len(paths)), np.cumsum([len(own) for own in rounds[:-1]], 0, int)
         )
         volumes = tuple(Volume(tuple(own.tolist()), spacing) for own in pages)
-        stack = Stack(colour, None, stacks[0].space, volumes=volumes, holes=holes, scaling=scaling)
+        stack = Stack(colour, None, first.space, volumes=volumes, holes=holes, scaling=scaling)
         if len(rounds[-1]) < len(rounds[0]):
             notes.append(_RAGGED)
         elif rounds[1:]:
@@ -94,8 +109,7 @@ class Pile:
             letter = self.letter if self.letter != "Z" else "T" if is_time else "C"
             stack = replace(stack, series=(Array.of(stack, pages, f"{letter}Z", spacing),))
             notes += [_ONE_PLACE] * (self.letter == "Z" and not step)
-        stack = replace(stack, header=stacks[0].header)
-        old = max((picture.old_recipes for picture in pictures.values()), key=len)
+        stack = replace(stack, header=first.header)
         return Picture("npy", (stack,), notes=tuple(notes), old_recipes=old), paths
 
     def _gaps(self, paths: list[Path], by_height: bool) -> list[str]:
