@@ -1,4 +1,4 @@
-"""A uint16 cube in OME-Zarr with `--memory 1024`, and the memory of `despike` and the models."""
+"""A uint16 cube in OME-Zarr, a stack and a movie, and the memory of `despike` and the models."""
 
 import ctypes
 import tempfile
@@ -7,6 +7,7 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+import tifffile
 
 import torchmonte as tm
 
@@ -44,12 +45,12 @@ def _write(path: Path, side: int) -> None:
         )
 
 
-def _piece_by_piece(source: Path) -> tuple[float, int]:
+def _piece_by_piece(source: Path, memory: int = 1024, axes: str | None = None) -> tuple[float, int]:
     """The seconds, and the bytes added to a process that has only imported the package."""
     run, start = tm.denoise_all, time.perf_counter()
-    options = {"memory": 1024 * MIB, "device": "cpu"}
+    options = {"memory": memory * MIB, "device": "cpu", "axes": axes}
     summaries = []
-    output = source.with_name("clean.zarr")
+    output = source.with_stem("clean")
     _, added = peak_memory(lambda: summaries.append(run(source, output, **options).finish()))
     assert summaries[0].denoised == 1
     return time.perf_counter() - start, added
@@ -81,10 +82,22 @@ def measure_cube(side: int) -> tuple[float, int]:
         return in_new_process(_piece_by_piece, Path(folder, "noisy.zarr"))
 
 
+def _stack_and_movie() -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        stack, movie = Path(folder, "stack.tif"), Path(folder, "movie.npy")
+        tifffile.imwrite(stack, _slices(0, 60, 1000), photometric="minisblack")
+        _, grown = in_new_process(_piece_by_piece, stack, 64, "NYX")
+        report("A TIFF of 120 MB with --memory 64, memory added", grown / MIB, " MiB")
+        np.save(movie, _slices(0, 1000, 256))
+        _, grown = in_new_process(_piece_by_piece, movie, 1024, "TYX")
+        report("1,000 frames of 256² as a series, memory added", grown / MIB, " MiB", most=1024)
+
+
 def run(side: int) -> None:
     added = in_new_process(_added_by_options)
     for name in OPTIONS:
         report(f"{name}, memory over the plain call's", added[name] / added["plain"], "×", most=2)
+    _stack_and_movie()
     each = in_new_process(_in_memory, side)  # which also compiles the kernels
     print(f"In memory, with slices of {side}²: {1e9 * each:.0f} ns for a voxel")
     for own in round(side / 10 ** (1 / 3)), side:

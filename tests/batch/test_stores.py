@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import warnings
+from unittest import mock
 
 import h5py
 import mrcfile
@@ -15,6 +16,7 @@ import torchmonte as tm
 from tests.support.large import QUICK, counts
 from tests.support.system import needs_signals
 from torchmonte.batch import large_jobs
+from torchmonte.data.chunked import tiles
 from torchmonte.files import mapped
 
 zarr = pytest.importorskip("zarr")
@@ -143,6 +145,31 @@ def test_the_files_behind_a_virtual_dataset_are_not_written(tmp_path):
     assert "raw.h5, which is missing" in one(tmp_path / "in.h5", tmp_path / "new.h5").error
 
 
+@pytest.mark.parametrize("dtype", [None, "float32"])
+def test_bigdataviewer_keeps_its_unsigned_values_and_its_xml(tmp_path, dtype):
+    (tmp_path / "in").mkdir()
+    x = X + np.uint16(2**15 - 130)
+    with h5py.File(tmp_path / "in/a.h5", "w") as file:
+        file["t00000/s00/0/cells"], file["t00000/s00/1/cells"] = x.view("i2"), x[:, ::2].view("i2")
+        file["s00/resolutions"] = [[1, 1, 1], [1, 2, 1]]
+    loader = (
+        "<SequenceDescription><ImageLoader><hdf5>a.h5</hdf5></ImageLoader></SequenceDescription>"
+    )
+    (tmp_path / "in/a.xml").write_text(f"<SpimData>{loader}</SpimData>")
+    summary = tm.denoise_all(tmp_path / "in", tmp_path / "out", dtype=dtype, **TOLD).finish()
+    assert (summary.denoised, summary.ignored) == (1, []) and (tmp_path / "out/a.xml").exists()
+    with h5py.File(tmp_path / "out/a.h5") as file:
+        fine, coarse = (file[f"t00000/s00/{level}/cells"][...] for level in "01")
+        assert (fine.dtype, file["s00"].attrs.get("dataType")) == (
+            dtype or "i2",
+            dtype and b"float32",
+        )
+    wanted = expected(x, dtype=dtype)
+    assert_close(fine.astype(wanted.dtype), wanted)
+    means = wanted.reshape(2, 20, 2, 101).mean(2)
+    np.testing.assert_allclose(coarse.astype(wanted.dtype), means, 0, 1)
+
+
 def test_a_damaged_chunk_is_named(tmp_path):
     zarr.create_array(tmp_path / "in.zarr", data=X, chunks=(1, 20, 64))
     (tmp_path / "in.zarr/c/1/0/1").write_bytes(b"broken")
@@ -230,16 +257,17 @@ FILES = {
 def test_a_file_beyond_the_budget_comes_out_as_in_memory(tmp_path, monkeypatch, name):
     FILES[name](tmp_path / name)
     whole = one(tmp_path / name, tmp_path / "whole")
-    monkeypatch.setattr(large_jobs, "_LEAST_BYTES", 0)
-    pieces = one(tmp_path / name, tmp_path / "pieces", memory=1)
-    assert any("its pieces" in note for note in pieces.notes) and pieces.recipe == whole.recipe
+    monkeypatch.setattr(large_jobs, "LEAST_BYTES", 0)
+    with mock.patch.object(tiles, "best_cuts", wraps=tiles.best_cuts) as cut:
+        pieces = one(tmp_path / name, tmp_path / "pieces", memory=1)
+    assert cut.called and pieces.recipe == whole.recipe
     assert pieces.output.read_bytes() == whole.output.read_bytes()
     assert os.listdir(tmp_path / "pieces") == [name]
 
 
 def test_a_file_that_cannot_go_in_pieces_is_read_whole_with_a_note(tmp_path, monkeypatch):
     np.save(tmp_path / "a.npy", X)
-    monkeypatch.setattr(large_jobs, "_LEAST_BYTES", 0)
+    monkeypatch.setattr(large_jobs, "LEAST_BYTES", 0)
     result = one(tmp_path / "a.npy", tmp_path / "b.npy", memory=1, method="monte")
     assert "read whole" in result.notes[-1] and "MONTE takes its steps" in result.notes[-1]
     assert_close(np.load(tmp_path / "b.npy"), expected(method="monte"))

@@ -1,6 +1,6 @@
 """The third stage: what was done to each image, and notes on what a user should know of it."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from itertools import compress
 from numbers import Real
 from typing import Any, NamedTuple
@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from ..core import checks, ranges
-from ..core.transfer import to_host
+from ..core.transfer import to_device, to_host
 from ..layer.slicing import all_channels
 from . import doubts, residual
 from .doubts import Doubt as Doubt
@@ -46,11 +46,20 @@ class ImageReport(NamedTuple):
 
 
 def notes_of(reports: Iterable[ImageReport]) -> list[str]:
-    """Each note once. Of those that differ only in the σ that they suggest, the first."""
+    """The first note on each topic."""
     first: dict[str, str] = {}
     for note in (note for report in reports for note in report.notes):
-        first.setdefault(note.partition(doubts.SUGGESTION)[0], note)
+        first.setdefault(doubts.topic_of(note), note)
     return list(first.values())
+
+
+def taken_back(
+    result: Tensor, x: Tensor, kept: Sequence[Sequence[bool]], mask: Tensor | None
+) -> Tensor:
+    """The input `x` in the channels that each image keeps, but for its spikes and holes."""
+    flags = torch.tensor([own or (False,) * x.shape[1] for own in kept], device="cpu")
+    flags = to_device(flags.reshape(*flags.shape, *(1,) * (x.ndim - 2)), x.device)
+    return x.where(flags if mask is None else flags & mask, result)
 
 
 def category_of(note: str) -> type[Warning]:

@@ -41,11 +41,20 @@ _ALIKE, _STRIPED = 0.7, 0.5
 # Stripes that drift, or that an object dims, agree less well. They bend the picture this many times
 # more across the lines than along them.
 _SOMEWHAT_ALIKE, _ONE_WAY = 0.25, 3.0
-SUGGESTION = "which may be about"
+_SUGGESTION = "which may be about"
 
 
 class Doubt(str):
     """A note that `denoise` raises as a `ResultWarning`."""
+
+
+class DoubtOnSignal(Doubt):
+    """Signal was removed, or may have been."""
+
+
+def topic_of(note: str) -> str:
+    """Notes that differ only in the σ that they suggest have the same."""
+    return note.partition(_SUGGESTION)[0]
 
 
 class Verdicts(NamedTuple):
@@ -158,25 +167,21 @@ def _give_sigma(sigma: float, gain: float | None) -> str:
     """One digit, so that the files of a folder share their notes."""
     if not sigma > 0:
         return "give sigma (--sigma), the noise of an empty patch in the data's own units"
-    advice = f"give sigma (--sigma), {SUGGESTION} {float(f'{sigma:.1g}'):g}"
+    advice = f"give sigma (--sigma), {_SUGGESTION} {float(f'{sigma:.1g}'):g}"
     return advice + (f", or noise='poisson:gain={1 / gain:.3g}' by its header" if gain else "")
 
 
 def on_signal(kept: tuple[bool, ...], sigma: float, gain: float | None) -> Doubt:
     if kept:
         fate = "it is left as it is" if all(kept) else "some channels are left as they are"
-        return Doubt(
+        return DoubtOnSignal(
             f"what would be removed looks like signal, such as stars or fine texture, so {fate}"
             f"; to denoise it, {_give_sigma(sigma, gain)}"
         )
-    return Doubt(
+    return DoubtOnSignal(
         "some of what was removed may be signal, such as stars or fine texture; look at it with "
         f"diagnose (--diagnose), and if so, {_give_sigma(sigma, gain)}"
     )
-
-
-def is_on_signal(note: str) -> bool:
-    return "such as stars or fine texture" in note
 
 
 def on_grain(sigma: float) -> Doubt:

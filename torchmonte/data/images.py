@@ -2,15 +2,13 @@
 
 from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor, nn
 
 from ..core import progress, ranges
 from ..core.state import State
-from ..core.transfer import to_device
 from ..kernels.tracing import uncompiled
 from . import residual
-from .check import ImageReport, check
+from .check import ImageReport, check, taken_back
 from .choices import Choices
 from .plan import Plan, make_plan
 from .run import input_after, run
@@ -54,8 +52,6 @@ def carried_out(plan: Plan, batch: State, job: Assignment) -> Outcome:
     reports = uncompiled(check)(plan, output, batch.mask, job.layer, job.choices.sigma, before)
     result = output.image
     if any(report.kept for report in reports):
-        kept = torch.tensor([r.kept or (False,) * x.shape[1] for r in reports], device="cpu")
-        kept = to_device(kept.reshape(*kept.shape, *(1,) * (x.ndim - 2)), x.device)
-        kept = kept & batch.mask if job.choices.despike and batch.mask is not None else kept
-        result = torch.where(kept, input_after(plan, batch), result)
+        kept, mask = [r.kept for r in reports], batch.mask if job.choices.despike else None
+        result = taken_back(result, input_after(plan, batch), kept, mask)
     return result, reports, sigma

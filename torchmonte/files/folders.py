@@ -6,6 +6,7 @@ from pathlib import Path
 
 from torchmonte.files import camera_raw, sidecars, stores
 from torchmonte.files.formats import format_of_content, format_of_name
+from torchmonte.files.stores.hdf5 import description_of
 from torchmonte.storage.unfinished import is_unfinished
 
 # Thumbnails and resource forks that NAS boxes and zip files leave among photographs.
@@ -74,6 +75,11 @@ def scan(
             for image in listing.images
             if (format := format_of_name(image)) and "sidecars" in format.holds
             for name in sidecars.names_beside(image)
+        }
+        following |= {
+            os.path.splitext(image)[0] + ".xml"
+            for image in listing.images
+            if stores.kind_named(image) == stores.HDF5 and description_of(Path(folder, image))
         }
         listing.images = [name for name in listing.images if name not in following]
         listing.others = [name for name in listing.others if name not in following]

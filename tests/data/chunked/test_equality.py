@@ -1,15 +1,20 @@
 """Piece by piece, the result and its warnings are those in memory."""
 
+import weakref
+from types import SimpleNamespace
+
 import dask.array as da
 import numpy as np
 import pytest
+import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import ndimage
 
 import torchmonte as tm
 from tests.support.large import QUICK, counts, movie, pieces_of, smallest_pieces, with_notes
-from torchmonte.data.chunked import work
+from torchmonte.data.chunked import boxes, series, work
+from torchmonte.data.chunked.engine import Graph
 from torchmonte.data.series import run
 from torchmonte.learned import streaming
 
@@ -116,6 +121,25 @@ def test_streamed_volumes_skip_their_halos_without_seams(axes, monkeypatch):
 
 def test_a_series_has_the_blocks_that_it_has_in_memory(small_blocks):
     assert_as_in_memory(movie(30, (24, 40)), (7, 11, 40), axes="TYX")
+
+
+@pytest.mark.parametrize("counts", [(24, 3, 3), (3, 3, 24)])
+def test_the_borders_that_wait_do_not_grow_with_a_series(counts, monkeypatch):
+    alive, held, cut = weakref.WeakSet(), [], series._cut
+
+    def watched(*arguments):
+        alive.add((part := cut(*arguments)).untyped_storage())
+        held.append(sum(own.nbytes() for own in alive))
+        return part
+
+    monkeypatch.setattr(series, "_cut", watched)
+    monkeypatch.setattr(run, "sides_of", lambda *_: [12, 1, 12, 12])
+    frames, rows, columns = (10 * count + 2 for count in counts)
+    x = torch.zeros(frames, 1, rows, columns)
+    blocks = series._blocks(SimpleNamespace(along_time=True, step=1), x.shape)
+    changes = series._Changes(blocks, lambda _, u, *__: u, tm.State.start(x), graph := Graph())
+    graph.deliver([changes.total(box) for box in boxes.in_a_sweep(changes.edges)], lambda *_: 0)
+    assert max(held) < 4 * x[:12, :, :12, :12].numel() * x.element_size()
 
 
 def test_a_result_that_lost_signal_is_taken_back():

@@ -65,6 +65,16 @@ def cells(edges: Edges, box: Box | None = None) -> Iterator[tuple[tuple[int, ...
     return ((index, cell(edges, index)) for index in itertools.product(*spans))
 
 
+def longest_axis(edges: Edges) -> int:
+    return max(range(len(edges)), key=lambda axis: len(edges[axis]))
+
+
+def in_a_sweep(edges: Edges) -> list[Box]:
+    """The cells, along the axis that has the most. So the fewest wait for a neighbour."""
+    axis = longest_axis(edges)
+    return [box for _, box in sorted(cells(edges), key=lambda cell: cell[0][axis])]
+
+
 def cut(values: Any, box: Box) -> Any:
     """A copy, so that the rest can be freed."""
     return values if shape_of(box) == values.shape else values[box].copy()

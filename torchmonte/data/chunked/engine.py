@@ -91,8 +91,21 @@ def turn(is_large: bool = True) -> Iterator[None]:
 
 def _in_one_thread(tasks: dict[Any, Any], keys: list[Any]) -> Any:
     """Torch and Zarr bring their own threads. After Ctrl-C, it waits for the task under way."""
+    in_order = None, functools.partial(_start_in_order, keys), None, None, None
     with ThreadPoolExecutor(1) as pool:
-        return dask.threaded.get(tasks, keys, pool=pool)
+        return dask.threaded.get(tasks, keys, pool=pool, callbacks=[in_order])
+
+
+def _start_in_order(keys: list[Any], _: Any, state: dict[str, Any]) -> None:
+    """Dask's own order runs along a long series first, and so holds a border of all of it."""
+    first_use: dict[Any, int] = {}
+    for number, key in enumerate(keys):
+        needed = [key]
+        while needed:
+            if (own := needed.pop()) not in first_use:
+                first_use[own] = number
+                needed += state["dependencies"].get(own, ())
+    state["ready"].sort(key=first_use.__getitem__, reverse=True)
 
 
 def _identity(value: Any) -> Any:

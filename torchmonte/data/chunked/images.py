@@ -19,7 +19,7 @@ from ...layer.weights import on_device
 from ...learned.automatic import AutoMONTE, shared_model
 from ...noise.jets import MIDDLE, WindowGrid
 from .. import residual, units
-from ..check import ImageReport, check
+from ..check import ImageReport, check, taken_back
 from ..images import Assignment, planned
 from ..layouts import Axes
 from ..phases import STRIP
@@ -34,7 +34,6 @@ from .regions import Done, Portion, Region, finished
 # The check's windows are denoised ahead of the rest, with at most this halo for each stride,
 # across slices and within them. What lies farther away moves the check's sums by next to nothing.
 _NEAR_SLICES, _NEAR_PIXELS = 8, 24
-_SLOW = 3
 
 
 class Resources(NamedTuple):
@@ -107,17 +106,14 @@ def _tile(
         result = runner.output(piece, raw, sigma, mask).image[inner]
         ranges.require_finite(float(torch.maximum(-result.amin(), result.amax())), plan.dtypes[1])
         raw = np.zeros(0) if isinstance(raw, Tensor) else raw[inner]
-        result = taken_back(result, raw, kept, mask if mask is None else mask[inner])
+        result = with_kept(result, raw, kept, mask if mask is None else mask[inner])
         return finished(result, raw, valid, plan.dtypes[1], layout)
 
 
-def taken_back(result: Tensor, raw: np.ndarray, kept: Sequence[bool], mask: Any) -> Tensor:
-    """The input in the channels that are kept, but for its spikes."""
+def with_kept(result: Tensor, raw: np.ndarray, kept: Sequence[bool], mask: Any) -> Tensor:
     if not any(kept):
         return result
-    flags = torch.tensor(kept, device="cpu").reshape(1, -1, *(1,) * (result.ndim - 2))
-    flags = flags if mask is None else flags & mask
-    return units.to_float(raw).to(result.dtype).where(flags, result.cpu())
+    return taken_back(result.cpu(), units.to_float(raw).to(result.dtype), [kept], mask)
 
 
 def window_boxes(grid: WindowGrid | None, sizes: Sequence[int]) -> list[Box]:
@@ -215,13 +211,9 @@ def parts_of_image(
     cuts, needed = tiles.best_cuts(
         layer, shape, tilings, region.chunks, _bytes_a_value(plan, batch), resources.memory
     )
-    times = math.prod(cut.computed for cut in cuts)
-    if job.report and (needed > resources.memory or times > _SLOW):
-        note = (
-            f"its pieces take about {needed >> 20} MiB, and are so small that their overlap makes "
-            f"{times:.0f} times the work; more --memory is faster"
-        )
-        report = report._replace(notes=(*report.notes, note))
+    if job.report:
+        notes = tiles.notes_on(needed, resources.memory, math.prod(cut.computed for cut in cuts))
+        report = report._replace(notes=report.notes + notes)
     parts = []
     for _, box in boxes.cells(boxes.edges_of(shape, [*shape[:2], *(cut.side for cut in cuts)])):
         read = boxes.grown(box, shape, tilings)

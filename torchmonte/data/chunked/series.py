@@ -1,5 +1,6 @@
 """One large series: the very blocks that it has in memory, each worked out once, and their sums."""
 
+import math
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
@@ -24,7 +25,7 @@ from ..run import Output
 from ..series import planes, run, stages
 from ..series.members import sampled
 from ..series.plan import SeriesPlan, plan_series
-from . import boxes, images
+from . import boxes, images, tiles
 from .batches import fetch
 from .boxes import Box
 from .engine import Graph, device_for, task, turn
@@ -32,6 +33,8 @@ from .regions import Done, Portion, Region, finished
 
 # The check needs some blocks ahead of the rest: all if they are few, or so many for each member.
 _FEW_BLOCKS, _BLOCKS_A_MEMBER = 8, 2
+# A block is worked out in about so many copies of itself.
+_COPIES = 16
 
 
 class _Block(NamedTuple):
@@ -116,6 +119,18 @@ class _Changes:
             for index, _ in boxes.cells(self.edges, block.box):
                 self._near[index].append(number)
 
+    def held(self) -> int:
+        """About the bytes for one block, and for the overlaps that wait in a sweep."""
+        if not self.blocks:
+            return 0
+        axis, box = boxes.longest_axis(self.edges), self.blocks[0].box
+        sides = [
+            len(range(s.start, s.stop, k)) for s, k in zip(box, self.blocks[0].strides, strict=True)
+        ]
+        across = math.prod(along[-1] for k, along in enumerate(self.edges) if k != axis)
+        overlap = box[axis].stop - self.edges[axis][1]
+        return self.dtype.itemsize * (_COPIES * math.prod(sides) + 2 * max(0, overlap) * across)
+
     def touching(self, box: Box) -> tuple[int, ...]:
         near = {k for index, _ in boxes.cells(self.edges, box) for k in self._near[index]}
         return tuple(k for k in sorted(near) if _share(self.blocks[k], box))
@@ -152,7 +167,7 @@ def _cell(job: Assignment, kept: Sequence[bool], inner: Box, layout: Axes, *valu
         ranges.require_finite(float(torch.maximum(-result.amin(), result.amax())), job.dtypes[1])
         result = result if valid is None else result.where(valid, holes.zeroed(x, known))
         result = holes.fill(result, known) if job.choices.despike else result
-        result = images.taken_back(result, raw, kept, known)[inner]
+        result = images.with_kept(result, raw, kept, known)[inner]
         return finished(result, raw[inner], given, job.dtypes[1], layout)
 
 
@@ -244,9 +259,14 @@ def parts_of_series(
     report = _checked(plan, series, changes, planning)
     report = report._replace(sigma=float(levels.mean()), steps=getattr(job.layer, "steps", 0))
 
+    if job.report:
+        report = report._replace(
+            notes=report.notes + tiles.notes_on(changes.held(), resources.memory)
+        )
+
     parts, halo = [], [Tiling(0, 0, FILL_REACH, FILL_PERIOD)] * (2 * choices.despike)
     edges = changes.edges if scale else boxes.edges_of(shape, x.cell)
-    for _, box in boxes.cells(edges):
+    for box in boxes.in_a_sweep(edges):
         read = boxes.grown(box, shape, halo)
         sigma = series.sigma if isinstance(choices.model, Rician) else None
         others = (fetch(value, read) for value in (low, high, sigma, valid, known))

@@ -7,7 +7,7 @@ import numpy as np
 from dask.task_spec import TaskRef
 
 from ...files.mapped import Mapped
-from ...files.stores.hdf5 import opened
+from ...files.stores.hdf5 import Unsigned, opened
 from . import boxes
 from .boxes import Box
 from .engine import Graph, task
@@ -33,6 +33,8 @@ class _PortableDataset:
 
 def portable(array: Any) -> Any:
     """An array on disk in a form that pickles as its place, not as its values."""
+    if isinstance(array, Unsigned):
+        return Unsigned(portable(array.dataset))
     return _PortableDataset(array) if is_of(array, "h5py") else Mapped.of(array) or array
 
 

@@ -26,6 +26,7 @@ _BYTES_A_TILED_PIXEL, _LARGEST_TILE = 250, 760**2
 _TRANSFER = 1 / 30
 # Larger tiles gain little, and would leave a cluster idle and a killed run much to repeat.
 _MOST_VALUES = 2**27
+_SLOW, _LEAST_WORTH_A_NOTE = 3, 32 << 20
 
 
 def reaches(
@@ -81,6 +82,22 @@ def _cuts(size: int, tiling: Tiling, chunk: int) -> list[Cut]:
 
 def room_in(memory: int) -> int:
     return memory - min(_LOADED, int(_MOST_FOR_LOADED * memory))
+
+
+def notes_on(needed: int, memory: int, times: float = 1) -> tuple[str, ...]:
+    """On pieces that take `needed` bytes, and whose overlap makes so many `times` the work."""
+    notes = []
+    if needed > max(room_in(memory), _LEAST_WORTH_A_NOTE):
+        notes.append(
+            f"its least pieces take about {needed >> 20} MiB beside the libraries, which is more "
+            "than --memory leaves for them"
+        )
+    if times > _SLOW:
+        notes.append(
+            f"its pieces are so small that their overlap makes {times:.0f} times the work; more "
+            "--memory is faster"
+        )
+    return tuple(notes)
 
 
 def held_for_volume(plane: Sequence[int], depth: int) -> int:

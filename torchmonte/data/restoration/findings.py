@@ -62,7 +62,9 @@ def _amended(k: int, report: ImageReport, found: Repairs, choices: Choices) -> I
         is_told = choices.sigma is not None or choices.noise is not None
         is_none = np.isscalar(choices.sigma) and not choices.sigma
         doubt = found.of_blur.doubt(k, is_told and not is_none, choices.strength)
-        notes = [_UNSURE_NOISE if doubts.is_on_signal(note) else note for note in notes]
+        notes = [
+            _UNSURE_NOISE if isinstance(note, doubts.DoubtOnSignal) else note for note in notes
+        ]
         notes = [doubt, *(note for note in notes if note != _UNSURE_NOISE)] if doubt else notes
     return report._replace(notes=tuple(notes))
 

@@ -9,12 +9,12 @@ from torch import Tensor
 
 from ...core import checks, holes, progress, ranges, stencil
 from ...core.state import State
-from ...core.transfer import to_device, to_host
+from ...core.transfer import to_host
 from ...kernels.tracing import uncompiled
 from ...noise import Rician, rician
 from ...noise.resolve import resolve_noise
 from .. import doubts, residual, units
-from ..check import ImageReport, check
+from ..check import ImageReport, check, taken_back
 from ..choices import Choices
 from ..images import Assignment, Outcome, denoise_images
 from ..run import Output
@@ -84,10 +84,7 @@ def _one(given: State, job: Assignment) -> Outcome:
     report = _checked(plan, series, result, job)._replace(steps=steps)
     result = result if valid is known or valid is None else result.where(valid, x)
     result = holes.fill(result, known) if choices.despike else result
-    if report.kept:
-        kept = to_device(torch.tensor(report.kept, device="cpu"), x.device)
-        kept = kept.reshape(1, -1, *(1,) * (x.ndim - 2))
-        result = x.where(kept if known is None else kept & known, result)
+    result = taken_back(result, x, [report.kept], known) if report.kept else result
     levels = sigma.detach().flatten(1).mean(1).expand(len(x)).tolist()
     reports = [report._replace(sigma=level) for level in levels]
     return result, reports, sigma if job.keep_sigma else None
@@ -126,18 +123,14 @@ def _checked(plan: SeriesPlan, series: State, result: Tensor, job: Assignment) -
 
 def summed_up(plan: SeriesPlan, reports: list[ImageReport], channels: int) -> ImageReport:
     """One report for the series, of what the check finds in most of the sampled members."""
-
-    def kind(note: str) -> str:
-        return note.partition(doubts.SUGGESTION)[0]
-
-    half = len(reports) / 2
+    half, kind = len(reports) / 2, doubts.topic_of
     votes = [
         sum(bool(r.kept) and r.kept[c] for r in reports) for c in range(plan.chosen[1].shape[1])
     ]
     kept = tuple(votes[c % len(votes)] > half for c in range(channels))
     counts = Counter(kind(note) for report in reports for note in report.notes)
     notes = {kind(n): n for r in reports for n in r.notes if counts[kind(n)] > half and not r.kept}
-    risky = [n for r in reports for n in r.notes if doubts.is_on_signal(n)]
+    risky = [n for r in reports for n in r.notes if isinstance(n, doubts.DoubtOnSignal)]
     if any(kept):
         notes = {"": next(n for r in reports if r.kept for n in r.notes if n in risky)}
     elif len(risky) > half and not any(note in risky for note in notes.values()):

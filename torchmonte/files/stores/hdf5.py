@@ -35,6 +35,22 @@ def opened(path: str | Path) -> Any:
         return _h5py().File(path, "r")
 
 
+class Unsigned:
+    """BigDataViewer keeps uint16 in datasets of int16, unless a view names its `dataType`."""
+
+    dtype = np.dtype(np.uint16)
+
+    def __init__(self, dataset: Any) -> None:
+        self.dataset, self.name = dataset, dataset.name
+        self.shape, self.chunks, self.ndim = dataset.shape, dataset.chunks, len(dataset.shape)
+
+    def __getitem__(self, box: Any) -> Any:
+        return self.dataset[box].astype(np.uint16)
+
+    def __setitem__(self, box: Any, values: np.ndarray) -> None:
+        self.dataset[box] = values.astype(np.int16)
+
+
 def _datasets(group: Any, path: str = "", above: tuple[Any, ...] = ()) -> Iterator[tuple[str, Any]]:
     """Under each name that they have, but for soft links. Those in other files count too."""
     h5py = _h5py()
@@ -84,7 +100,7 @@ class Hdf5Store:
             self._links = dict(_datasets(self._file))
         except (OSError, KeyError, RuntimeError) as error:
             raise ValueError(damaged("HDF5", error)) from error
-        self._description = _description_of(path)
+        self._description = description_of(path)
         first = {dataset: name for name, dataset in reversed(self._links.items())}
         arrays = {name: d for name, d in self._links.items() if first[d] == name}
         nodes = (self._file.get(name) for name in wanted)  # by any of its names
@@ -92,9 +108,9 @@ class Hdf5Store:
         declared = {image.path: image for image in self._views(arrays)}
         paths = images.chosen(arrays, list(declared.values()), wanted)
         self.images = [declared.get(name) or _plain(name, arrays[name]) for name in paths]
-        self.was_denoised = any(RECIPES in image.array.attrs for image in self.images)
-        for image in self.images:
-            _require_sources(image.array, path)
+        self.was_denoised = any(RECIPES in arrays[name].attrs for name in paths)
+        for name in paths:
+            _require_sources(arrays[name], path)
 
     def _views(self, arrays: dict[str, Any]) -> Iterator[StoredImage]:
         for name, dataset in arrays.items():
@@ -106,6 +122,9 @@ class Hdf5Store:
                 for view in self._description.iter("ViewSetup") if self._description else ():
                     if view.findtext("id", "").strip() == str(int(cells[2])):
                         sizes = [*map(float, view.findtext("voxelSize/size", "").split()[::-1])]
+                setup = self._file.get(f"s{cells[2]}")
+                if dataset.dtype.name == "int16" and "dataType" not in getattr(setup, "attrs", ()):
+                    dataset = Unsigned(dataset)
                 yield StoredImage(
                     name, dataset, "zyx", sizes or None, [n for n in levels if n in arrays]
                 )
@@ -117,19 +136,28 @@ class Hdf5Store:
         shutil.copyfile(self.path, path)
         with _h5py().File(path, "r+") as file:
             for image, result, recipe in zip(self.images, results, recipes, strict=True):
-                finer = self._room(file, image.path, result.dtype)
+                finer, *levels = self._rooms(file, image, result.dtype)
                 images.copy(finer, result)
-                earlier = map(_text, np.ravel(image.array.attrs.get(RECIPES, [])))
-                finer.attrs[RECIPES] = [*earlier, recipe]
-                for name in image.levels:
-                    pyramids.reduce_into(level := self._room(file, name, result.dtype), finer)
+                earlier = map(_text, np.ravel(self._links[image.path].attrs.get(RECIPES, [])))
+                file[image.path].attrs[RECIPES] = [*earlier, recipe]
+                for level in levels:
+                    pyramids.reduce_into(level, finer)
                     finer = level
         notes = self._describe(target) if self._description else []
-        replaced = [image.array for image in self.images]
+        replaced = [self._links[image.path] for image in self.images]
         others = [d for d in self._links.values() if d not in replaced]
         if any(d.file != self._file or d.is_virtual or d.external for d in others):
             notes.append("some of its other datasets lie in other files, which are not copied")
         return notes
+
+    def _rooms(self, file: Any, image: StoredImage, dtype: np.dtype) -> list[Any]:
+        """For an image and the levels of its pyramid."""
+        names = image.path, *image.levels
+        if isinstance(image.array, Unsigned) and dtype == image.array.dtype:
+            return [Unsigned(self._room(file, name, self._links[name].dtype)) for name in names]
+        if (cells := _CELLS.fullmatch(image.path)) and dtype != image.array.dtype:
+            file.require_group(f"s{cells[2]}").attrs["dataType"] = np.bytes_(dtype.name)
+        return [self._room(file, name, dtype) for name in names]
 
     def _room(self, file: Any, name: str, dtype: np.dtype) -> Any:
         """The copy's dataset, or a new one: a write to a virtual one would reach the input."""
@@ -169,9 +197,7 @@ class Hdf5Store:
         for entry in self._description.iter("hdf5"):
             entry.text, entry.attrib["type"] = target.name, "relative"
         path = target.with_suffix(".xml")
-        if path.exists() and not (
-            _description_of(target) and path != self.path.with_suffix(".xml")
-        ):
+        if path.exists() and not (description_of(target) and path != self.path.with_suffix(".xml")):
             return [f"not kept: BigDataViewer's XML file, as {path} is another file's"]
         self._description.write(path, "UTF-8", xml_declaration=True)
         return []
@@ -180,7 +206,7 @@ class Hdf5Store:
         self._file.close()
 
 
-def _description_of(path: Path) -> "ElementTree.ElementTree[Any] | None":
+def description_of(path: Path) -> "ElementTree.ElementTree[Any] | None":
     try:
         tree = ElementTree.parse(path.with_suffix(".xml"))
     except (OSError, ElementTree.ParseError):
