@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from .noise import estimate_noise, estimate_sigma
     from .presets import AOS, END, MONTE, TV, Hyperbolic, NonflatADI, PeronaMalik
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "AOS",
