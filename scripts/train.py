@@ -1,4 +1,4 @@
-"""Reproduce a learned model's weights from colour photographs and clean volumes.
+"""Train a learned model on colour photographs and clean volumes.
 
     pip install ".[benchmark,nifti]"
     python scripts/train.py fast PHOTOGRAPHS VOLUMES --validation SET12_FOLDER

@@ -1,4 +1,4 @@
-"""Reproduce the weights that bound the noise, from colour photographs and clean volumes.
+"""Train the network that bounds the noise, on colour photographs and clean volumes.
 
     pip install ".[benchmark,nifti]"
     python scripts/train_bounds.py PHOTOGRAPHS VOLUMES

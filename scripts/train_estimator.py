@@ -1,4 +1,4 @@
-"""Reproduce the noise estimator's weights from colour photographs and clean volumes.
+"""Train the noise estimator on colour photographs and clean volumes.
 
     pip install ".[benchmark,nifti]"
     python scripts/train_estimator.py PHOTOGRAPHS VOLUMES

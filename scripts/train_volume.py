@@ -1,4 +1,4 @@
-"""Reproduce the weights of the volume model from photographs and clean volumes.
+"""Train the volume model on photographs and clean volumes.
 
     pip install ".[benchmark,nifti]"
     python scripts/train_volume.py PHOTOGRAPHS VOLUMES

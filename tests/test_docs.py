@@ -2,11 +2,15 @@
 
 import inspect
 import re
+import shlex
+import shutil
 from pathlib import Path
 
 import pytest
+import typer
 
 import torchmonte as tm
+from torchmonte.cli import app
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -21,7 +25,19 @@ def samples(page):
 )
 def test_code_samples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    Path("docs").mkdir()  # the README's sample runs in a clone
+    shutil.copy(ROOT / "docs" / "before-after.jpg", "docs")
     exec(compile("\n".join(samples(page)), str(page), "exec"), {"__name__": "manual"})
+
+
+def test_commands_are_understood():
+    commands = typer.main.get_command(app).commands
+    text = "".join(page.read_text("utf-8") for page in PAGES)
+    lines = re.findall(r"^(?:torchrun .* -m )?torchmonte ([a-z]+ .*)", text, re.MULTILINE)
+    calls = [shlex.split(line, comments=True) for line in lines if line.split()[0] in commands]
+    assert len(calls) > 30
+    for name, *words in calls:
+        commands[name].make_context(name, words)  # reads the options, and runs nothing
 
 
 def anchors(page):
