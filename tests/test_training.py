@@ -1,4 +1,4 @@
-"""Each training script takes two steps on generated data, and the package runs what it saves."""
+"""Each training script takes a step or two on generated data, and the package runs its result."""
 
 import os
 import runpy
