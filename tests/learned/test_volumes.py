@@ -82,10 +82,12 @@ def test_the_slices_held_do_not_grow_with_the_depth(always_streamed, monkeypatch
     monkeypatch.setattr(streaming, "convolve", watched)
     gc.disable()
     try:
-        tiny(learnable=False)(noisy(size=(120, 8, 8)), 0.1)
+        tiny(learnable=False)(x := noisy(size=(120, 8, 8)), 0.1)
+        alive.add(x.untyped_storage())
+        del x
+        assert max(counts) < 40 and not alive
     finally:
         gc.enable()
-    assert max(counts) < 40 and not alive
 
 
 @pytest.mark.parametrize("size", [(150, 6, 5), (3, 83, 101)])

@@ -21,7 +21,7 @@ from torchmonte.storage.unfinished import Unfinished, unfinished
 
 #: A smaller input costs less than the libraries that would take it piece by piece.
 LEAST_BYTES = 2**20
-_STARTS_OVER = "an unfinished run had another input or other options, so this one started over"
+_STARTS_OVER = "an unfinished run had another input, option or release, so this one started over"
 _RESUMED = "it went on from an unfinished run, which had done {} of {} pieces"
 
 
@@ -61,9 +61,8 @@ class LargeRun:
     def begin(self, sources: Sequence[Path], target: Path) -> Unfinished:
         options = self.options
         self.name = printable(os.path.basename(os.path.commonpath(sources)))
-        job = repr(
-            [_stamp(sources), options.recipe, self.work.memory, options.datasets, options.suffix]
-        )
+        settings = options.recipe, self.work.memory, options.datasets, options.suffix
+        job = repr([recipe.version(), _stamp(sources), *settings])
         self.room = self.stack.enter_context(unfinished(target, job))
         self.stack.enter_context(mapped.kept_small(self.maps))
         self.notes += [_STARTS_OVER] * self.room.starts_over

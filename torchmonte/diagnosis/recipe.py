@@ -62,6 +62,10 @@ def noise_in(reports: Sequence[ImageReport]) -> str:
     return next((kind for kind, _ in Counter(r.noise for r in reports).most_common(1)), "")
 
 
+def version() -> str:
+    return str(sys.modules["torchmonte"].__version__)  # the package itself lies above every layer
+
+
 def in_words(settings: str, reports: Sequence[ImageReport]) -> str:
     """The recipe of one file or array. Its warnings come first, since some formats cut it short."""
     remarks = []
@@ -70,8 +74,7 @@ def in_words(settings: str, reports: Sequence[ImageReport]) -> str:
         remarks.append("left unchanged" if is_whole else "partly left unchanged")
     if any(isinstance(note, Doubt) for report in reports for note in report.notes):
         remarks.append("with a warning")
-    version = sys.modules["torchmonte"].__version__  # the package itself lies above every layer
-    opening = f"{recipes.OPENING} {version}" + f" ({', '.join(remarks)})" * bool(remarks)
+    opening = f"{recipes.OPENING} {version()}" + f" ({', '.join(remarks)})" * bool(remarks)
     # The last digits depend on which images share a batch.
     sigma = float(f"{sum(report.sigma for report in reports) / max(1, len(reports)):.3g}")
     text = f"{opening}: {settings}; noise: {noise_in(reports) or 'none'}, mean sigma {sigma:g}"

@@ -5,7 +5,8 @@ therefore does not grow with the depth, and no slice is computed twice, as the o
 Within a halo, each layer and step computes no more than those after it will read.
 """
 
-from collections.abc import Callable, Sequence
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
@@ -34,7 +35,8 @@ class _Stage:
         self.compute, self.depth, self.sources = compute, depth, sources
         self.next = depth  #: the slice that is computed next
         self.held: dict[int, Any] = {}
-        self.readers: list[_Reader] = []
+        #: For each reader. Listing the readers would make a cycle, which keeps the volume alive.
+        self.needed_from: list[int] = []
 
     def start_at(self, z: int) -> None:
         if max(z, 0) < self.next:
@@ -47,12 +49,12 @@ class _Reader:
     """For one z after another, a stage's slices at rising offsets from it; None beyond the ends."""
 
     def __init__(self, stage: _Stage, *offsets: int) -> None:
-        self.stage, self.offsets, self.needed_from = stage, offsets or (0,), 0
-        stage.readers.append(self)
+        self.stage, self.offsets, self.place = stage, offsets or (0,), len(stage.needed_from)
+        stage.needed_from.append(0)
 
     def start_at(self, z: int) -> None:
-        self.needed_from = z + self.offsets[0]
-        self.stage.start_at(self.needed_from)
+        self.stage.needed_from[self.place] = z + self.offsets[0]
+        self.stage.start_at(z + self.offsets[0])
 
     def window(self, z: int) -> list[Any]:
         stage = self.stage
@@ -60,9 +62,8 @@ class _Reader:
             stage.held[stage.next] = stage.compute(stage.next)
             stage.next += 1
         found = [stage.held.get(z + offset) for offset in self.offsets]
-        self.needed_from = z + 1 + self.offsets[0]
-        first = min(reader.needed_from for reader in stage.readers)
-        stage.held = {k: x for k, x in stage.held.items() if k >= first}
+        stage.needed_from[self.place] = z + 1 + self.offsets[0]
+        stage.held = {k: x for k, x in stage.held.items() if k >= min(stage.needed_from)}
         return found
 
     def __call__(self, z: int) -> Any:
@@ -110,6 +111,7 @@ class _Stream:
 
     def __init__(self, guide: VolumeGuide, state: State, index: int) -> None:
         self.guide, self.state, self.index, self.depth = guide, state, index, state.u.shape[2]
+        self.entered: Iterator[int] = iter(())
         self.missing = torch.full_like(self.noisy(0), walls.HOLE)
 
     def _slice(self, x: Tensor, z: int) -> Tensor:
@@ -125,6 +127,7 @@ class _Stream:
         return walls.walled_in(u, None if mask is None else self._slice(mask, z))
 
     def slopes_and_limits(self, z: int) -> tuple[Tensor, ...]:
+        next(self.entered, None)
         walled, sigma = self._walled(self.noisy(z), z), self._slice(self.state.sigma, z)
         return walls.slopes_and_limits(walled, sigma, self.state.backend)
 
@@ -193,8 +196,12 @@ def run(
         readers = _Reader(stage), _Reader(before)
         for reader in readers:
             reader.start_at(slices.start)
-        for z in progress.steps(range(slices.start, slices.stop)):
+        # Progress goes by the slices that enter, of which the first result needs dozens.
+        end = min(volume.depth, slices.stop + guide.reach_across + sum(dilations))
+        volume.entered = iter(progress.steps(range(walled.next, end)))
+        for z in range(slices.start, slices.stop):
             new, old = (read(z)[(0, ..., *inner)] for read in readers)
             result[(k, slice(None), z, *plane)] = new
             change[k] = torch.maximum(change[k], (new - old).abs().amax())
+        deque(volume.entered, 0)
     return result, change
