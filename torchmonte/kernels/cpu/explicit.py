@@ -15,10 +15,11 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from ..registry import Kernel
-from ..schemes import Explicit, Launch, Outcome, Scaled, table_of
+from ..schemes import Explicit, Form, Launch, Outcome, Scaled, table_of
 from . import pool, sweep
 from .arrays import active_channels, largest_by_image, target_for, to_arrays
 from .jit import Pointer, at, inline, keep_alive, kernel
+from .masks import with_holes
 from .memory import first_lanes, store, store_some
 from .operators import Faces
 from .rows import (
@@ -26,8 +27,9 @@ from .rows import (
     aligned_zeros,
     begin_row,
     face_diffusion,
-    make_grid,
+    launch_grid,
     replicate_borders,
+    ring_row,
     ring_size,
     ring_slab,
     value_or_map,
@@ -40,6 +42,7 @@ _LEAST_STIFFNESS = 1e-12
 
 class _FaceScheme(NamedTuple):
     law: int  #: a `FaceLaw`. Numba is slow to recognise an enum among its arguments
+    even: bool  #: whether all pixels of a group have one scale
     scale: NDArray
     pull: NDArray
 
@@ -54,7 +57,7 @@ class _FaceScheme(NamedTuple):
 @inline
 def _read_step(scheme: _FaceScheme, numbers: Pointer, channel: int) -> tuple:
     scale = numbers[0] * scheme.scale[channel, 0]
-    operator = Faces(scheme.law, scheme.scale.shape[1] == 1, scale * scale)
+    operator = Faces(scheme.law, scheme.even, scale * scale)
     return operator, numbers[0], numbers[1], numbers[2]
 
 
@@ -65,7 +68,7 @@ def _terms(
     """`u`, `r` and `s_C + R`."""
     (operator, factor, lam, _), (u0, place) = numbers, pixels
     scale, R = value_or_map(scheme.scale, place) * factor, value_or_map(scheme.pull, place) * lam
-    u, Su, centre = face_diffusion(row, x, operator, scale * scale, grid.volume)
+    u, Su, centre = face_diffusion(row, x, operator, scale * scale, grid)
     return u, R * (u0 - u) - Su, maximum(_LEAST_STIFFNESS, centre + R)
 
 
@@ -86,6 +89,8 @@ def _pad_iterate(slab: Pointer, now: _Pending, channel: int, index: int, grid: G
             values = load_some(u, x, grid.width - x)
             if dt != 0:
                 values += load_some(rate, x, grid.width - x) * dt
+            place = channel, (index * grid.rows + y) * grid.width + x, grid.width - x
+            values = with_holes(values, np.nan, grid.mask, place)
             store(slab, grid.origin + y * grid.pitch + x, values)
     replicate_borders(slab, grid)
 
@@ -97,34 +102,40 @@ def _flat_pass(
     (new, now, u0), (scheme, table_row, channels) = images, job
     scratch = aligned_zeros(ring_size(grid), u0)
     ring = at(scratch, 0)
+    members = 1 if grid.coupled is None else grid.members
     for unit in range(start, stop):
-        channel, index = channels[unit // grid.slabs], unit % grid.slabs
-        first, numbers = unit == start or index == 0, _read_step(scheme, at(table_row, 0), channel)
+        leader, index = channels[unit // grid.slabs * members], unit % grid.slabs
+        first, numbers = unit == start or index == 0, _read_step(scheme, at(table_row, 0), leader)
         for slab in range(max(index - 1, 0) if first else index + 1, min(index + 2, grid.slabs)):
-            _pad_iterate(ring_slab(ring, slab, grid), now, channel, slab, grid)
+            for member in range(members):
+                _pad_iterate(ring_slab(ring, member, slab, grid), now, leader + member, slab, grid)
         largest = splat(u0, 0)
         for y in range(grid.rows):
-            row = begin_row(ring, (index, y), first, numbers[0], grid)
+            keys, axes = begin_row(ring, (index, y), first, numbers[0], grid)
             offset = (index * grid.rows + y) * grid.width
-            k = channel * grid.slabs * grid.rows * grid.width + offset
-            for x in range(0, grid.width, LANES):
-                count = grid.width - x
-                noisy = load_some(at(u0, k), x, count) if numbers[2] != 0 else splat(u0, 0)
-                pixels = noisy, (channel, offset + x, count)
-                u, rate, stiffness = _terms(scheme, numbers, row, x, pixels, grid)
-                store_some(at(new.u, k), x, u, count)
-                store_some(at(new.rate, k), x, rate, count)
-                largest = larger_magnitude(largest, first_lanes(stiffness, count))
-        stiffest[channel, index] = lane_magnitude(largest)
+            for member in range(members):
+                row, channel = (ring_row(ring, member, index, y, grid), keys, axes), leader + member
+                k = channel * grid.slabs * grid.rows * grid.width + offset
+                for x in range(0, grid.width, LANES):
+                    count = grid.width - x
+                    noisy = load_some(at(u0, k), x, count) if numbers[2] != 0 else splat(u0, 0)
+                    place = channel, offset + x, count
+                    u, rate, stiffness = _terms(scheme, numbers, row, x, (noisy, place), grid)
+                    store_some(at(new.u, k), x, with_holes(u, 0, grid.mask, place), count)
+                    store_some(at(new.rate, k), x, with_holes(rate, 0, grid.mask, place), count)
+                    stiffness = with_holes(stiffness, 0, grid.mask, place)
+                    largest = larger_magnitude(largest, first_lanes(stiffness, count))
+                if members > 1 or y == grid.rows - 1:
+                    largest = larger_magnitude(largest, stiffest[channel, index])
+                    stiffest[channel, index], largest = lane_magnitude(largest), splat(u0, 0)
     keep_alive(scratch)
 
 
 @kernel
-def _settle(start: int, stop: int, changes: NDArray, now: _Pending, grid: Grid) -> None:
+def _settle(start: int, stop: int, changes: NDArray, now: _Pending, slabs: int, area: int) -> None:
     """Add the pending change to `u` itself."""
-    area = grid.rows * grid.width
     for unit in range(start, stop):
-        u, rate, dt = at(now.u, unit * area), at(now.rate, unit * area), now.dt[unit // grid.slabs]
+        u, rate, dt = at(now.u, unit * area), at(now.rate, unit * area), now.dt[unit // slabs]
         largest = splat(u, 0)
         for x in range(0, area if dt != 0 else 0, LANES):
             delta = load_some(rate, x, area - x) * dt
@@ -134,21 +145,22 @@ def _settle(start: int, stop: int, changes: NDArray, now: _Pending, grid: Grid) 
 
 
 def _flat_steps(
-    u: NDArray, u0: NDArray, scheme: _FaceScheme, table: NDArray, launch: Launch
+    u: NDArray, u0: NDArray, scheme: _FaceScheme, table: NDArray, launch: Launch, grid: Grid
 ) -> Outcome:
     """It never overwrites `u`, which the caller needs if a given Δt turns out too long."""
-    grid, channels = make_grid(u.shape, launch.spacing), active_channels(u, launch)
+    channels = active_channels(u, launch)
     by_slab = np.zeros((len(scheme.scale), grid.slabs), u.dtype)
     now, least = _Pending(u, u, np.zeros(len(by_slab), u.dtype)), np.empty(len(table), u.dtype)
     fresh = launch._replace(overwrite=False)
     buffers = [_Pending(target_for(u, fresh), np.empty_like(u), now.dt.copy()) for _ in table[:2]]
     for step, numbers in enumerate(table):
         new = buffers[step % 2]
-        job, units = (scheme, numbers, channels), len(channels) * grid.slabs
+        job, units = (scheme, numbers, channels), len(channels) // grid.members * grid.slabs
+        by_slab[:] = _LEAST_STIFFNESS
         pool.run(_flat_pass, units, u.size, by_slab, (new, now, u0), job, grid)
         new.dt[channels] = dt = np.fmin(1 / by_slab.max(1)[channels], numbers[2])
         now, least[step] = new, dt.min()
-    pool.run(_settle, by_slab.size, u.size, by_slab, now, grid)
+    pool.run(_settle, by_slab.size, u.size, by_slab, now, grid.slabs, grid.rows * grid.width)
     change = largest_by_image(by_slab.max(1), u)
     return Outcome(torch.from_numpy(now.u), change, time_steps=torch.from_numpy(least))
 
@@ -165,12 +177,17 @@ def run(
     """Some steps from `images = (u, u0)`."""
     (law, scale), lam, flat, pace = description
     u, u0, table = to_arrays(*images, table_of((scale.factor, lam.factor, pace), steps, images[0]))
-    scheme = _FaceScheme(int(law), _rows_of(scale, u), _rows_of(lam, u))
-    if flat:
-        return _flat_steps(u, u0, scheme, table, launch)
-    job = sweep.Sweep(target_for(u, launch), u, u0, scheme, table)
-    change = sweep.advance(job, active_channels(u, launch), make_grid(u.shape, launch.spacing))
+    scales = _rows_of(scale, u)
+    even = scales.shape[1] == 1
+    if even and launch.coupled:
+        even = not np.ptp(scales.reshape(len(u), -1), 1).any()
+    scheme = _FaceScheme(int(law), even, scales, _rows_of(lam, u))
+    with launch_grid(u.shape, launch) as grid:
+        if flat:
+            return _flat_steps(u, u0, scheme, table, launch, grid)
+        job = sweep.Sweep(target_for(u, launch), u, u0, scheme, table)
+        change = sweep.advance(job, active_channels(u, launch), grid)
     return Outcome(torch.from_numpy(job.out), largest_by_image(change, u))
 
 
-KERNEL = Kernel(run)
+KERNEL = Kernel(run, forms=(Form.MASKED, Form.COUPLED))

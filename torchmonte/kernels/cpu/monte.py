@@ -12,12 +12,12 @@ from torch import Tensor
 
 from ..registry import Kernel
 from ..rules import Rule, Tensors
-from ..schemes import Launch, Outcome
+from ..schemes import Form, Launch, Outcome
 from . import monte_gradient, sweep
 from .arrays import active_channels, largest_by_image, target_for, to_arrays, to_tensors
 from .jit import Pointer
 from .operators import Ccad
-from .rows import Grid, diffusion, make_grid, value_or_map
+from .rows import Grid, diffusion, launch_grid, make_grid, value_or_map
 
 
 class _MonteScheme(NamedTuple):
@@ -28,7 +28,7 @@ class _MonteScheme(NamedTuple):
 
     def increment(self, numbers: tuple, row: tuple, x: int, pixels: tuple, grid: Grid) -> tuple:
         (operator, eta1, constant, omega), (u0, place) = numbers, pixels
-        u, Su, _, _ = diffusion(row, x, operator, grid.volume)
+        u, Su, _, _ = diffusion(row, x, operator, grid)
         centre, misfit = 2 * (grid.metric[0] + grid.metric[1] + grid.metric[2]), u0 - u
         R = value_or_map(self.gain, place) * eta1 * abs(misfit * Su) + constant
         return u, (R * misfit - Su) * omega / (R + centre)
@@ -36,9 +36,10 @@ class _MonteScheme(NamedTuple):
 
 def run(inputs: Tensors, launch: Launch) -> Outcome:
     u, u0, gain, table = to_arrays(*inputs)
-    out, grid = target_for(u, launch), make_grid(u.shape, launch.spacing)
+    out = target_for(u, launch)
     job = sweep.Sweep(out, u, u0, _MonteScheme(gain), table)
-    change = sweep.advance(job, active_channels(u, launch), grid)
+    with launch_grid(u.shape, launch) as grid:
+        change = sweep.advance(job, active_channels(u, launch), grid)
     return Outcome(torch.from_numpy(out), largest_by_image(change, u))
 
 
@@ -61,4 +62,4 @@ def backward(inputs: Tensors, kept: Tensors, grad: Tensor, spacing: tuple[float,
     )
 
 
-KERNEL = Kernel(run, Rule(forward, backward))
+KERNEL = Kernel(run, Rule(forward, backward), (Form.MASKED, Form.COUPLED))

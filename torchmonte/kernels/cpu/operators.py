@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 from ..schemes import FaceLaw
 from .jit import inline, method
-from .vector import LN2, Vector, exp2, log2, sqrt
+from .vector import LN2, Vector, exp2, log2, quick_sqrt, sqrt
+from .wide import splat
 
 key_of = method("key")
 #: Whether an operator is of its commonest kind; and such an operator, with that said in constants.
@@ -22,7 +23,7 @@ class Ccad(NamedTuple):
     def key(self, squared: Vector) -> Vector:
         """`d = √(D² + ε²)` if q = 1, and `log₂(D² + ε²)` otherwise."""
         squared += self.eps * self.eps
-        return sqrt(squared) if self.q == 1 else log2(squared)
+        return quick_sqrt(squared) if self.q == 1 else log2(squared)
 
     def is_usual(self) -> bool:
         return self.q == 1
@@ -32,11 +33,11 @@ class Ccad(NamedTuple):
 
 
 @inline
-def west_weight(west: Vector, east: Vector, q: float) -> Vector:
-    """CCAD's `s_W = 2·d_E/(d_W + d_E)`, from the keys of a pixel's two faces."""
+def west_weight(west: Vector, east: Vector, q: float) -> tuple[Vector, Vector]:
+    """CCAD's `s_W = 2·d_E/(d_W + d_E)` as a fraction, from the keys of a pixel's two faces."""
     if q == 1:
-        return (east + east) / (west + east)
-    return 2 / (1 + exp2((west - east) * (q / 2)))
+        return east + east, west + east
+    return splat(west, 2), 1 + exp2((west - east) * (q / 2))
 
 
 @inline

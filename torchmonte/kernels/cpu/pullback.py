@@ -56,7 +56,8 @@ def operator_at(p: Pointer, block: tuple, grid: Grid) -> tuple[Vector, Vector]:
     for axis in range(2 + grid.volume):
         _, step, metric = _axes(axis, grid)[0]
         own = at(p, 3 * axis * span)
-        weight = west_weight(load(own, _KEY * span - step), load(own, _KEY * span), operator.q)
+        a, b = west_weight(load(own, _KEY * span - step), load(own, _KEY * span), operator.q)
+        weight = a / b
         store(own, _WEIGHT * span, weight)
         Su += (weight * (load(p, step) - load(p, -step)) + 2 * (u - load(p, step))) * metric
     return u, Su
@@ -93,7 +94,7 @@ def _faces(block: tuple, axis: int, grid: Grid) -> float:
     for i in range(0, length, LANES):
         p, own = at(base, i), at(base, i + 3 * axis * span)
         to_log = load(own, _GRAD_LOGIT * span) - load(own, _GRAD_LOGIT * span + step)
-        squared = face_squared(p, step, axes, grid.volume) + eps * eps
+        squared = face_squared(p, step, axes, grid.volume, None) + eps * eps
         twice = to_log * q / squared  # 2 × the gradient of D² + ε²
         from_west = 2 * load(p, _GRAD_SU * span) - load(own, _GRAD_SPAN * span)
         from_east = load(own, _GRAD_SPAN * span + step)
@@ -140,11 +141,11 @@ def _blocks(start: int, stop: int, turn: tuple, sums: NDArray, job: tuple, grid:
         scratch[:] = 0
         for slab in range(count + 2):
             source = channel * grid.slabs + min(max(top + slab - 1, 0), grid.slabs - 1)
-            pad_slab(at(base, slab * grid.size), at(u, source * area), grid)
+            pad_slab(at(base, slab * grid.size), at(u, source * area), channel, 0, grid)
         for axis in range(2 + grid.volume):
             axes = _axes(axis, grid)
             for i in range(0, block[2], LANES):
-                key = face_key(at(base, i), axes[0][1], axes, operator, grid.volume)
+                key = face_key(at(base, i), axes[0][1], axes, operator, grid, None)
                 store(base, (_KEY + 3 * axis) * span + i, key)
         out = sums[channel, number]
         _pull_pixels(scheme, block, (channel, top, count), out, grid)

@@ -5,17 +5,25 @@ A channel of an image is a stack of *slabs*: rows in 2D, planes in 3D. Kernels s
 the three slabs around the current one in a *ring*, with replicated borders, and the last *keys*
 across each axis, so that every face is computed once. A row's keys have a loop of their own: the
 processor overlaps the turns of two short loops, but waits for the square roots of one long one.
+
+Coupled channels are the *members* of a group, which has three slabs for each and one set of keys.
+Without a mask or coupling, those fields of the `Grid` are None. Numba drops a branch that tests an
+argument for None before it compiles, so the plain forms do not pay for the others.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ..schemes import Launch
 from .jit import Pointer, at, inline
+from .masks import Mask, as_mask, with_holes
 from .memory import store
 from .operators import Ccad, Faces, key_of, weight_at_pixel, west_weight
-from .vector import Vector
+from .vector import Vector, or_else
 from .wide import LANES, load, load_some, splat
 
 
@@ -30,6 +38,9 @@ class Grid(NamedTuple):
     origin: int
     size: int
     metric: tuple[float, float, float]
+    members: int = 1
+    coupled: bool | None = None
+    mask: Mask | None = None
 
 
 def make_grid(shape: tuple[int, ...], spacing: tuple[float, ...]) -> Grid:
@@ -42,6 +53,14 @@ def make_grid(shape: tuple[int, ...], spacing: tuple[float, ...]) -> Grid:
     return Grid(shape[2], rows, width, volume, pitch, origin, size, metric)
 
 
+@contextmanager
+def launch_grid(shape: tuple[int, ...], launch: Launch) -> Iterator[Grid]:
+    """The grid with the launch's mask and coupling, which lasts as long as the block."""
+    members, coupled = (shape[1], True) if launch.coupled else (1, None)
+    with as_mask(launch.mask, shape) as mask:
+        yield make_grid(shape, launch.spacing)._replace(members=members, coupled=coupled, mask=mask)
+
+
 @inline
 def is_plain(grid: Grid) -> bool:
     """Whether it is an image with pixels of size 1."""
@@ -51,7 +70,9 @@ def is_plain(grid: Grid) -> bool:
 @inline
 def as_plain(grid: Grid) -> Grid:
     """A plain grid, said in constants. Code compiled for it has no tests or factors left."""
-    return Grid(grid.slabs, 1, grid.width, False, grid.pitch, LANES, grid.pitch, (1.0, 1.0, 0.0))
+    slabs, _, width, _, pitch, _, _, _, members, coupled, mask = grid
+    members, metric = 1 if coupled is None else members, (1.0, 1.0, 0.0)
+    return Grid(slabs, 1, width, False, pitch, LANES, pitch, metric, members, coupled, mask)
 
 
 def as_slabs(array: NDArray, grid: Grid) -> NDArray:
@@ -78,23 +99,31 @@ def replicate_borders(slab: Pointer, grid: Grid) -> None:
 
 
 @inline
-def pad_slab(slab: Pointer, source: Pointer, grid: Grid) -> None:
+def pad_slab(slab: Pointer, source: Pointer, channel: int, index: int, grid: Grid) -> None:
+    """Copy slab `index` of a channel from `source`, with NaN in the holes."""
     for y in range(grid.rows):
         for x in range(0, grid.width, LANES):
+            place = channel, (index * grid.rows + y) * grid.width + x, grid.width - x
             values = load_some(source, y * grid.width + x, grid.width - x)
+            values = with_holes(values, np.nan, grid.mask, place)
             store(slab, grid.origin + y * grid.pitch + x, values)
     replicate_borders(slab, grid)
 
 
 @inline
 def ring_size(grid: Grid) -> int:
-    """Three slabs of pixels, two of keys across slabs, and three rows of other keys."""
-    return 5 * grid.size + 3 * grid.pitch + LANES
+    """Three slabs for each member, two of keys across slabs, and three rows of other keys."""
+    return (3 * grid.members + 2) * grid.size + 3 * grid.pitch + LANES
 
 
 @inline
-def ring_slab(ring: Pointer, index: int, grid: Grid) -> Pointer:
-    return at(ring, index % 3 * grid.size)
+def ring_slab(ring: Pointer, member: int, index: int, grid: Grid) -> Pointer:
+    return at(ring, (3 * member + index % 3) * grid.size)
+
+
+@inline
+def ring_row(ring: Pointer, member: int, index: int, y: int, grid: Grid) -> Pointer:
+    return at(ring_slab(ring, member, index, grid), grid.origin + y * grid.pitch)
 
 
 @inline
@@ -114,9 +143,25 @@ def tangent(p: Pointer, step: int, axis: tuple) -> Vector:
 
 
 @inline
-def face_squared(p: Pointer, step: int, axes: tuple, volume: bool) -> Vector:
+def _span(p: Pointer, axis: tuple) -> Vector:
+    """Twice a pixel's difference along `axis`, to which a closed face adds nothing."""
+    u = load(p, 0)
+    return or_else(load(p, axis[1]) - u, 0) + or_else(u - load(p, axis[0]), 0)
+
+
+@inline
+def face_squared(p: Pointer, step: int, axes: tuple, volume: bool, mask: Mask | None) -> Vector:
     """`D²` between `p[0]` and `p[step]`, across `axes[0]` and along the others."""
-    normal, first = load(p, step) - load(p, 0), tangent(p, step, axes[1])
+    normal = load(p, step) - load(p, 0)
+    if mask is not None:
+        first = _span(p, axes[1]) + _span(at(p, step), axes[1])
+        tangents = first * (axes[1][2] / 16) * first
+        if volume:
+            second = _span(p, axes[2]) + _span(at(p, step), axes[2])
+            tangents += second * (axes[2][2] / 16) * second
+        # A face of a hole has the whole tangent of its one valid pixel.
+        return or_else(normal * axes[0][2] * normal + tangents, 4 * tangents)
+    first = tangent(p, step, axes[1])
     squared = normal * axes[0][2] * normal + first * (axes[1][2] / 16) * first
     if volume:
         second = tangent(p, step, axes[2])
@@ -125,88 +170,102 @@ def face_squared(p: Pointer, step: int, axes: tuple, volume: bool) -> Vector:
 
 
 @inline
-def face_key(p: Pointer, step: int, axes: tuple, operator: tuple, volume: bool) -> Vector:
-    return key_of(operator, face_squared(p, step, axes, volume))
+def face_key(
+    p: Pointer, step: int, axes: tuple, operator: tuple, grid: Grid, coupled: bool | None
+) -> Vector:
+    if coupled is not None:
+        total = splat(p, 0)
+        for member in range(grid.members):
+            own = at(p, 3 * member * grid.size)
+            total += face_squared(own, step, axes, grid.volume, grid.mask)
+        return key_of(operator, total * (1 / grid.members))
+    return key_of(operator, face_squared(p, step, axes, grid.volume, grid.mask))
 
 
 @inline
 def begin_row(ring: Pointer, place: tuple, first: bool, operator: tuple, grid: Grid) -> tuple:
-    """Prepare row `place = (slab, y)` for its pixels. `first` marks the first slab of a sweep."""
-    index, y = place
+    """The keys and the axes of row `place = (slab, y)`. `first` marks the first slab of a sweep.
+
+    After a member's `ring_row`, they make the `row` that the operators take.
+    """
+    (index, y), coupled = place, grid.coupled
     along, across, down = ring_axes(index, grid)
-    p = at(ring_slab(ring, index, grid), grid.origin + y * grid.pitch)
-    slab, rows = at(ring, 3 * grid.size + y * grid.pitch), at(ring, 5 * grid.size)
+    p = ring_row(ring, 0, index, y, grid)
+    keys = at(ring, 3 * grid.members * grid.size)
+    slab, rows = at(keys, y * grid.pitch), at(keys, 2 * grid.size)
     keys_across = at(slab, index % 2 * grid.size), at(slab, (1 - index % 2) * grid.size)
     keys_down = at(rows, y % 2 * grid.pitch), at(rows, (1 - y % 2) * grid.pitch)
     keys_along = at(rows, 2 * grid.pitch), at(rows, 2 * grid.pitch + 1)
     if first:
         for x in range(0, grid.width, LANES):
-            key = face_key(at(p, x), across[0], (across, along, down), operator, grid.volume)
+            key = face_key(at(p, x), across[0], (across, along, down), operator, grid, coupled)
             store(keys_across[0], x, key)
     if grid.volume and y == 0:
         for x in range(0, grid.width, LANES):
-            key = face_key(at(p, x), down[0], (down, along, across), operator, True)
+            key = face_key(at(p, x), down[0], (down, along, across), operator, grid, coupled)
             store(keys_down[0], x, key)
     for x in range(0, grid.width + 1, LANES):
-        west = face_key(at(p, x), -1, (along, across, down), operator, grid.volume)
-        ahead = face_key(at(p, x), across[1], (across, along, down), operator, grid.volume)
+        west = face_key(at(p, x), -1, (along, across, down), operator, grid, coupled)
+        ahead = face_key(at(p, x), across[1], (across, along, down), operator, grid, coupled)
         store(keys_along[0], x, west)
         store(keys_across[1], x, ahead)
         if grid.volume:
-            key = face_key(at(p, x), down[1], (down, along, across), operator, True)
+            key = face_key(at(p, x), down[1], (down, along, across), operator, grid, coupled)
             store(keys_down[1], x, key)
-    return p, (keys_along, keys_across, keys_down), (along, across, down)
+    return (keys_along, keys_across, keys_down), (along, across, down)
 
 
 @inline
-def _direction(p: Pointer, axis: tuple, weight: Vector) -> tuple[Vector, Vector]:
+def _direction(p: Pointer, axis: tuple, weight: Vector, mask: Mask | None) -> tuple[Vector, Vector]:
     """One axis's terms of `S u` and of `|∇u|²`."""
     u, west, east = load(p, 0), load(p, axis[0]), load(p, axis[1])
+    if mask is not None:
+        west, east = or_else(west, u), or_else(east, u)
     span = east - west
     return (weight * span + 2 * (u - east)) * axis[2], span * span * (axis[2] / 4)
 
 
 @inline
-def _weight(keys: tuple, x: int, operator: Ccad) -> Vector:
-    return west_weight(load(keys[0], x), load(keys[1], x), operator.q)
-
-
-@inline
-def diffusion(row: tuple, x: int, operator: Ccad, volume: bool) -> tuple:
+def diffusion(row: tuple, x: int, operator: Ccad, grid: Grid) -> tuple:
     """`u`, `S u`, `|∇u|²` and the three `s_W` at the vector `x` of a row."""
     start, keys, (along, across, down) = row
-    p, s_along, s_across = (
-        at(start, x),
-        _weight(keys[0], x, operator),
-        _weight(keys[1], x, operator),
-    )
-    first, second = _direction(p, along, s_along), _direction(p, across, s_across)
+    a, b = west_weight(load(keys[0][0], x), load(keys[0][1], x), operator.q)
+    c, d = west_weight(load(keys[1][0], x), load(keys[1][1], x), operator.q)
+    p, scale = at(start, x), 1 / (b * d)  # the divisions are what a step waits for
+    s_along, s_across = a * d * scale, c * b * scale
+    first = _direction(p, along, s_along, grid.mask)
+    second = _direction(p, across, s_across, grid.mask)
     Su, gradient2, s_down = first[0] + second[0], first[1] + second[1], s_along
-    if volume:
-        s_down = _weight(keys[2], x, operator)
-        third = _direction(p, down, s_down)
+    if grid.volume:
+        a, b = west_weight(load(keys[2][0], x), load(keys[2][1], x), operator.q)
+        s_down = a / b
+        third = _direction(p, down, s_down, grid.mask)
         Su, gradient2 = Su + third[0], gradient2 + third[1]
     return load(p, 0), Su, gradient2, (s_along, s_across, s_down)
 
 
 @inline
-def _through_faces(row: tuple, x: int, axis: int, operator: Faces, scale2: Vector) -> tuple:
+def _through_faces(
+    row: tuple, x: int, axis: int, operator: Faces, scale2: Vector, mask: Mask | None
+) -> tuple:
     """One axis's terms of `S u` and of `s_C`."""
     p, keys, (back, ahead, metric) = at(row[0], x), row[1][axis], row[2][axis]
     west = weight_at_pixel(operator, load(keys[0], x), scale2)
     east = weight_at_pixel(operator, load(keys[1], x), scale2)
-    Su = west * (load(p, 0) - load(p, back)) + east * (load(p, 0) - load(p, ahead))
-    return Su * metric, (west + east) * metric
+    to_west, to_east = load(p, 0) - load(p, back), load(p, 0) - load(p, ahead)
+    if mask is not None:
+        to_west, to_east = or_else(to_west, 0), or_else(to_east, 0)
+    return (west * to_west + east * to_east) * metric, (west + east) * metric
 
 
 @inline
-def face_diffusion(row: tuple, x: int, operator: Faces, scale2: Vector, volume: bool) -> tuple:
+def face_diffusion(row: tuple, x: int, operator: Faces, scale2: Vector, grid: Grid) -> tuple:
     """`u`, `S u` and `s_C` at the vector `x` of a row."""
-    first = _through_faces(row, x, 0, operator, scale2)
-    second = _through_faces(row, x, 1, operator, scale2)
+    first = _through_faces(row, x, 0, operator, scale2, grid.mask)
+    second = _through_faces(row, x, 1, operator, scale2, grid.mask)
     Su, centre = first[0] + second[0], first[1] + second[1]
-    if volume:
-        third = _through_faces(row, x, 2, operator, scale2)
+    if grid.volume:
+        third = _through_faces(row, x, 2, operator, scale2, grid.mask)
         Su, centre = Su + third[0], centre + third[1]
     return load(row[0], x), Su, centre
 

@@ -5,7 +5,9 @@
 3. `thomas` solves `(b + a·S_ℓ) v = rhs` along each axis.
 4. `_finish` forms the new iterate.
 
-Sums are kept by slab, so they do not depend on how the work is split.
+Sums are kept by slab, so they do not depend on how the work is split. Under a mask, `a`
+differs from axis to axis, so that the solver needs to know nothing of holes. In a hole `u`, `u0`
+and `S u` are 0, and so is the solution.
 """
 
 import math
@@ -17,6 +19,7 @@ from numpy.typing import NDArray
 
 from . import pool, thomas
 from .jit import Pointer, at, inline, keep_alive, kernel
+from .masks import Mask, with_holes
 from .memory import first_lanes, store, store_some
 from .operators import Ccad
 from .rows import (
@@ -26,15 +29,27 @@ from .rows import (
     diffusion,
     pad_slab,
     replicate_borders,
-    ring_axes,
+    ring_row,
     ring_size,
     ring_slab,
     value_or_map,
 )
-from .vector import Vector, exp2, lane_magnitude, lane_sum, larger_magnitude, log2, maximum, sqrt
+from .vector import (
+    Vector,
+    exp2,
+    lane_magnitude,
+    lane_sum,
+    larger_magnitude,
+    log2,
+    maximum,
+    or_else,
+    sqrt,
+    unless_nan,
+)
 from .wide import LANES, load, load_some, splat
 
-# The workspace. The first three start as S u, |∇u|² and smooth(|u0 − u|).
+# The workspace. The first three start as S u, |∇u|² and smooth(|u0 − u|). Under a mask, the
+# weights are followed by each axis's factor on `a`, and later by its `a`.
 RHS, A, B, WEIGHTS = range(4)
 
 
@@ -96,63 +111,118 @@ def _pad_misfit(slab: Pointer, padded_u: Pointer, u0: Pointer, grid: Grid) -> No
 
 
 @inline
-def box_mean(p: Pointer, axes: tuple, volume: bool) -> Vector:
+def _sum_of_three(before: Vector, own: Vector, after: Vector) -> Vector:
+    """`own` stands in for a hole beside it."""
+    return or_else(before, own) + own + or_else(after, own)
+
+
+@inline
+def _slab_sum(p: Pointer, pitch: int, volume: bool) -> Vector:
+    own = _sum_of_three(load(p, -1), load(p, 0), load(p, 1))
+    if not volume:
+        return own
+    before = _sum_of_three(load(p, -pitch - 1), load(p, -pitch), load(p, 1 - pitch))
+    after = _sum_of_three(load(p, pitch - 1), load(p, pitch), load(p, pitch + 1))
+    return _sum_of_three(before, own, after)
+
+
+@inline
+def box_mean(p: Pointer, axes: tuple, volume: bool, mask: Mask | None) -> Vector:
+    (back, ahead, _), pitch, share = axes[1], axes[2][1], 1 / 27 if volume else 1 / 9
+    if mask is not None:  # beside a hole, the order of the axes matters
+        before, after = (
+            _slab_sum(at(p, back), pitch, volume),
+            _slab_sum(at(p, ahead), pitch, volume),
+        )
+        return or_else(_sum_of_three(before, _slab_sum(p, pitch, volume), after) * share, 0)
     total = splat(p, 0)
-    for across in (axes[1][0], 0, axes[1][1]):
+    for across in (back, 0, ahead):
         for down in range(-volume, volume + 1):
-            row = at(p, across + down * axes[2][1])
+            row = at(p, across + down * pitch)
             total += load(row, -1) + load(row, 0) + load(row, 1)
-    return total * (1 / 27 if volume else 1 / 9)
+    return total * share
+
+
+@inline
+def _close_faces(p: Pointer, axis: tuple, weight: Vector) -> tuple[Vector, Vector]:
+    """An `s_W` and a factor on it and on `2 − s_W`, which leave no weight on a closed face."""
+    to_west, to_east = load(p, 0) - load(p, axis[0]), load(p, 0) - load(p, axis[1])
+    factor = (unless_nan(weight, to_west) + unless_nan(2 - weight, to_east)) * 0.5
+    return or_else((to_west + to_east) * 0 + weight, unless_nan(2, to_west)), factor
 
 
 @kernel
-def _measure(start: int, stop: int, sums: NDArray, job: Arrays, scheme: Scheme, grid: Grid) -> None:
-    """Each slab's sums are `Σ|S u|`, `Σ(S u)²`, `ΣE²` and `max smooth(E)`."""
+def _measure(
+    start: int, stop: int, sums: NDArray, job: Arrays, scheme: Scheme, grid: Grid, mask: Mask | None
+) -> None:
+    """Each slab's sums are `Σ|S u|`, `Σ(S u)²`, `ΣE²`, `max smooth(E)` and its count of holes."""
     work, u, u0, _, channels = job
     area, field, operator = grid.rows * grid.width, work.shape[1], Ccad(scheme.q, scheme.eps)
-    scratch = aligned_zeros(2 * ring_size(grid), u)
-    ring, misfits = at(scratch, 0), at(scratch, ring_size(grid))
+    scratch, directions = aligned_zeros(2 * ring_size(grid), u), 2 + grid.volume
+    ring, misfits, zero = at(scratch, 0), at(scratch, ring_size(grid)), splat(u, 0)
+    members = 1 if grid.coupled is None else grid.members
     for unit in range(start, stop):
-        position, index = divmod(unit, grid.slabs)
-        first = unit == start or index == 0
+        group, index = divmod(unit, grid.slabs)
+        first, leader = unit == start or index == 0, channels[group * members]
         for slab in range(max(index - 1, 0) if first else index + 1, min(index + 2, grid.slabs)):
-            source, padded = (
-                (channels[position] * grid.slabs + slab) * area,
-                ring_slab(ring, slab, grid),
-            )
-            pad_slab(padded, at(u, source), grid)
-            if scheme.adaptive:
-                _pad_misfit(ring_slab(misfits, slab, grid), padded, at(u0, source), grid)
-        magnitude, energy, misfit2, peak = splat(u, 0), splat(u, 0), splat(u, 0), splat(u, 0)
-        for y in range(grid.rows):
-            row = begin_row(ring, (index, y), first, operator, grid)
-            out = at(work, unit * area + y * grid.width)
-            for x in range(0, grid.width, LANES):
-                count = grid.width - x
-                _, Su, gradient2, weights = diffusion(row, x, operator, grid.volume)
-                if scheme.power != 0:
-                    Su *= abo_factor(gradient2, scheme)
-                if scheme.with_gradient:
-                    store_some(out, A * field + x, gradient2, count)
-                store_some(out, RHS * field + x, Su, count)
-                for axis in range(2 + grid.volume):
-                    store_some(out, (WEIGHTS + axis) * field + x, weights[axis], count)
-                Su = first_lanes(Su, count)
-                magnitude, energy = magnitude + abs(Su), energy + Su * Su
+            for member in range(members):
+                source = ((leader + member) * grid.slabs + slab) * area
+                padded = ring_slab(ring, member, slab, grid)
+                pad_slab(padded, at(u, source), leader + member, slab, grid)
                 if scheme.adaptive:
-                    p = at(ring_slab(misfits, index, grid), grid.origin + y * grid.pitch + x)
-                    smooth = box_mean(p, ring_axes(index, grid), grid.volume)
-                    store_some(out, B * field + x, smooth, count)
-                    misfit2 += first_lanes(load(p, 0) * load(p, 0), count)
-                    peak = larger_magnitude(peak, first_lanes(smooth, count))
-        sums[position, index, 0], sums[position, index, 1] = lane_sum(magnitude), lane_sum(energy)
-        sums[position, index, 2], sums[position, index, 3] = lane_sum(misfit2), lane_magnitude(peak)
+                    _pad_misfit(
+                        ring_slab(misfits, member, slab, grid), padded, at(u0, source), grid
+                    )
+        magnitude = energy = misfit2 = peak = holes = zero
+        for y in range(grid.rows):
+            keys, axes = begin_row(ring, (index, y), first, operator, grid)
+            for member in range(members):
+                own = (group * members + member) * grid.slabs + index
+                row = ring_row(ring, member, index, y, grid), keys, axes
+                out, E = (
+                    at(work, own * area + y * grid.width),
+                    ring_row(misfits, member, index, y, grid),
+                )
+                for x in range(0, grid.width, LANES):
+                    count = grid.width - x
+                    now, Su, gradient2, weights = diffusion(row, x, operator, grid)
+                    if mask is not None:
+                        Su, gradient2 = unless_nan(Su, now), unless_nan(gradient2, now)
+                        holes += first_lanes(1 - unless_nan(1, now), count)
+                    if scheme.power != 0:
+                        Su *= abo_factor(gradient2, scheme)
+                    if scheme.with_gradient:
+                        store_some(out, A * field + x, gradient2, count)
+                    store_some(out, RHS * field + x, Su, count)
+                    for axis in range(directions):
+                        weight, k = weights[axis], (WEIGHTS + axis) * field + x
+                        if mask is not None:
+                            weight, factor = _close_faces(at(row[0], x), axes[axis], weight)
+                            store_some(out, k + directions * field, factor, count)
+                        store_some(out, k, weight, count)
+                    Su = first_lanes(Su, count)
+                    magnitude, energy = magnitude + abs(Su), energy + Su * Su
+                    if scheme.adaptive:
+                        smooth, misfit = box_mean(at(E, x), axes, grid.volume, mask), load(E, x)
+                        if mask is not None:
+                            misfit = unless_nan(misfit, now)
+                        store_some(out, B * field + x, smooth, count)
+                        misfit2 += first_lanes(misfit * misfit, count)
+                        peak = larger_magnitude(peak, first_lanes(smooth, count))
+                if members > 1 or y == grid.rows - 1:
+                    so_far = at(sums, own * sums.shape[2])
+                    so_far[0] += lane_sum(magnitude)
+                    so_far[1] += lane_sum(energy)
+                    so_far[2] += lane_sum(misfit2)
+                    so_far[3] = lane_magnitude(larger_magnitude(peak, so_far[3]))
+                    so_far[4] += lane_sum(holes)
+                    magnitude = energy = misfit2 = peak = holes = zero
     keep_alive(scratch)
 
 
 @kernel
 def _sum_time_factors(
-    start: int, stop: int, sums: NDArray, Su: NDArray, eta: NDArray, job: Arrays
+    start: int, stop: int, sums: NDArray, Su: NDArray, eta: NDArray, job: Arrays, mask: Mask | None
 ) -> None:
     area = Su[0].size // sums.shape[1]
     for unit in range(start, stop):
@@ -160,8 +230,9 @@ def _sum_time_factors(
         total, slab, rate = splat(Su, 0), at(Su, unit * area), eta[position]
         for x in range(0, area, LANES):
             m = area - x
-            odds = factor_at(job.maps[2], (job.channels[position], index * area + x, m))
-            total += first_lanes(1 / (1 + abs(load_some(slab, x, m)) * odds * rate), m)
+            place = job.channels[position], index * area + x, m
+            f = 1 / (1 + abs(load_some(slab, x, m)) * factor_at(job.maps[2], place) * rate)
+            total += first_lanes(with_holes(f, 0, mask, place), m)
         sums[position, index] = lane_sum(total)
 
 
@@ -218,7 +289,10 @@ def _assemble(
             if scheme.power != 0:
                 F *= abo_factor(gradient2, scheme)
             store_some(p, RHS * field + x, rhs, m)
-            store_some(p, A * field + x, dt * implicitness * F, m)
+            a = dt * implicitness * F
+            store_some(p, A * field + x, a, m)
+            for own_a in range(WEIGHTS + directions, len(work) - 1):
+                store_some(p, own_a * field + x, load_some(p, own_a * field + x, m) * a, m)
             store_some(p, B * field + x, 1 + dt * (implicitness / directions) * R, m)
 
 
@@ -264,8 +338,8 @@ class Moments(NamedTuple):
         return np.stack([*columns, eta, scheme.dt / self.mean_factor], 1)
 
 
-def _moments(sums: NDArray, Su: NDArray, job: Arrays, scheme: Scheme) -> Moments:
-    pixels = Su[0].size
+def _moments(sums: NDArray, Su: NDArray, job: Arrays, scheme: Scheme, mask: Mask | None) -> Moments:
+    pixels = np.maximum(Su[0].size - sums[..., 4].sum(1), 1)
     magnitude, energy, misfit2 = (sums[..., k].sum(1) / pixels for k in range(3))
     level = np.sqrt(misfit2).astype(Su.dtype)
     peak = sums[..., 3].max(1) - level
@@ -274,15 +348,17 @@ def _moments(sums: NDArray, Su: NDArray, job: Arrays, scheme: Scheme) -> Moments
     mean_factor = np.ones(len(Su))
     if scheme.time_chi != 0:
         factors, eta = np.empty(sums.shape[:2]), scheme.time_chi / (1 - scheme.time_chi) / magnitude
-        pool.run(_sum_time_factors, factors.size, Su.size, factors, Su, eta, job)
+        pool.run(_sum_time_factors, factors.size, Su.size, factors, Su, eta, job, mask)
         mean_factor = factors.sum(1) / pixels
+        mean_factor[mean_factor == 0] = 1  # a channel with nothing but holes
     return Moments(rms, magnitude, level, peak, mean_factor)
 
 
 def make_workspace(u: NDArray, grid: Grid, R0: float | None) -> NDArray:
     """Scratch for a whole run. The last field is the edge-adaptive constraint, starting at R0."""
     # The odd length keeps the fields of one pixel out of the same cache set.
-    work = np.empty((WEIGHTS + 3 + grid.volume, u.size + 17 * LANES), u.dtype)
+    by_axis = (2 + grid.volume) * (1 if grid.mask is None else 2)
+    work = np.empty((WEIGHTS + by_axis + 1, u.size + 17 * LANES), u.dtype)
     if R0 is not None:
         work[-1] = R0
     return work
@@ -299,16 +375,17 @@ def solve_order(grid: Grid) -> tuple[tuple[int, int], ...]:
 
 
 def share(work: Callable[..., None], job: Arrays, grid: Grid, *args: Any) -> None:
-    """Run a kernel over the slabs of the job's channels."""
-    units = len(job.channels) * grid.slabs
-    pool.run(work, units, units * grid.rows * grid.width, *args, grid)
+    """Run a kernel over the slabs of the job's channels. It is compiled once for all forms."""
+    units, plain = len(job.channels) * grid.slabs, grid._replace(coupled=None, mask=None)
+    pool.run(work, units, units * grid.rows * grid.width, *args, plain)
 
 
 def measure(job: Arrays, scheme: Scheme, grid: Grid) -> Moments:
-    sums = np.empty((len(job.channels), grid.slabs, 4))
-    share(_measure, job, grid, sums, job, scheme)
+    sums, Su = np.zeros((len(job.channels), grid.slabs, 5)), fields_of(job, grid)[RHS]
+    units = len(job.channels) // grid.members * grid.slabs
+    pool.run(_measure, units, Su.size, sums, job, scheme, grid, grid.mask)
     with np.errstate(all="ignore"):
-        return _moments(sums, fields_of(job, grid)[RHS], job, scheme)
+        return _moments(sums, Su, job, scheme, grid.mask)
 
 
 def assemble(job: Arrays, moments: Moments, scheme: Scheme, grid: Grid) -> None:
@@ -321,7 +398,8 @@ def advance(out: NDArray, job: Arrays, scheme: Scheme, grid: Grid) -> NDArray:
     fields = fields_of(job, grid)
     for axis, dim in solve_order(grid):
         weights = fields[WEIGHTS + axis]
-        system = weights, fields[A], fields[B], fields[RHS]
+        a = fields[A if grid.mask is None else WEIGHTS + 2 + grid.volume + axis]
+        system = weights, a, fields[B], fields[RHS]
         form = thomas.Form(from_weights=True, metric=grid.metric[axis])
         thomas.solve_into(weights if scheme.additive else fields[RHS], system, dim, form)
     changes = np.zeros((out.shape[0] * out.shape[1], grid.slabs), out.dtype)

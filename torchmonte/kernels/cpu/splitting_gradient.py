@@ -18,7 +18,7 @@ from .jit import at, inline, keep_alive, kernel
 from .memory import store_some
 from .operators import Ccad
 from .pullback import block_row, operator_at, pull_operator, through_operator
-from .rows import Grid, aligned_zeros, pad_slab, ring_axes, ring_size, ring_slab
+from .rows import Grid, aligned_zeros, pad_slab, ring_axes, ring_row, ring_size, ring_slab
 from .splitting import (
     RHS,
     WEIGHTS,
@@ -252,15 +252,15 @@ def _pull_misfit(
         first = unit == start or index == 0
         for slab in range(max(index - 1, 0) if first else index + 1, min(index + 2, grid.slabs)):
             source = at(back, _TO_SMOOTH * field + (channel * grid.slabs + slab) * area)
-            pad_slab(ring_slab(ring, slab, grid), source, grid)
+            pad_slab(ring_slab(ring, 0, slab, grid), source, channel, slab, grid)
         axes = ring_axes(index, grid)
         for y in range(grid.rows):
-            row = at(ring_slab(ring, index, grid), grid.origin + y * grid.pitch)
+            row = ring_row(ring, 0, index, y, grid)
             k = unit * area + y * grid.width
             for x in range(0, grid.width, LANES):
                 p, m = at(back, k + x), grid.width - x
                 misfit = load_some(at(u0, k), x, m) - load_some(at(u, k), x, m)
-                to_E = box_mean(at(row, x), axes, grid.volume)
+                to_E = box_mean(at(row, x), axes, grid.volume, None)
                 to_misfit = to_E * sign(misfit) + misfit * per_E[channel]
                 store_some(p, _TO_U0 * field, load_some(p, _TO_U0 * field, m) + to_misfit, m)
                 store_some(p, _TO_U * field, load_some(p, _TO_U * field, m) - to_misfit, m)

@@ -9,10 +9,10 @@ from torch import Tensor
 
 from ..registry import Kernel
 from ..rules import Rule, Tensors
-from ..schemes import Additive, EdgeSpec, GradientSpec, Launch, Outcome, Splitting
+from ..schemes import Additive, EdgeSpec, Form, GradientSpec, Launch, NoKernel, Outcome, Splitting
 from . import splitting, splitting_gradient
 from .arrays import active_channels, largest_by_image, target_for, to_arrays, to_tensors
-from .rows import Grid, make_grid
+from .rows import Grid, launch_grid, make_grid
 
 
 def _flatten(description: Splitting, first: bool) -> splitting.Scheme:
@@ -42,14 +42,15 @@ def run(
     images: tuple[Tensor, Tensor], description: Splitting, launch: Launch, work: NDArray | None
 ) -> Outcome:
     """One step from `images = (u, u0)`. `work` is the last step's workspace, if there was one."""
+    if launch.coupled and description.operator.power is not None:
+        raise NoKernel("coupled=True on ABO")  # whose factor would need the members' mean |∇u|²
     u, u0 = to_arrays(*images)
-    constraint, grid = description.constraint, make_grid(u.shape, launch.spacing)
-    scheme = _flatten(description, first=work is None)
-    if work is None:
-        R0 = scheme.constant if isinstance(constraint, EdgeSpec) else None
-        work = splitting.make_workspace(u, grid, R0)
-    out = target_for(u, launch)
-    change = splitting.advance(out, _job(work, u, u0, description, launch), scheme, grid)
+    scheme, out = _flatten(description, first=work is None), target_for(u, launch)
+    with launch_grid(u.shape, launch) as grid:
+        if work is None:
+            R0 = scheme.constant if isinstance(description.constraint, EdgeSpec) else None
+            work = splitting.make_workspace(u, grid, R0)
+        change = splitting.advance(out, _job(work, u, u0, description, launch), scheme, grid)
     return Outcome(torch.from_numpy(out), largest_by_image(change, u), work)
 
 
@@ -121,4 +122,4 @@ def backward(
     )
 
 
-KERNEL = Kernel(run, Rule(forward, backward))
+KERNEL = Kernel(run, Rule(forward, backward), (Form.MASKED, Form.COUPLED))

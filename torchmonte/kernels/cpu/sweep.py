@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 
 from . import pool
 from .jit import Pointer, at, inline, keep_alive, kernel, method
+from .masks import with_holes
 from .memory import first_lanes, store, store_some
 from .operators import as_usual, is_usual
 from .rows import (
@@ -28,6 +29,7 @@ from .rows import (
     is_plain,
     pad_slab,
     replicate_borders,
+    ring_row,
     ring_size,
     ring_slab,
 )
@@ -55,89 +57,100 @@ class Sweep(NamedTuple):
 def _step_slab(
     target: Pointer, last: bool, ring: Pointer, where: tuple, data: tuple, grid: Grid
 ) -> Vector:
-    """Advance one slab into the next ring, or into the result if `last`; return its change."""
-    channel, index, first = where
+    """Advance a group's slab into the next ring, or into the result if `last`; give its change."""
+    leader, index, first = where
     u0, scheme, numbers = data
-    change = splat(target, 0)
+    change, pixels = splat(target, 0), grid.slabs * grid.rows * grid.width
     for y in range(grid.rows):
-        row = begin_row(ring, (index, y), first, numbers[0], grid)
+        keys, axes = begin_row(ring, (index, y), first, numbers[0], grid)
         offset = (index * grid.rows + y) * grid.width
-        noisy = at(u0, channel * grid.slabs * grid.rows * grid.width + offset)
-        for x in range(0, grid.width, LANES):
-            count = grid.width - x
-            pixels = load_some(noisy, x, count), (channel, offset + x, count)
-            u, delta = _increment(scheme, numbers, row, x, pixels, grid)
-            if last:
-                store_some(target, y * grid.width + x, u + delta, count)
-                change = larger_magnitude(change, first_lanes(delta, count))
-            else:
-                store(target, grid.origin + y * grid.pitch + x, u + delta)
-    if not last:
-        replicate_borders(target, grid)
+        for member in range(grid.members):
+            row, channel = (ring_row(ring, member, index, y, grid), keys, axes), leader + member
+            noisy = at(u0, channel * pixels + offset)
+            out = at(target, channel * pixels + offset)
+            if not last:
+                out = ring_row(target, member, index, y, grid)
+            for x in range(0, grid.width, LANES):
+                count = grid.width - x
+                place = channel, offset + x, count
+                given = load_some(noisy, x, count), place
+                u, delta = _increment(scheme, numbers, row, x, given, grid)
+                if last:
+                    store_some(out, x, with_holes(u + delta, 0, grid.mask, place), count)
+                    delta = with_holes(delta, 0, grid.mask, place)
+                    change = larger_magnitude(change, first_lanes(delta, count))
+                else:
+                    store(out, x, u + delta)
+    for member in range(0 if last else grid.members):
+        replicate_borders(ring_slab(target, member, index, grid), grid)
     return change
 
 
 @kernel
-def _sweep(band: int, _: int, bands: tuple, channels: NDArray, job: Sweep, grid: Grid) -> None:
-    """It is given one band at a time."""
-    start, stop, halos, change = bands[0][band], bands[0][band + 1], bands[1][band], bands[2][band]
+def _sweep(band: int, _: int, bands: tuple, leaders: NDArray, job: Sweep, grid: Grid) -> None:
+    """It is given one band at a time. `leaders` are the first channels of the groups."""
+    start, stop, halos, change = bands[0][band], bands[0][band + 1], bands[1], bands[2]
     out, u, u0, scheme, table = job
     steps, area, size = len(table), grid.rows * grid.width, ring_size(grid)
     scratch = aligned_zeros(steps * size, u)
     for unit in range(start // grid.slabs, (stop - 1) // grid.slabs + 1):
-        channel = channels[unit]
+        leader = leaders[unit]
         top, bottom = max(start - unit * grid.slabs, 0), min(stop - unit * grid.slabs, grid.slabs)
         largest = splat(u, 0)
         for front in range(max(top - steps, 0), bottom + steps):
-            if front < grid.slabs:
-                source = at(u, (channel * grid.slabs + front) * area)
+            for member in range(grid.members if front < grid.slabs else 0):
+                source = at(u, ((leader + member) * grid.slabs + front) * area)
+                halo = at(halos, ((band * grid.members + member) * 2 + 1) * steps * area)
                 if front < top:
-                    source = at(halos[0], (front - top + len(halos[0])) * area)
+                    source = at(halo, (front - top) * area)
                 if front >= bottom:
-                    source = at(halos[1], (front - bottom) * area)
-                pad_slab(ring_slab(at(scratch, 0), front, grid), source, grid)
+                    source = at(halo, (front - bottom) * area)
+                padded = ring_slab(at(scratch, 0), member, front, grid)
+                pad_slab(padded, source, leader + member, front, grid)
             for step in range(steps):
                 index, to_come = front - 1 - step, steps - 1 - step
                 begin = max(top - to_come, 0)
                 if not begin <= index < grid.slabs:
                     continue
                 ring = at(scratch, step * size)
-                target = at(out, (channel * grid.slabs + index) * area)
-                if to_come:
-                    target = ring_slab(at(ring, size), index, grid)
-                numbers = _for_step(scheme, at(table, step * table.shape[1]), channel)
-                where, last = (channel, index, index == begin), to_come == 0
+                target = at(ring, size) if to_come else at(out, 0)
+                numbers = _for_step(scheme, at(table, step * table.shape[1]), leader)
+                where, last = (leader, index, index == begin), to_come == 0
                 if is_plain(grid) and is_usual(numbers[0]):
                     usual = u0, scheme, (as_usual(numbers[0]), *numbers[1:])
                     moved = _step_slab(target, last, ring, where, usual, as_plain(grid))
                 else:
                     moved = _step_slab(target, last, ring, where, (u0, scheme, numbers), grid)
                 largest = larger_magnitude(largest, moved)
-        change[channel] = lane_magnitude(largest)
+        change[band, leader] = lane_magnitude(largest)
     keep_alive(scratch)
 
 
-def _run_sweep(job: Sweep, channels: NDArray, grid: Grid) -> NDArray:
-    u, steps = job.u, len(job.table)
-    units = len(channels) * grid.slabs
-    bounds = pool.split(units, units * grid.rows * grid.width * steps, least=SLABS_PER_THREAD)
+def _run_sweep(job: Sweep, leaders: NDArray, grid: Grid) -> NDArray:
+    u, steps, members = job.u, len(job.table), grid.members
+    units = len(leaders) * grid.slabs
+    elements = units * members * grid.rows * grid.width * steps
+    bounds = pool.split(units, elements, least=SLABS_PER_THREAD)
     changes = np.zeros((len(bounds) - 1, len(u)), u.dtype)
-    halos = np.empty((len(changes), 2, steps, grid.rows, grid.width), u.dtype)
-    for (above, below), (start, stop) in zip(halos, pairwise(bounds.tolist()), strict=True):
+    # For each band and member, the slabs above the band and then those below it.
+    halos = np.empty((len(changes), members, 2, steps, grid.rows, grid.width), u.dtype)
+    for halo, (start, stop) in zip(halos, pairwise(bounds.tolist()), strict=True):
         (first, top), (last, end) = divmod(start, grid.slabs), divmod(stop - 1, grid.slabs)
-        above[max(steps - top, 0) :] = u[channels[first], max(top - steps, 0) : top]
-        below[: grid.slabs - end - 1] = u[channels[last], end + 1 : end + 1 + steps]
-    pool.run_between(_sweep, np.arange(len(bounds)), (bounds, halos, changes), channels, job, grid)
+        above, below = u[leaders[first] :][:members], u[leaders[last] :][:members]
+        halo[:, 0, max(steps - top, 0) :] = above[:, max(top - steps, 0) : top]
+        halo[:, 1, : grid.slabs - end - 1] = below[:, end + 1 : end + 1 + steps]
+    pool.run_between(_sweep, np.arange(len(bounds)), (bounds, halos, changes), leaders, job, grid)
     return changes.max(0)
 
 
 def advance(job: Sweep, channels: NDArray, grid: Grid) -> NDArray:
-    """Take the steps on some of the B·C channels; return every channel's last largest change."""
+    """Take the steps on some of the B·C channels; return their groups' last largest change."""
     out, u, u0 = (as_slabs(array, grid) for array in (job.out, job.u, job.u0))
+    leaders = channels[:: grid.members].copy()
     # Rings of whole planes would outweigh the volume, and do not fit a cache anyway.
     stride = 1 if grid.volume else STEPS_PER_SWEEP
     for first in range(0, len(job.table), stride):
         table = job.table[first : first + stride]
-        change = _run_sweep(Sweep(out, u, u0, job.scheme, table), channels, grid)
+        change = _run_sweep(Sweep(out, u, u0, job.scheme, table), leaders, grid)
         u = out
     return change
