@@ -27,7 +27,9 @@ few = settings(max_examples=6)
 
 
 def short(name):
+    """The papers' schemes run in plain torch, to which `test_forms.py` holds their kernels."""
     layer = SCHEMES[name]()
+    layer.backend = "auto" if name == "fast" else "torch"
     layer.max_steps = 4
     layer.steps = layer.steps if name == "fast" else layer.steps and 3
     return layer
@@ -114,6 +116,18 @@ def test_the_learned_kernel_runs_under_a_mask_and_beside_walls(channels):
             y = layer(x, 0.1, valid)
             results.append([y, *torch.autograd.grad(y.sin().sum(), x)])
     assert_close(*results)
+
+
+@pytest.mark.parametrize("name", ["monte", "aos", "tv", "perona-malik", "local"])
+@pytest.mark.parametrize("junk", [torch.nan, 0.0, 1e30])
+def test_sigma_under_a_mask_has_no_effect(name, junk):
+    layer, x = short(name), noisy(2, 1, (6, 7))
+    valid, sigma = scattered(x, 0.3), 0.05 + 0.1 * torch.rand_like(x)
+    other = torch.where(valid, sigma, junk).requires_grad_()
+    result = layer(x, other, valid)
+    assert torch.equal(result, layer(x, sigma, valid))
+    (grad,) = torch.autograd.grad(result.sum(), other)
+    assert grad.isfinite().all() and grad[valid].any() and not grad[~valid].any()
 
 
 def test_a_mask_compiles():

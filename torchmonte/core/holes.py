@@ -20,6 +20,17 @@ FILL_SHARE = 0.01
 _PIXELS_AT_ONCE = 2**19
 
 
+def is_full(mask: Tensor) -> Tensor:
+    """`mask.all()`. On the CPU, torch finds the least of bytes some twenty times sooner."""
+    return mask.view(torch.uint8).amin() > 0 if is_readable(mask) and mask.numel() else mask.all()
+
+
+def any_by_image(mask: Tensor) -> Tensor:
+    """(B,), whether each image has a valid pixel; by bytes too."""
+    rows = mask.flatten(1)
+    return rows.view(torch.uint8).amax(1) > 0 if is_readable(mask) else rows.any(1)
+
+
 def check_mask(mask: Any, x: Tensor) -> Tensor | None:
     """`mask` as booleans with the axes of `x`, and its full size along the spatial ones."""
     if mask is None:
@@ -35,7 +46,7 @@ def check_mask(mask: Any, x: Tensor) -> Tensor | None:
         )
     given = to_device(given, x.device) if is_eager(given, x) else given.to(x.device)
     valid = given.bool().expand(*given.shape[:2], *x.shape[2:])
-    return None if is_readable(valid) and valid.all() else valid
+    return None if is_readable(valid) and is_full(valid) else valid
 
 
 def with_unusable(mask: Tensor | None, x: Tensor, wait: bool = False) -> Tensor | None:
@@ -47,10 +58,10 @@ def with_unusable(mask: Tensor | None, x: Tensor, wait: bool = False) -> Tensor 
     if x.numel() == 0:
         return mask
     if wait or is_readable(x):
-        is_full = mask is None or mask.all()
-        low, high, is_full = to_host((x.detach().amin(), x.detach().amax(), is_full), x.device)
+        full = mask is None or is_full(mask)
+        low, high, full = to_host((x.detach().amin(), x.detach().amax(), full), x.device)
         if max(-low, high) < largest:
-            return None if is_full else mask
+            return None if full else mask
     usable = x.abs() < largest
     return usable if mask is None else usable & mask
 
@@ -60,7 +71,7 @@ def zeroed(x: Tensor, mask: Tensor | None) -> Tensor:
     if mask is None:
         return x
     is_large = is_readable(x) and x.numel() > _PIXELS_AT_ONCE and not x.requires_grad
-    return x if is_large and x.eq(0).logical_or_(mask).all() else torch.where(mask, x, 0)
+    return x if is_large and is_full(x.eq(0).logical_or_(mask)) else torch.where(mask, x, 0)
 
 
 def put_back(result: Any, images: Any, valid: Tensor | None) -> Any:

@@ -20,7 +20,7 @@ from ..core.stencil import Spacing
 from ..kernels.registry import allows_kernels, check_backend
 from ..kernels.tracing import is_compiling_for_speed, is_eager, is_exporting, is_readable
 from ..noise.estimator import fit_noise
-from ..steps.base import Step
+from ..steps.base import EquationStep, Step
 from ..storage.registry import is_registered, register
 from . import arguments, driver, operators
 from .deferred import BlindState, DeferredSigma
@@ -332,7 +332,7 @@ class Denoiser(nn.Module):
         u0 = holes.zeroed(x, mask)
         batch = arguments.in_range(self, batch.replaced(u=u0, u0=u0, mask=mask))
         schedule = self._schedule(batch, **wanted)
-        state = _with_sigma(batch, schedule)
+        state = _with_sigma(batch, schedule, self.step)
         return _keep_untouched(self._runner(state, schedule, rgb)(state), state, x)
 
     def _is_differentiable(self, batch: State) -> bool:
@@ -368,12 +368,15 @@ def _inputs(batch: State) -> list[Tensor]:
     return [tensor for tensor in tensors if tensor is not None]
 
 
-def _with_sigma(batch: State, schedule: Schedule) -> State:
+def _with_sigma(batch: State, schedule: Schedule, step: Step) -> State:
     """The state before the first step, whose σ is positive, or is estimated when it is read."""
     sigma, mask = batch.sigma, batch.mask
     if sigma is not None:
         if mask is not None and math.prod(sigma.shape[2:]) > 1:
-            sigma = holes.fill(sigma.expand(torch.broadcast_shapes(sigma.shape, mask.shape)), mask)
+            sigma = sigma.expand(torch.broadcast_shapes(sigma.shape, mask.shape))
+            # A stock equation reads σ only at the pixel itself, so any value does in a hole.
+            is_pointwise = isinstance(step, EquationStep) and is_stock(step)
+            sigma = torch.where(mask, sigma, 1) if is_pointwise else holes.fill(sigma, mask)
         return batch.replaced(sigma=floored(sigma))
     arguments = batch.u, mask, batch.backend
     estimate = DeferredSigma(lambda: fit_noise(*arguments).law().sigma(*arguments))
@@ -385,10 +388,12 @@ def _with_sigma(batch: State, schedule: Schedule) -> State:
 
 def _weights(layer: nn.Module) -> Iterator[Tensor]:
     """The parameters, and the plain tensors that DataParallel and FSDP put in their place."""
-    yield from layer.parameters()
-    if not torch.compiler.is_compiling():
-        for module in layer.modules():
-            yield from (value for value in vars(module).values() if isinstance(value, Tensor))
+    if torch.compiler.is_compiling():
+        yield from layer.parameters()
+        return
+    for module in layer.modules():  # one walk, as each shows in a short call
+        values = *module._parameters.values(), *vars(module).values()
+        yield from [value for value in values if isinstance(value, Tensor)]
 
 
 def _advise(x: Tensor, sigma: Sigma | None) -> None:
@@ -402,7 +407,7 @@ def _keep_untouched(run: Evolution, start: State, given: Tensor) -> Evolution:
     present = start.noise_present()
     if start.mask is not None:
         present = start.mask if present is None else present & start.mask
-    if present is None or (is_readable(present) and present.all()):
+    if present is None or (is_readable(present) and holes.is_full(present)):
         return run
 
     def put_back(u: Tensor) -> Tensor:
@@ -410,7 +415,7 @@ def _keep_untouched(run: Evolution, start: State, given: Tensor) -> Evolution:
         is_room = is_plain and u.is_contiguous() and u.dtype == given.dtype and u.numel() > _LARGE
         return torch.where(present, u, given, out=u) if is_room else torch.where(present, u, given)
 
-    worked_on = present.flatten(1).any(1)
+    worked_on = holes.any_by_image(present)
     return replace(
         map_images(run, put_back),
         steps=run.steps * worked_on,

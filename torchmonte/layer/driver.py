@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from ..core.checks import warn
+from ..core.holes import any_by_image
 from ..core.part import is_stock
 from ..core.state import State
 from ..kernels.schemes import NoKernel
@@ -74,7 +75,7 @@ def run(step: Step, schedule: Schedule, state: State) -> Evolution:
             converged = converged | (active & (change <= schedule.tol))
             active = active & (change > schedule.tol)  # false for NaN, which so ends its run
         if schedule.stop_early and state.n == 0 and (present := new.noise_present()) is not None:
-            active = active & present.flatten(1).any(1)
+            active = active & any_by_image(present if new.mask is None else present & new.mask)
         state = new
         if schedule.stop_early and not read_any(active):
             break
