@@ -6,8 +6,8 @@ border and the gaps between arrays add nothing. A block also adds to the slab on
 even and odd blocks therefore take turns.
 
 A scheme is a named tuple with a method `pull_pixels(block, where, sums, grid)`. At each vector it
-calls `operator_at` and then `pull_operator`, and it puts the gradients of its numbers into `sums`,
-whose first two entries are for q and ε.
+calls `operator_at`, or `put_weight` if it has the weights, and then `pull_operator`. It puts the
+gradients of its numbers into `sums`, whose first two entries are for q and ε.
 """
 
 import numpy as np
@@ -61,6 +61,11 @@ def operator_at(p: Pointer, block: tuple, grid: Grid) -> tuple[Vector, Vector]:
         store(own, _WEIGHT * span, weight)
         Su += (weight * (load(p, step) - load(p, -step)) + 2 * (u - load(p, step))) * metric
     return u, Su
+
+
+@inline
+def put_weight(p: Pointer, block: tuple, axis: int, weight: Vector) -> None:
+    store(p, (_WEIGHT + 3 * axis) * block[1], weight)
 
 
 @inline
@@ -132,13 +137,16 @@ def _blocks(start: int, stop: int, turn: tuple, sums: NDArray, job: tuple, grid:
     gap = grid.size + grid.pitch + LANES
     span = (thickness + 2) * grid.size + gap
     scratch = aligned_zeros(gap + (12 + 3 * grid.volume) * span, u)
-    base = at(scratch, gap)
+    base, last_count = at(scratch, gap), thickness
     for unit in range(start, stop):
         channel, number = unit // per_channel, unit % per_channel * 2 + parity
         top = number * thickness
         count = min(thickness, grid.slabs - top)
         block = base, span, (count + 2) * grid.size + LANES, operator
-        scratch[:] = 0
+        # In all but `_GRAD`, a block overwrites whatever one of its own size left behind.
+        if count != last_count:
+            scratch[:] = 0
+        scratch[gap + _GRAD * span : gap + (_GRAD + 1) * span], last_count = 0, count
         for slab in range(count + 2):
             source = channel * grid.slabs + min(max(top + slab - 1, 0), grid.slabs - 1)
             pad_slab(at(base, slab * grid.size), at(u, source * area), channel, 0, grid)

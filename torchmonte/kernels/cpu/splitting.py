@@ -51,6 +51,8 @@ from .wide import LANES, load, load_some, splat
 # The workspace. The first three start as S u, |∇u|² and smooth(|u0 − u|). Under a mask, the
 # weights are followed by each axis's factor on `a`, and later by its `a`.
 RHS, A, B, WEIGHTS = range(4)
+#: The last step's R and room for this one's, both flat. Only an adaptive scheme touches them.
+Memory = tuple[NDArray, NDArray]
 
 
 class Scheme(NamedTuple):
@@ -264,15 +266,15 @@ def pixel_terms(pixel: tuple, scales: tuple, scheme: Scheme) -> tuple[Vector, Ve
 
 @kernel
 def _assemble(
-    start: int, stop: int, scales: NDArray, memory: NDArray, job: Arrays, scheme: Scheme, grid: Grid
+    start: int, stop: int, scales: NDArray, more: tuple, job: Arrays, scheme: Scheme, grid: Grid
 ) -> None:
-    work, u, u0, maps, channels = job
+    (work, u, u0, maps, channels), (system, (last_R, new_R), is_masked) = job, more
     area, field, directions = grid.rows * grid.width, work.shape[1], 2 + grid.volume
     implicitness = directions if scheme.additive else scheme.theta
     for unit in range(start, stop):
         position, index = divmod(unit, grid.slabs)
         channel, p, s = channels[position], at(work, unit * area), at(scales, 5 * position)
-        k = (channel * grid.slabs + index) * area
+        out, k = at(system, unit * area), (channel * grid.slabs + index) * area
         own, threshold, growth = (s[0], s[1], s[2], s[3], s[4]), s[1], s[2]
         for x in range(0, area, LANES):
             m = area - x
@@ -283,17 +285,17 @@ def _assemble(
             F, R, dt = pixel_terms((now, noisy, Su, gradient2, factors), own, scheme)
             if scheme.adaptive:
                 edges = maximum(0, load_some(p, B * field + x, m) - threshold)
-                R = maximum(0, load_some(at(memory, k), x, m) + edges * growth)
-                store_some(at(memory, k), x, R, m)
+                R = maximum(0, load_some(at(last_R, k), x, m) + edges * growth)
+                store_some(at(new_R, k), x, R, m)
             rhs = now + dt * R * noisy if scheme.additive else dt * (R * misfit - F * Su)
             if scheme.power != 0:
                 F *= abo_factor(gradient2, scheme)
-            store_some(p, RHS * field + x, rhs, m)
+            store_some(out, RHS * field + x, rhs, m)
             a = dt * implicitness * F
-            store_some(p, A * field + x, a, m)
-            for own_a in range(WEIGHTS + directions, len(work) - 1):
+            store_some(out, A * field + x, a, m)
+            for own_a in range(WEIGHTS + directions, WEIGHTS + directions * (1 + is_masked)):
                 store_some(p, own_a * field + x, load_some(p, own_a * field + x, m) * a, m)
-            store_some(p, B * field + x, 1 + dt * (implicitness / directions) * R, m)
+            store_some(out, B * field + x, 1 + dt * (implicitness / directions) * R, m)
 
 
 @kernel
@@ -354,14 +356,11 @@ def _moments(sums: NDArray, Su: NDArray, job: Arrays, scheme: Scheme, mask: Mask
     return Moments(rms, magnitude, level, peak, mean_factor)
 
 
-def make_workspace(u: NDArray, grid: Grid, R0: float | None) -> NDArray:
-    """Scratch for a whole run. The last field is the edge-adaptive constraint, starting at R0."""
-    # The odd length keeps the fields of one pixel out of the same cache set.
+def make_workspace(u: NDArray, grid: Grid, spare: int = 0) -> NDArray:
+    """Scratch for a step, with some `spare` fields at its end."""
     by_axis = (2 + grid.volume) * (1 if grid.mask is None else 2)
-    work = np.empty((WEIGHTS + by_axis + 1, u.size + 17 * LANES), u.dtype)
-    if R0 is not None:
-        work[-1] = R0
-    return work
+    # The odd length keeps the fields of one pixel out of the same cache set.
+    return np.empty((WEIGHTS + by_axis + spare, u.size + 17 * LANES), u.dtype)
 
 
 def fields_of(job: Arrays, grid: Grid) -> list[NDArray]:
@@ -388,13 +387,16 @@ def measure(job: Arrays, scheme: Scheme, grid: Grid) -> Moments:
         return _moments(sums, Su, job, scheme, grid.mask)
 
 
-def assemble(job: Arrays, moments: Moments, scheme: Scheme, grid: Grid) -> None:
-    share(_assemble, job, grid, moments.scales(scheme), job.work[-1], job, scheme)
+def assemble(
+    system: NDArray, R: Memory, scales: NDArray, job: Arrays, scheme: Scheme, grid: Grid
+) -> None:
+    """Write the first three fields of `system`, which may be the workspace."""
+    share(_assemble, job, grid, scales, (system, R, grid.mask is not None), job, scheme)
 
 
-def advance(out: NDArray, job: Arrays, scheme: Scheme, grid: Grid) -> NDArray:
+def advance(out: NDArray, R: Memory, job: Arrays, scheme: Scheme, grid: Grid) -> NDArray:
     """Take a step, and return every channel's largest change. `out` may be `u`."""
-    assemble(job, measure(job, scheme, grid), scheme, grid)
+    assemble(job.work, R, measure(job, scheme, grid).scales(scheme), job, scheme, grid)
     fields = fields_of(job, grid)
     for axis, dim in solve_order(grid):
         weights = fields[WEIGHTS + axis]

@@ -17,7 +17,7 @@ from . import splitting, thomas
 from .jit import at, inline, keep_alive, kernel
 from .memory import store_some
 from .operators import Ccad
-from .pullback import block_row, operator_at, pull_operator, through_operator
+from .pullback import block_row, pull_operator, put_weight, through_operator
 from .rows import Grid, aligned_zeros, pad_slab, ring_axes, ring_row, ring_size, ring_slab
 from .splitting import (
     RHS,
@@ -37,9 +37,11 @@ from .splitting import (
 from .vector import LN2, lane_sum, log2, maximum, sign, sqrt
 from .wide import LANES, load_some, splat
 
-# The fields of the backward pass: what `measure` found, and then gradients.
-_SU, _GRADIENT2, _SMOOTH, _TO_RHS, _TO_A, _TO_B = range(6)
-_TO_U, _TO_U0, _TO_R, _TO_GAIN, _TO_CHI, _TO_ODDS, _TO_WEIGHTS = range(6, 13)
+# The workspace of the backward pass: what `measure` found, R, the system, and then gradients.
+_SU, _GRADIENT2, _SMOOTH = RHS, A, B
+_R, _SYSTEM = WEIGHTS + 3, WEIGHTS + 4
+_TO_RHS, _TO_A, _TO_B, _TO_U, _TO_U0, _TO_R = range(_SYSTEM + 3, _SYSTEM + 9)
+_TO_GAIN, _TO_CHI, _TO_ODDS, _TO_WEIGHTS = range(_TO_R + 1, _TO_R + 5)
 # `_pull_terms` leaves these in the place of the three that it uses up.
 _TO_SU, _TO_LOG_FACTOR, _TO_GRADIENT2 = _TO_RHS, _TO_A, _TO_B
 _TO_SMOOTH = _TO_GAIN  # no constraint has both
@@ -91,10 +93,10 @@ def _diagonals(start: int, stop: int, out: tuple, system: tuple, axis: int, grid
 
 
 def _transposed_solve(
-    system: tuple[NDArray, ...], along: tuple[int, int], job: Arrays, grid: Grid
-) -> NDArray:
-    """`y` such that `(b + metric·a·S)ᵀ y = rhs`, for a system of `(weights, a, b, rhs)`."""
-    (axis, dim), y = along, np.empty_like(system[0])
+    y: NDArray, system: tuple[NDArray, ...], along: tuple[int, int], job: Arrays, grid: Grid
+) -> None:
+    """Solve `(b + metric·a·S)ᵀ y = rhs`, for a system of `(weights, a, b, rhs)`."""
+    axis, dim = along
     # With a margin, the transposed diagonals are the same memory, shifted by a step along `dim`.
     stride = math.prod(y.shape[dim + 1 :])
     lower, upper = padded = np.empty((2, y.size + 2 * stride), y.dtype)
@@ -102,12 +104,14 @@ def _transposed_solve(
     diagonals = lower[stride:], y.reshape(-1), upper[stride:]
     splitting.share(_diagonals, job, grid, diagonals, system[:3], axis)
     thomas.solve_into(y, (upper[: y.size], y, lower[2 * stride :], system[3]), dim, thomas.Form())
-    return y
 
 
 @kernel
 def _pull_matrix(start: int, stop: int, back: NDArray, solve: tuple, axis: int, grid: Grid) -> None:
-    """Add `−y xᵀ` to the gradients of `a` and `b`, and set that of the weights along `axis`."""
+    """Add `−y xᵀ` to the gradients of `a` and `b`, and set that of the weights along `axis`.
+
+    The axis across slabs comes first, and starts the sums.
+    """
     (weights, a, x, y), field, width = solve, back.shape[1], grid.width
     metric, padded = grid.metric[axis], np.zeros(width + 2, x.dtype)
     for line in range(start * grid.rows, stop * grid.rows):
@@ -125,15 +129,19 @@ def _pull_matrix(start: int, stop: int, back: NDArray, solve: tuple, axis: int, 
             centre, east = load_some(own, i, m), load_some(after, i, m)
             span, pull = east - load_some(before, i, m), -load_some(at(y, k), i, m)
             Sx = (load_some(at(weights, k), i, m) * span + 2 * (centre - east)) * metric
-            store_some(p, _TO_A * field, load_some(p, _TO_A * field, m) + pull * Sx, m)
-            store_some(p, _TO_B * field, load_some(p, _TO_B * field, m) + pull * centre, m)
+            to_a, to_b = pull * Sx, pull * centre
+            if axis != 1:
+                to_a += load_some(p, _TO_A * field, m)
+                to_b += load_some(p, _TO_B * field, m)
+            store_some(p, _TO_A * field, to_a, m)
+            store_some(p, _TO_B * field, to_b, m)
             to_weight = pull * metric * span * load_some(at(a, k), i, m)
             store_some(p, (_TO_WEIGHTS + axis) * field, to_weight, m)
 
 
 def _pull_solves(back: NDArray, grad: NDArray, job: Arrays, additive: bool, grid: Grid) -> None:
     fields, order = splitting.fields_of(job, grid), splitting.solve_order(grid)
-    a, b, rhs = fields[A], fields[B], fields[RHS]
+    a, b, rhs = (fields[_SYSTEM + field] for field in (A, B, RHS))
     solutions = []
     for axis, dim in order:
         solutions.append(np.empty_like(a))
@@ -141,11 +149,13 @@ def _pull_solves(back: NDArray, grad: NDArray, job: Arrays, additive: bool, grid
         thomas.solve_into(solutions[-1], system, dim, thomas.Form(True, grid.metric[axis]))
         rhs = rhs if additive else solutions[-1]
     to_x = grad.reshape(a.shape) / len(order) if additive else grad.reshape(a.shape)
-    to_rhs = back[_TO_RHS, : a.size].reshape(a.shape)
+    to_rhs = fields[_TO_RHS]
     for (axis, dim), x in reversed(list(zip(order, solutions, strict=True))):
-        y = _transposed_solve((fields[WEIGHTS + axis], a, b, to_x), (axis, dim), job, grid)
+        # ADI's last solution is the right side's gradient, and AOS's first starts it.
+        y = to_rhs if axis == (1 if additive else 0) else np.empty_like(a)
+        _transposed_solve(y, (fields[WEIGHTS + axis], a, b, to_x), (axis, dim), job, grid)
         splitting.share(_pull_matrix, job, grid, back, (fields[WEIGHTS + axis], a, x, y), axis)
-        if additive or axis == 0:
+        if additive and y is not to_rhs:
             to_rhs += y
         to_x = to_x if additive else y
 
@@ -154,7 +164,7 @@ def _pull_solves(back: NDArray, grad: NDArray, job: Arrays, additive: bool, grid
 def _pull_terms(
     start: int, stop: int, sums: NDArray, arrays: tuple, job: Arrays, scheme: Scheme, grid: Grid
 ) -> None:
-    (back, scales, memory), (_, u, u0, maps, _) = arrays, job
+    (grad, scales), (back, u, u0, maps, _) = arrays, job
     area, field, directions = grid.rows * grid.width, back.shape[1], 2 + grid.volume
     implicitness, zero = directions if scheme.additive else scheme.theta, splat(u, 0)
     for unit in range(start, stop):
@@ -167,11 +177,11 @@ def _pull_terms(
         for x in range(0, area, LANES):
             p, m = at(back, k + x), area - x
             now, noisy = load_some(at(u, k), x, m), load_some(at(u0, k), x, m)
-            Su, gradient2 = load_some(p, _SU * field, m), load_some(p, _GRADIENT2 * field, m)
+            Su = load_some(p, _SU * field, m)
             noise, chi_map, odds = factors = factors_at(maps, (channel, index * area + x, m))
-            gradient2 = gradient2 if scheme.with_gradient else zero
+            gradient2 = load_some(p, _GRADIENT2 * field, m) if scheme.with_gradient else zero
             F, R, dt = pixel_terms((now, noisy, Su, gradient2, factors), own, scheme)
-            R, misfit = load_some(at(memory, k), x, m) if scheme.adaptive else R, noisy - now
+            R, misfit = load_some(p, _R * field, m) if scheme.adaptive else R, noisy - now
             factor = abo_factor(gradient2, scheme) if scheme.power != 0 else splat(u, 1)
 
             # a = θ·Δt·F·factor, b = 1 + θ·Δt·R/m, and the right side.
@@ -181,11 +191,12 @@ def _pull_terms(
             to_theta += to_tau * dt
             to_log_factor = to_a * dt * implicitness * F * factor
             to_R = (to_b * (implicitness / directions) + to_rhs * target) * dt
-            to_R += load_some(p, _TO_R * field, m)
+            if len(grad) > 1:
+                to_R += load_some(at(grad, k + x), grad.shape[1], m)
             to_dt, to_u0 = to_tau * implicitness + to_rhs * R * target, to_rhs * dt * R
             to_u, to_Su = to_rhs, zero
             if not scheme.additive:
-                to_u, to_Su = load_some(p, _TO_U * field, m) - to_u0, -to_rhs * dt * F
+                to_u, to_Su = load_some(at(grad, k), x, m) - to_u0, -to_rhs * dt * F
                 to_dt -= to_rhs * F * Su
 
             to_log_F = to_log_factor + to_Su * Su
@@ -231,8 +242,9 @@ def _pull_terms(
             store_some(p, _TO_U * field, to_u, m)
             store_some(p, _TO_U0 * field, to_u0, m)
             store_some(p, _TO_SU * field, to_Su + to_magnitude * sign(Su), m)
-            store_some(p, _TO_LOG_FACTOR * field, to_log_factor, m)
-            store_some(p, _TO_GRADIENT2 * field, to_gradient2, m)
+            if scheme.with_gradient:
+                store_some(p, _TO_LOG_FACTOR * field, to_log_factor, m)
+                store_some(p, _TO_GRADIENT2 * field, to_gradient2, m)
         of_numbers = to_theta, to_chi, to_constant, to_eta1, to_lam
         of_scales = to_equalize, to_level, to_growth, to_time_eta, to_time_step, factor_slope
         for column, total in enumerate(of_numbers + of_scales):
@@ -294,9 +306,10 @@ class _SplittingPullback(NamedTuple):
             k = channel * grid.slabs * grid.rows * grid.width + offset
             for x in range(0, grid.width, LANES):
                 p, m = at(back, k + x), grid.width - x
-                operator_at(at(row, x), block, grid)
+                for axis in range(2 + grid.volume):
+                    put_weight(at(row, x), block, axis, load_some(p, (WEIGHTS + axis) * field, m))
                 Su = load_some(p, _SU * field, m)
-                to_gradient2 = load_some(p, _TO_GRADIENT2 * field, m)
+                to_gradient2 = zero
                 odds = factor_at(odds_map, (channel, offset + x, m))
                 f = 1 / (1 + abs(Su) * odds * time_eta)
                 to_Su = load_some(p, _TO_SU * field, m) + Su * per_Su
@@ -311,7 +324,7 @@ class _SplittingPullback(NamedTuple):
                     to_base = to_log_factor * scheme.power / base
                     to_power, to_eps = to_power + to_log_factor * log2(base), to_eps + to_base
                     to_Su *= abo_factor(gradient2, scheme)
-                    to_gradient2 += to_base
+                    to_gradient2 = load_some(p, _TO_GRADIENT2 * field, m) + to_base
                 along = load_some(p, _TO_WEIGHTS * field, m)
                 across = load_some(p, (_TO_WEIGHTS + 1) * field, m)
                 down = load_some(p, (_TO_WEIGHTS + 2) * field, m) if grid.volume else zero
@@ -324,10 +337,10 @@ class _SplittingPullback(NamedTuple):
 
 
 def _pull_moments(
-    totals: _Totals, moments: Moments, scheme: Scheme, pixels: int
+    totals: _Totals, moments: Moments, scales: NDArray, scheme: Scheme, pixels: int
 ) -> tuple[NDArray, dict[str, NDArray]]:
     """The `shares` of `_SplittingPullback`, and the gradients of the numbers in the scales."""
-    equalize, _, _, eta, time_step = moments.scales(scheme).T
+    equalize, _, _, eta, time_step = scales.T
     to_factor = -totals.time_step * time_step / moments.mean_factor / pixels
     to_eta = totals.time_eta - to_factor * totals.factor_slope
     per_Su = -totals.equalize * equalize / moments.rms**2 / pixels
@@ -338,21 +351,6 @@ def _pull_moments(
         "dt": totals.time_step / moments.mean_factor,
         "growth": totals.growth / moments.peak,
     }
-
-
-@kernel
-def _begin(start: int, stop: int, back: NDArray, work: NDArray, grad: NDArray, grid: Grid) -> None:
-    """Keep what `measure` found, and start the gradients."""
-    area, field, zero = grid.rows * grid.width, back.shape[1], splat(back, 0)
-    for k in range(start * area, stop * area, LANES):
-        p, m = at(back, k), stop * area - k
-        for target, source in ((_SU, RHS), (_GRADIENT2, A), (_SMOOTH, B)):
-            store_some(p, target * field, load_some(at(work, k), source * field, m), m)
-        for target in (_TO_RHS, _TO_A, _TO_B):
-            store_some(p, target * field, zero, m)
-        store_some(p, _TO_U * field, load_some(at(grad, k), 0, m), m)
-        to_R = load_some(at(grad, k), grad.shape[1], m) if len(grad) > 1 else zero
-        store_some(p, _TO_R * field, to_R, m)
 
 
 class StepGradients(NamedTuple):
@@ -367,23 +365,28 @@ class StepGradients(NamedTuple):
     numbers: dict[str, float]  #: by the names of `Scheme`
 
 
-def backward(grad: NDArray, job: Arrays, scheme: Scheme, grid: Grid) -> StepGradients:
+def make_workspace(u: NDArray, grid: Grid) -> NDArray:
+    return splitting.make_workspace(u, grid, spare=_TO_WEIGHTS - WEIGHTS)
+
+
+def backward(
+    grad: NDArray, last_R: NDArray, job: Arrays, scheme: Scheme, grid: Grid
+) -> StepGradients:
     """`grad` has a flat row for the new `u` and, if the constraint remembers it, one for R."""
-    size, channels = job.u.size, len(job.channels)
-    back = np.empty((_TO_WEIGHTS + 2 + grid.volume, job.work.shape[1]), job.u.dtype)
+    size, channels, back = job.u.size, len(job.channels), job.work
     moments = splitting.measure(job, scheme, grid)
-    splitting.share(_begin, job, grid, back, job.work, grad)
-    splitting.assemble(job, moments, scheme, grid)
+    scales = moments.scales(scheme)
+    splitting.assemble(back[_SYSTEM:], (last_R, back[_R]), scales, job, scheme, grid)
     _pull_solves(back, grad[0], job, scheme.additive, grid)
 
-    sums, scales = np.empty((len(_Totals._fields), channels, grid.slabs)), moments.scales(scheme)
-    splitting.share(_pull_terms, job, grid, sums, (back, scales, job.work[-1]), job, scheme)
+    sums = np.empty((len(_Totals._fields), channels, grid.slabs))
+    splitting.share(_pull_terms, job, grid, sums, (grad, scales), job, scheme)
     totals, pixels = _Totals(*sums.sum(2)), size // channels
     if scheme.adaptive:
         to_peak = -totals.growth * scheme.growth / moments.peak**2
         per_E = (totals.level - to_peak) / np.where(moments.level > 0, moments.level, 1) / pixels
         _pull_edges(back, job, to_peak, per_E, grid)
-    shares, numbers = _pull_moments(totals, moments, scheme, pixels)
+    shares, numbers = _pull_moments(totals, moments, scales, scheme, pixels)
 
     pullback = _SplittingPullback(back, shares, job.maps[2], scheme)
     operator = Ccad(scheme.q, scheme.eps)

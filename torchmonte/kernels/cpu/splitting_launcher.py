@@ -12,7 +12,7 @@ from ..rules import Rule, Tensors
 from ..schemes import Additive, EdgeSpec, Form, GradientSpec, Launch, NoKernel, Outcome, Splitting
 from . import splitting, splitting_gradient
 from .arrays import active_channels, largest_by_image, target_for, to_arrays, to_tensors
-from .rows import Grid, launch_grid, make_grid
+from .rows import launch_grid, make_grid
 
 
 def _flatten(description: Splitting, first: bool) -> splitting.Scheme:
@@ -48,25 +48,17 @@ def run(
     scheme, out = _flatten(description, first=work is None), target_for(u, launch)
     with launch_grid(u.shape, launch) as grid:
         if work is None:
-            R0 = scheme.constant if isinstance(description.constraint, EdgeSpec) else None
-            work = splitting.make_workspace(u, grid, R0)
-        change = splitting.advance(out, _job(work, u, u0, description, launch), scheme, grid)
+            work = splitting.make_workspace(u, grid, spare=1)  # for R
+            if isinstance(description.constraint, EdgeSpec):
+                work[-1] = scheme.constant
+        job = _job(work, u, u0, description, launch)
+        change = splitting.advance(out, (work[-1], work[-1]), job, scheme, grid)
     return Outcome(torch.from_numpy(out), largest_by_image(change, u), work)
 
 
-def _recorded_workspace(
-    inputs: Tensors, description: Splitting, first: bool, grid: Grid
-) -> NDArray:
+def _last_R(inputs: Tensors, scheme: splitting.Scheme) -> NDArray:
     u, R = to_arrays(inputs[0], inputs[2])
-    R0 = (
-        float(description.constraint.R0)
-        if isinstance(description.constraint, EdgeSpec) and first
-        else None
-    )
-    work = splitting.make_workspace(u, grid, R0)
-    if R.size:
-        work[-1, : R.size] = R.ravel()
-    return work
+    return R.reshape(u.size if scheme.adaptive else R.size)
 
 
 def forward(
@@ -78,11 +70,14 @@ def forward(
     there is none, and `description.numbers`. Any further ones get no gradient.
     """
     (u, u0), grid = to_arrays(*inputs[:2]), make_grid(inputs[0].shape, spacing)
-    work = _recorded_workspace(inputs, description, first, grid)
+    work, scheme = splitting.make_workspace(u, grid), _flatten(description, first)
     out = np.empty((1 + isinstance(description.constraint, EdgeSpec), *u.shape), u.dtype)
     job = _job(work, u, u0, description, Launch(spacing))
-    change = splitting.advance(out[0], job, _flatten(description, first), grid)
-    out[1:] = work[-1, : u.size].reshape(u.shape)
+    if first:
+        out[1:] = scheme.constant
+    change = splitting.advance(
+        out[0], (_last_R(inputs, scheme), out[-1].ravel()), job, scheme, grid
+    )
     return torch.from_numpy(out), largest_by_image(change, u)
 
 
@@ -100,10 +95,10 @@ def backward(
     spacing: tuple[float, ...],
 ) -> Sequence[Tensor | None]:
     (u, u0, upstream), grid = to_arrays(*inputs[:2], grad), make_grid(inputs[0].shape, spacing)
-    work = _recorded_workspace(inputs, description, first, grid)
+    work = splitting_gradient.make_workspace(u, grid)
     job, scheme = _job(work, u, u0, description, Launch(spacing)), _flatten(description, first)
     *images, by_name = splitting_gradient.backward(
-        upstream.reshape(len(grad), -1), job, scheme, grid
+        upstream.reshape(len(grad), -1), _last_R(inputs, scheme), job, scheme, grid
     )
     to_u, to_u0, to_R, *by_pixel = (image.view(u.shape) for image in to_tensors(*images))
     R, gain, chi, time_chi, numbers, *others = inputs[2:]
