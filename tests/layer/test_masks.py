@@ -124,7 +124,7 @@ def test_sigma_under_a_mask_has_no_effect(name, junk):
     layer, x = short(name), noisy(2, 1, (6, 7))
     valid, sigma = scattered(x, 0.3), 0.05 + 0.1 * torch.rand_like(x)
     other = torch.where(valid, sigma, junk).requires_grad_()
-    result = layer(x, other, valid)
+    result = layer(x, other, valid, advise=False)
     assert torch.equal(result, layer(x, sigma, valid))
     (grad,) = torch.autograd.grad(result.sum(), other)
     assert grad.isfinite().all() and grad[valid].any() and not grad[~valid].any()
