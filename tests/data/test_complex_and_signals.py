@@ -69,6 +69,32 @@ def test_a_signal_keeps_its_peaks_and_gets_no_ripple(length):
     assert rms(np.diff(result[200:], 2)) < 0.012
 
 
+def _lines(count, width):
+    random, t = np.random.default_rng(0), np.arange(2000)
+    shapes = np.exp(-4 * np.log(2) * ((t - random.uniform(0, 2000, (count, 1))) / width) ** 2)
+    return (random.exponential(15, count) @ shapes + random.normal(size=2000)).astype("f4")
+
+
+def test_a_spectrum_that_is_all_lines_is_taken_back():
+    x = np.stack([_lines(400, 4), _lines(5, 20)])
+    with pytest.warns(tm.ResultWarning, match="left as it is.*about [12]"):
+        result = tm.denoise(x, axes="NX")
+    assert np.allclose(result[0], x[0], atol=1e-4) and rms(result[1] - x[1]) > 0.7
+
+
+def test_lost_lines_of_one_sample_are_told():
+    with pytest.warns(tm.ResultWarning, match="may be signal"):
+        tm.denoise(_lines(300, 1), axes="X")
+
+
+@pytest.mark.filterwarnings("error::torchmonte.ResultWarning")
+@pytest.mark.parametrize("mean", [0.02, 0.3, 30])
+def test_sparse_counts_are_no_lines(mean):
+    x = np.random.default_rng(0).poisson(mean, 2000).astype("f4")
+    x[500:520] = np.nan
+    assert np.nanstd(tm.denoise(x, axes="X")) < 0.5 * np.nanstd(x)
+
+
 def test_the_signals_of_a_batch_stay_apart():
     x = noisy(texture((3, 200), (0, 6)))
     assert np.allclose(tm.denoise(x, axes="NX")[1], tm.denoise(x[1], axes="T"), atol=1e-4)

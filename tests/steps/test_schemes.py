@@ -203,7 +203,7 @@ EVERY_STEP = [
 
 
 def expected_kernels(step, operator, modulator, constraint):
-    ccad = isinstance(operator, eq.CCAD | eq.Heat) and not operator.coupled
+    ccad = isinstance(operator, eq.CCAD | eq.Heat)
     residual = isinstance(constraint, eq.Residual) and not constraint.windowed
     by_faces = isinstance(operator, eq.TotalVariation | eq.EdgeStopping) and not modulator
     if by_faces and isinstance(constraint, eq.Constant) and step in EVERY_STEP[:2]:

@@ -70,7 +70,7 @@ class Verdicts(NamedTuple):
     sigma: Tensor  #: a likely noise level, to suggest; NaN if none is known
 
 
-def _grows_error(removed: Tensor, sigma: Tensor) -> Tensor:
+def grows_error(removed: Tensor, sigma: Tensor) -> Tensor:
     """What is removed beyond the noise is signal, and costs what the noise's removal gains."""
     return (removed.square() - 2 * removed.minimum(sigma).square()).nansum(1) > 0
 
@@ -85,7 +85,7 @@ def _lost_signal(
     """
     least, low, median, _ = bounds.quantiles.double().exp().unbind(2)
     removed, finest, skews = (t.double() for t in (found.removed, found.finest, found.skew))
-    grows = partial(_grows_error, removed.where(bounds.usable, torch.nan))
+    grows = partial(grows_error, removed.where(bounds.usable, torch.nan))
     weights = removed.where(skews.isfinite().all(2), 0)[..., None]
     skew, local_skew = ((skews * weights).nansum(1) / weights.sum(1)).abs().unbind(1)
 
@@ -129,7 +129,7 @@ def judge(
     quiet = finest.where(varies, torch.nan).nanquantile(0.25, 1)
     if bounds is None:
         ceiling = (_OF_FINEST * finest).minimum(_OF_QUIET * quiet[:, None])
-        doubtful = _grows_error(removed, ceiling) & visible
+        doubtful = grows_error(removed, ceiling) & visible
         harmed = grainy = torch.zeros_like(doubtful)
         sigma = typical * torch.nan
     else:

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 from ..core import progress, ranges
 from ..core.state import State
 from ..kernels.tracing import uncompiled
-from . import residual
+from . import residual, signals
 from .check import ImageReport, check, taken_back
 from .choices import Choices
 from .plan import Plan, make_plan
@@ -50,7 +50,10 @@ def carried_out(plan: Plan, batch: State, job: Assignment) -> Outcome:
     before = plan.grid and residual.sample(x, plan.grid)
     output = run(plan, job.layer, batch)
     reports = uncompiled(check)(plan, output, batch.mask, job.layer, job.choices.sigma, before)
-    result = output.image
+    result, choices = output.image, job.choices
+    if plan.in_strips and choices.sigma is None and plan.law is not None and choices.strength > 0:
+        given = input_after(plan, batch)
+        reports = uncompiled(signals.checked)(reports, given, result, batch.mask, plan.may_keep)
     if any(report.kept for report in reports):
         kept, mask = [r.kept for r in reports], batch.mask if job.choices.despike else None
         result = taken_back(result, input_after(plan, batch), kept, mask)
