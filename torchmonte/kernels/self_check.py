@@ -1,7 +1,8 @@
 """A kernel is trusted on a device only once it has matched plain torch there."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 import torch
 from torch import Tensor
@@ -15,14 +16,27 @@ def is_out_of_memory(error: BaseException) -> bool:
     return is_worded_so or isinstance(error, torch.OutOfMemoryError | MemoryError)
 
 
+@contextmanager
+def _own_autograd() -> Iterator[None]:
+    """A trial takes gradients even inside an operator, and a checkpoint must not see them."""
+    keys = torch._C.DispatchKey
+    with (
+        torch.inference_mode(False),
+        torch._C._SetExcludeDispatchKeyGuard(keys.AutogradFunctionality, False),
+        torch._C._SetExcludeDispatchKeyGuard(keys.ADInplaceOrView, False),
+        torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda saved: saved),
+        torch.no_grad(),
+    ):
+        yield
+
+
 def passes(name: str, like: Tensor, trial: Callable[[Tensor], tuple[Tensor, Tensor]]) -> bool:
     """Run the trial once for each device, dtype and number of axes; warn if it fails."""
     key = name, like.device, like.dtype, like.ndim
     if key not in _passed:
         shape = (2, 1, 3, 5, 7) if like.ndim == 5 else (2, 1, 5, 7)
         try:
-            # A trial takes gradients, whatever its caller does.
-            with torch.inference_mode(False), torch.no_grad():
+            with _own_autograd():
                 sample = torch.rand(shape, generator=torch.Generator().manual_seed(0), device="cpu")
                 torch.testing.assert_close(*trial(sample.to(like)), rtol=1e-4, atol=1e-4)
         except Exception as error:  # a compiler or a driver can raise anything
