@@ -1,8 +1,11 @@
 """The learned step, `u ← Σ softmax(matrix·features + bias)ₖ · vₖ`, and its gradient.
 
-`learned.mean` has the definition, and the inputs' shapes. A program takes the same corner of
-`BLOCK` 2×2 blocks, as rows, with a column for each candidate. The forward pass never stores the
-logits. The neighbours' gradient is added up atomically, so its last digits differ from run to run.
+`learned.mean` has the definition, and the inputs' shapes. A program takes the same corner of each
+2×2 block in a tile. The forward pass never stores the logits. The neighbours' gradient is added up
+atomically, so its last digits differ from run to run.
+
+Only a slice's address is worked out in 64 bits, once for each program. Offsets from it take 32,
+unless the slice is too `LARGE` for that.
 """
 
 import torch
@@ -13,17 +16,20 @@ from torch import Tensor
 from ..registry import Kernel
 from ..rules import Rule, Tensors
 from ..schemes import Stencil
+from .jit import kernel
 
-BLOCK = 32
+WIDE = tl.constexpr(16)  #: a tile's blocks across
+_SHARED_BYTES = 1 << 15  # for a tile's features: half of what the smallest GPU has for a program
+_INT32 = 1 << 31
 
 
 @triton.jit
 def _steps(STENCIL: tl.constexpr, k: tl.tensor) -> tl.tensor:
     """Entry k of a list of −1, 0 and 1 that is packed into one number."""
-    return ((tl.full(k.shape, STENCIL, tl.int64) >> (2 * k).to(tl.int64)) & 3) - 1
+    return ((tl.full(k.shape, STENCIL, tl.int64) >> (2 * k).to(tl.int64)).to(tl.int32) & 3) - 1
 
 
-@triton.jit
+@kernel("features", "matrix")
 def mean_kernel(
     out: tl.tensor,
     to_padded: tl.tensor,
@@ -35,7 +41,6 @@ def mean_kernel(
     features: tl.tensor,
     matrix: tl.tensor,
     bias: tl.tensor,
-    blocks: tl.tensor,
     slices: tl.tensor,
     height: tl.tensor,
     width: tl.tensor,
@@ -52,66 +57,80 @@ def mean_kernel(
     THROUGH: tl.constexpr,
     DOWN: tl.constexpr,
     ACROSS: tl.constexpr,
+    HIGH: tl.constexpr,
+    LARGE: tl.constexpr,
     BACKWARD: tl.constexpr,
-    BLOCK: tl.constexpr,
 ) -> None:
     """`out` gets the result or, `BACKWARD`, the gradient of `u0`. Strides are those of images."""
-    program = tl.program_id(0).to(tl.int64)
-    wanted, corner = program // 4 * BLOCK + tl.arange(0, BLOCK), program % 4
-    block, live = tl.minimum(wanted, blocks - 1), wanted < blocks
-    k, f = tl.arange(0, COLUMNS), tl.arange(0, INNER)
-    own = tl.load(features + block[:, None] * FEATURES + f, mask=f[None, :] < FEATURES, other=0)
-    is_weight = (f[:, None] < FEATURES) & (k[None, :] <= NEIGHBOURS)
-    head = tl.load(matrix + (4 * k + corner) * FEATURES + f[:, None], mask=is_weight, other=0)
-    logits = tl.dot(own, head, input_precision="ieee", out_dtype=own.dtype)
-    logits += tl.load(bias + 4 * k + corner, mask=k <= NEIGHBOURS, other=-float("inf"))
-    weights = tl.exp(logits - tl.max(logits, 1)[:, None])
-    weights /= tl.sum(weights, 1)[:, None]
+    if LARGE:
+        height, width = height.to(tl.int64), width.to(tl.int64)
+    tile, corner = tl.program_id(0) >> 2, tl.program_id(0) & 3
+    rows, columns, lane = height >> 1, width >> 1, tl.arange(0, HIGH * WIDE)
+    across, down = tl.cdiv(columns, WIDE), tl.cdiv(rows, HIGH)
+    row, column = tile // across % down * HIGH + lane // WIDE, tile % across * WIDE + lane % WIDE
+    live, slab = (row < rows) & (column < columns), tile // across // down
+    row, column = tl.minimum(row, rows - 1), tl.minimum(column, columns - 1)
+    z, image = (slab % slices).to(tl.int64), (slab // slices).to(tl.int64)
+    first_block, block = slab.to(tl.int64) * (rows * columns), row * columns + column
 
-    row, one = block // (width // 2), program * 0 + 1
-    x, y = 2 * (block % (width // 2)) + corner % 2, 2 * (row % (height // 2)) + corner // 2
-    z, image = row // (height // 2) % slices, row // (height // 2) // slices
-    rows, pitch = one * height + 2 * border, one * width + 2 * border
-    voxels, padded_voxels = one * slices * height * width, (slices + 2 * beyond) * rows * pitch
-    pixel = (z * height + y) * width + x
-    middle = ((z + beyond) * rows + y + border) * pitch + x + border
-    offsets = (_steps(THROUGH, k) * beyond * rows + _steps(DOWN, k) * border) * pitch
-    offsets = tl.where(k < NEIGHBOURS, offsets + _steps(ACROSS, k) * border, 0)[None, :]
+    k, f = tl.arange(0, COLUMNS), tl.arange(0, INNER)
+    own = features + first_block * FEATURES + (block[:, None] * FEATURES + f)
+    own = tl.load(own, mask=f[None, :] < FEATURES, other=0)
+    is_weight = (f[:, None] < FEATURES) & (k[None, :] <= NEIGHBOURS)
+    head = tl.load(matrix + ((4 * k + corner) * FEATURES + f[:, None]), mask=is_weight, other=0)
+    logits = tl.dot(own, head, input_precision="ieee", out_dtype=own.dtype)
+    logits += tl.load(bias + (4 * k + corner), mask=k <= NEIGHBOURS, other=-float("inf"))
+    weights = tl.exp(logits - tl.max(logits, 1)[:, None])
+    weights *= (1 / tl.sum(weights, 1))[:, None]
+
+    x, y, pitch = 2 * column + (corner & 1), 2 * row + (corner >> 1), width + 2 * border
+    area, padded_area = height * width, (height + 2 * border) * pitch
+    pixel, middle = y * width + x, (y + border) * pitch + x + border
+    offsets = _steps(THROUGH, k) * beyond * padded_area
+    offsets += (_steps(DOWN, k) * pitch + _steps(ACROSS, k)) * border
+    offsets = tl.where(k < NEIGHBOURS, offsets, 0)[None, :]
     is_u0, pulls = k[None, :] == NEIGHBOURS, tl.zeros_like(weights)
     for channel in tl.static_range(CHANNELS):
-        p = padded + image * padded_stride + channel * padded_voxels + middle
-        centre, start = tl.load(p), tl.load(u0 + image * u0_stride + channel * voxels + pixel)
-        differences = tl.load(p[:, None] + offsets) - centre[:, None]
-        limit = tl.load(limits + image * limits_stride + channel * voxels + pixel)
+        plane = (z + channel * slices.to(tl.int64)) * area
+        padded_plane = (z + beyond + channel * (slices.to(tl.int64) + 2 * beyond)) * padded_area
+        p = padded + (image * padded_stride + padded_plane)
+        centre, start = tl.load(p + middle), tl.load(u0 + (image * u0_stride + plane) + pixel)
+        differences = tl.load(p + (middle[:, None] + offsets)) - centre[:, None]
+        limit = tl.load(limits + (image * limits_stride + plane) + pixel)
         refused = tl.abs(differences) > limit[:, None]
         differences = tl.where(is_u0, (start - centre)[:, None], tl.where(refused, 0, differences))
         change = tl.sum(weights * differences, 1)
-        place = (image * CHANNELS + channel) * voxels + pixel
+        place = image * CHANNELS * slices * area + plane
         if BACKWARD:
-            shares = tl.load(grad + place)[:, None] * weights
+            shares = tl.load(grad + place + pixel)[:, None] * weights
             pulls += shares * (differences - change[:, None])
-            tl.store(out + place, tl.sum(tl.where(is_u0, shares, 0), 1), mask=live)
-            p = to_padded + (image * CHANNELS + channel) * padded_voxels + middle
-            targets = p[:, None] + tl.where(refused, 0, offsets)
+            tl.store(out + place + pixel, tl.sum(tl.where(is_u0, shares, 0), 1), mask=live)
+            p = to_padded + (image * CHANNELS * (slices + 2 * beyond) * padded_area + padded_plane)
+            targets = p + (middle[:, None] + tl.where(refused, 0, offsets))
             tl.atomic_add(targets, shares, live[:, None] & (k[None, :] < NEIGHBOURS), "relaxed")
         else:
-            tl.store(out + place, centre + change, mask=live)
+            tl.store(out + place + pixel, centre + change, mask=live)
     if BACKWARD:
-        targets = to_logits + (block[:, None] * (NEIGHBOURS + 1) + k) * 4 + corner
+        targets = to_logits + first_block * (4 * NEIGHBOURS + 4)
+        targets += (block[:, None] * (NEIGHBOURS + 1) + k) * 4 + corner
         tl.store(targets, pulls, mask=live[:, None] & (k[None, :] <= NEIGHBOURS))
 
 
-def constants(channels: int, features: int, stencil: Stencil) -> dict[str, int]:
+def _constants(padded: Tensor, features: int, beyond: int, stencil: Stencil) -> dict[str, int]:
     """What the kernel is compiled for. `tl.dot` takes powers of two from 16 up."""
     packed = (sum(steps[a] + 1 << 2 * k for k, steps in enumerate(stencil)) for a in range(3))
+    inner, area = max(16, triton.next_power_of_2(features)), padded.shape[3:].numel()
+    # The farthest offsets are to the features, the logits, and a neighbour in another slice.
+    farthest = area * max(inner // 4, len(stencil) + 1, beyond + 1)
     return {
-        "CHANNELS": channels,
+        "CHANNELS": padded.shape[1],
         "FEATURES": features,
-        "INNER": max(16, triton.next_power_of_2(features)),
+        "INNER": inner,
         "NEIGHBOURS": len(stencil),
         "COLUMNS": max(16, triton.next_power_of_2(len(stencil) + 1)),
         **dict(zip(("THROUGH", "DOWN", "ACROSS"), packed, strict=True)),
-        "BLOCK": BLOCK,
+        "HIGH": min(8, max(2, _SHARED_BYTES // (WIDE.value * inner * padded.itemsize))),
+        "LARGE": farthest >= _INT32,
     }
 
 
@@ -119,12 +138,13 @@ def _launch(targets: Tensors, tensors: Tensors, stencil: Stencil, is_backward: b
     # Some channels of a batch need no copy, as long as each image is in one piece.
     images = [x if x[0].is_contiguous() else x.contiguous() for x in tensors[:3]]
     (padded, u0, _), head = images, [tensor.contiguous() for tensor in tensors[3:]]
-    blocks, features = head[0].shape[:3].numel(), head[0].shape[3]
+    slabs, rows, columns, features = head[0].shape
     borders = ((padded.shape[axis] - u0.shape[axis]) // 2 for axis in (2, 3))
-    sizes = blocks, *u0.shape[2:], *borders, *(image.stride(0) for image in images)
-    fixed = constants(u0.shape[1], features, stencil)
+    sizes = *u0.shape[2:], *borders, *(image.stride(0) for image in images)
+    fixed = _constants(padded, features, sizes[3], stencil)
     with torch.cuda.device_of(u0):
-        launch = mean_kernel[(4 * triton.cdiv(blocks, BLOCK),)]
+        tiles = triton.cdiv(rows, fixed["HIGH"]) * triton.cdiv(columns, WIDE.value)
+        launch = mean_kernel[(4 * slabs * tiles,)]
         launch(*targets, *images, *head, *sizes, BACKWARD=is_backward, **fixed)
 
 

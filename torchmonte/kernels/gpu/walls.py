@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..registry import Kernel
 from ..rules import Tensors
+from .jit import kernel
 
 BLOCK = 256
 
@@ -26,7 +27,7 @@ def _along(
     return tl.where(tl.abs(rise) > WALL * sigma, 0, rise) / sigma, careful
 
 
-@triton.jit
+@kernel()
 def walls_kernel(
     slopes: tl.tensor,
     limits: tl.tensor,
