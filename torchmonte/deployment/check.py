@@ -21,6 +21,7 @@ from ..noise import estimate_noise
 #: The largest root mean square difference that is rounding, as a share of that of the result.
 TOLERANCE = 2e-3
 _SIGMA, _ROUNDS, _SLICES = 0.1, 5, 12
+_BRIGHTEST = 0.75  # in a case with a mask, pixels above this are holes
 
 #: Given the noisy data and a backend, the call to be checked.
 Case = Callable[[Tensor, str], Callable[[], Tensor]]
@@ -39,11 +40,13 @@ class Finding(NamedTuple):
         return self.difference <= TOLERANCE
 
 
-def _layer(build: Callable[..., torch.nn.Module], learns: bool = False) -> Case:
+def _layer(
+    build: Callable[..., torch.nn.Module], learns: bool = False, holes: bool = False
+) -> Case:
     def case(x: Tensor, backend: str) -> Callable[[], Tensor]:
         layer, x = build(learnable=learns, backend=backend).to(x.device), x.detach()
         if not learns:
-            return partial(layer, x, _SIGMA)
+            return partial(layer, x, _SIGMA, x < _BRIGHTEST if holes else None)
         return lambda: torch.autograd.grad(layer(x.requires_grad_(), _SIGMA).square().sum(), x)[0]
 
     return case
@@ -78,6 +81,9 @@ def _cases() -> Iterator[tuple[str, int, Case]]:
     ):
         yield name, axes, _layer(build)
         yield f"{name}, with gradients", axes, _layer(build, learns=True)
+    yield "monte, with a mask", 2, _layer(monte, holes=True)
+    yield "monte, coupled", 2, _layer(partial(monte, coupled=True))
+    yield "end, with a mask", 2, _layer(presets.END, holes=True)
     yield "end in a volume", 3, _layer(presets.END)
     for preset in (presets.AOS, presets.NonflatADI, presets.TV, presets.Hyperbolic):
         yield preset.__name__, 2, _layer(partial(preset, steps=3))

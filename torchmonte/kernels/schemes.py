@@ -21,8 +21,10 @@ def table_of(numbers: Sequence[Number], steps: int, like: Tensor) -> Tensor:
     """The numbers, with a row for each step."""
     if like.is_cpu and not any(isinstance(number, Tensor) for number in numbers):
         return like.new_tensor([numbers] * steps)  # elsewhere, the copy would wait for the device
-    columns = [n if isinstance(n, Tensor) else like.new_full((steps,), n) for n in numbers]
-    return torch.stack(columns, 1)
+    fixed = [number for number in numbers if not isinstance(number, Tensor)]
+    # On a GPU this is one launch for all, where each `new_full` would be one.
+    filled = iter(torch._foreach_add([like.new_zeros(steps)] * len(fixed), fixed) if fixed else ())
+    return torch.stack([n if isinstance(n, Tensor) else next(filled) for n in numbers], 1)
 
 
 class Scaled(NamedTuple):

@@ -9,13 +9,13 @@ from torch import Tensor
 
 from ..core.coefficient import Coefficient
 from ..core.state import State
-from ..core.stencil import Spacing
 from ..equation import CCAD, Equation, Residual
 from ..kernels import registry
 from ..kernels.rules import Rule
 from ..kernels.schemes import (
     EdgeSpec,
     Explicit,
+    Form,
     Launch,
     Monte,
     Outcome,
@@ -30,6 +30,7 @@ from .base import EquationStep, Progress, Request
 Definition = Callable[[Equation], EquationStep]
 
 _SPACING = 2.0, 1.0, 0.5  # of the trials
+_HOLE = 0.25  # a trial's values up to this are masked
 
 
 def _find(
@@ -42,28 +43,46 @@ def _find(
 
 
 def _monte_reference(
-    definition: Definition, u: Tensor, u0: Tensor, gain: Tensor, table: Tensor, spacing: Spacing
+    definition: Definition, u: Tensor, u0: Tensor, gain: Tensor, table: Tensor, launch: Launch
 ) -> Tensor:
     """The plain-torch steps, as a function of the kernel's inputs."""
-    step = definition(Equation(CCAD(), None, Residual()))
-    pixels = u.shape[2:] if gain.shape[1] > 1 else (1,) * len(spacing)
+    step = definition(Equation(CCAD(coupled=launch.coupled), None, Residual()))
+    pixels = u.shape[2:] if gain.shape[1] > 1 else (1,) * len(launch.spacing)
     # The gain may be 0, which no σ gives, so it goes into η₁.
-    state, gain = State(u, u0, u.new_ones(()), spacing), gain.reshape(*u.shape[:2], *pixels)
+    state = State(u, u0, u.new_ones(()), launch.spacing, mask=launch.mask)
+    gain = gain.reshape(*u.shape[:2], *pixels)
     for row in table:
         numbers = dict(zip(Monte._fields, row, strict=True))
         state = step(state.replaced(args=numbers | {"eta1": numbers["eta1"] * gain}))
     return state.u
 
 
+def _monte_twin(definition: Definition, *arguments: Any) -> Tensor:
+    """As `_monte_reference`, with a spacing for the launch, as the kernel's rule takes."""
+    *inputs, spacing = arguments
+    return partial(_monte_reference, definition, *inputs)(Launch(spacing))
+
+
+def _joined(pairs: list[tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
+    ours, plain = (torch.cat([x.flatten() for x in side]) for side in zip(*pairs, strict=True))
+    return ours, plain
+
+
 def _monte_trial(
     definition: Definition, kernel: registry.Kernel, x: Tensor
 ) -> tuple[Tensor, Tensor]:
     table = x.new_tensor([[1.0, 0.01, 0.4, 0.0, 1.0], [1.8, 0.05, 0.3, 0.1, 0.9]])
-    inputs, spacing = (x, x.flip(0), x.new_tensor([[9.0], [4.0]]), table), _SPACING[5 - x.ndim :]
+    gain, spacing = x.new_tensor([[9.0], [4.0]]), _SPACING[5 - x.ndim :]
     assert kernel.rule is not None
-    return kernel.rule.compare_with_reference(
-        partial(_monte_reference, definition), inputs, spacing
-    )
+    twin = partial(_monte_twin, definition)
+    pairs = [kernel.rule.compare_with_reference(twin, (x, x.flip(0), gain, table), spacing)]
+    colour = x.transpose(0, 1)
+    for mask, coupled in ((colour > _HOLE, False), (None, True), (colour > _HOLE, True)):
+        inputs = colour, colour.flip(1), gain, table[1:]
+        launch = Launch(spacing, mask=mask, coupled=coupled)
+        if launch.forms().issubset(kernel.forms):
+            pairs += [(kernel.run(inputs, launch).u, _monte_reference(definition, *inputs, launch))]
+    return _joined(pairs)
 
 
 def monte(
@@ -89,7 +108,7 @@ def monte(
         return None
     inputs = state.u, state.u0, gain, table_of(numbers, request.steps, state.u)
     if request.differentiable and kernel.rule is not None:
-        reference = partial(_monte_reference, definition)
+        reference = partial(_monte_twin, definition)
         u, change, *_ = kernel.rule.apply(reference, inputs, state.spacing)
         return Progress(request.undo_stopped(state.advanced(u, request.steps), state), change)
     outcome = kernel.run(inputs, launch)
@@ -127,24 +146,47 @@ def _recorded_splitting(
     start = start.replaced(args=dict.fromkeys(given, nothing))
     reference = partial(_splitting_reference, step, list(learnable), start, remembers)
     inputs = u, state.u0, R, *maps, numbers, sigma, *given.values(), *learnable.values()
-    result, change = rule.apply(reference, inputs, scheme, first, state.spacing)
+    result, change, *_ = rule.apply(reference, inputs, scheme, first, state.spacing)
     # Unlike the views of `unbind`, this one may be changed in place.
     return Progress(state.advanced(result[0], R=result[1] if remembers else 0.0), change)
+
+
+def _masked_steps(kernel: registry.Kernel, step: Any, state: State) -> tuple[Tensor, Tensor]:
+    """Two steps, as the first leaves something to the second: by the kernel, and in plain torch."""
+    u, work, launch = state.u, None, Launch(state.spacing, mask=state.mask)
+    for _ in range(2):
+        u, _, work, _ = kernel.run((u, state.u0), step.describe(state, 1), launch, work)
+        state = step(state)
+    return u, state.u
+
+
+@torch.enable_grad()
+def _recorded_steps(rule: Rule, step: Any, state: State) -> list[tuple[Tensor, Tensor]]:
+    """Likewise without a mask, and the gradients of the image, σ and every coefficient."""
+    for module in step.modules():
+        if isinstance(module, Coefficient):
+            module.learn()
+    step.to(state.u)
+    x, sigma = state.u.clone().requires_grad_(), state.sigma.clone().requires_grad_()
+    ours = plain = state.replaced(u=x, u0=x, sigma=sigma)
+    for _ in range(2):
+        ours, plain = _recorded_splitting(rule, step.describe(ours, 1), step, ours)[0], step(plain)
+    leaves, grad = [x, sigma, *step.parameters()], state.u.flip(-1) / 4
+    gradients = (
+        torch.autograd.grad(end.u, leaves, grad, materialize_grads=True) for end in (ours, plain)
+    )
+    return [(ours.u, plain.u), *zip(*gradients, strict=True)]
 
 
 def _splitting_trial(
     examples: Callable[[], list[Any]], kernel: registry.Kernel, x: Tensor
 ) -> tuple[Tensor, Tensor]:
-    fused, plain = [], []
+    pairs, state = [], State.start(x, 0.3, _SPACING[5 - x.ndim :]).replaced(backend="torch")
+    assert kernel.rule is not None and Form.MASKED in kernel.forms
     for step in examples():
-        state, work = State.start(x, 0.3, _SPACING[5 - x.ndim :]).replaced(backend="torch"), None
-        for _ in range(2):
-            scheme, launch = step.describe(state, 1), Launch(state.spacing)
-            outcome, state = kernel.run((state.u, x), scheme, launch, work), step(state)
-            work = outcome.workspace
-            fused.append(outcome.u)
-            plain.append(state.u)
-    return torch.stack(fused), torch.stack(plain)
+        pairs.append(_masked_steps(kernel, step, state.replaced(mask=x > _HOLE)))
+        pairs += _recorded_steps(kernel.rule, step, state)
+    return _joined(pairs)
 
 
 def splitting(

@@ -4,7 +4,7 @@ The inputs are `(u, u0, gain, table)`, laid out as for the CPU kernel. A step is
 is its gradient, which is added up atomically: its last digits differ from run to run.
 """
 
-import math
+from typing import Any
 
 import torch
 import triton
@@ -13,14 +13,30 @@ from torch import Tensor
 
 from ..registry import Kernel
 from ..rules import Rule, Tensors
-from ..schemes import Launch, Outcome
+from ..schemes import Form, Launch, Outcome, table_of
 from . import stencil
-from .stencil import BLOCK, block_sum, ccad, face, locate, tangent, west_weight
+from .jit import kernel
+from .pullback import add_sum, pull_operator, sign
+from .stencil import BLOCK, along, beside, ccad, face, largest_change, locate, masked, west_weight
 
 
 @triton.jit
+def _advance(images: tl.tuple, at: tl.tuple, Su: tl.tensor, numbers: tl.tensor) -> None:
+    """`at` is the pixel, its gain's address, and whether it counts."""
+    out, u, u0 = images
+    i, gain, live = at
+    eta1, constant, omega = tl.load(numbers + 2), tl.load(numbers + 3), tl.load(numbers + 4)
+    centre = 2 * (tl.load(numbers + 5) + tl.load(numbers + 6) + tl.load(numbers + 7))
+    now = tl.load(u + i)
+    misfit = tl.load(u0 + i) - now
+    R = eta1 * tl.load(gain) * tl.abs(misfit * Su) + constant
+    tl.store(out + i, now + omega * (R * misfit - Su) / (R + centre), mask=live)
+
+
+@kernel()
 def step_kernel(
     out: tl.tensor,
+    mask: tl.tensor,
     u: tl.tensor,
     u0: tl.tensor,
     gain: tl.tensor,
@@ -33,64 +49,72 @@ def step_kernel(
     BLOCK: tl.constexpr,
 ) -> None:
     channel, i, live, x, y, z = locate(depth, height, width, numbers + 5, BLOCK)
-    q, eps, eta1 = tl.load(numbers), tl.load(numbers + 1), tl.load(numbers + 2)
-    constant, omega = tl.load(numbers + 3), tl.load(numbers + 4)
-    Su, _ = ccad(u + i, (x, y, z), q, eps, VOLUME)
-    now = tl.load(u + i)
-    misfit = tl.load(u0 + i) - now
-    noise = tl.load(gain + i) if GAIN_MAP else tl.load(gain + channel)
-    R = eta1 * noise * tl.abs(misfit * Su) + constant
-    change = omega * (R * misfit - Su) / (R + 2 * (x[2] + y[2] + z[2]))
-    tl.store(out + i, now + change, mask=live)
+    Su, _ = ccad(u + i, masked((x, y, z), mask, i), tl.load(numbers), tl.load(numbers + 1), VOLUME)
+    _advance((out, u, u0), (i, gain + (i if GAIN_MAP else channel), live), Su, numbers)
 
 
 @triton.jit
-def _add(target: tl.tensor, value: tl.tensor, live: tl.tensor) -> None:
-    tl.atomic_add(target, value, mask=live, sem="relaxed")
+def _face_squares(
+    p: tl.tensor, axes: tl.tuple, eps: tl.tensor, SIDE: tl.constexpr, VOLUME: tl.constexpr
+) -> tl.tensor:
+    """A hole's face has the tangent of the pixel beyond it, which matters to the other channels."""
+    crossing, first, second = axes
+    if len(crossing) > 3:
+        shift = tl.where(tl.load(crossing[3]) != 0, 0, crossing[4 + SIDE])
+        p, first, second = p + shift, beside(first, shift), beside(second, shift)
+    return face(p, crossing[SIDE], (crossing, first, second), eps, VOLUME)[1]
 
 
 @triton.jit
-def _pull_tangent(at: tl.tuple, step: tl.tensor, axis: tl.tuple, to_face: tl.tensor) -> None:
-    p, grad, live = at
-    back, ahead, metric = axis
-    share = to_face * tangent(p, step, axis) * metric / 2
-    _add(grad + ahead, share, live)
-    _add(grad + step + ahead, share, live)
-    _add(grad + back, -share, live)
-    _add(grad + step + back, -share, live)
-
-
-@triton.jit
-def _pull_direction(
-    at: tl.tuple, axes: tl.tuple, numbers: tl.tuple, to_Su: tl.tensor, VOLUME: tl.constexpr
+def _add_faces(
+    sums: tl.tuple, p: tl.tensor, axes: tl.tuple, eps: tl.tensor, VOLUME: tl.constexpr
 ) -> tl.tuple:
-    """Hand one term's gradient to the neighbours; return those of the pixel, q and ε."""
-    p, grad, live = at
-    q, eps = numbers
-    back, ahead, metric = axes[0]
-    rise, west = face(p, back, axes, eps, VOLUME)
-    fall, east = face(p, ahead, axes, eps, VOLUME)
-    s_west = west_weight(west, east, q)
-    to_exponent = to_Su * metric * (rise - fall) * s_west * (2 - s_west) / 4
-    to_west, to_east = -to_exponent * q / west, to_exponent * q / east
-    to_rise = metric * (to_Su * s_west + 2 * to_west * rise)
-    to_fall = metric * (to_Su * (2 - s_west) + 2 * to_east * fall)
-    _add(grad + back, -to_rise, live)
-    _add(grad + ahead, -to_fall, live)
-    _pull_tangent(at, back, axes[1], to_west)
-    _pull_tangent(at, ahead, axes[1], to_east)
+    west, east = _face_squares(p, axes, eps, 0, VOLUME), _face_squares(p, axes, eps, 1, VOLUME)
+    return sums[0] + west, sums[1] + east
+
+
+@kernel()
+def coupled_kernel(
+    channels: tl.tensor,
+    out: tl.tensor,
+    mask: tl.tensor,
+    u: tl.tensor,
+    u0: tl.tensor,
+    gain: tl.tensor,
+    numbers: tl.tensor,
+    depth: tl.tensor,
+    height: tl.tensor,
+    width: tl.tensor,
+    VOLUME: tl.constexpr,
+    GAIN_MAP: tl.constexpr,
+    BLOCK: tl.constexpr,
+) -> None:
+    """A lane takes all the channels of a pixel: first for their common weights, then to step."""
+    image, pixel, live, x, y, z = locate(depth, height, width, numbers + 5, BLOCK)
+    q, eps, pixels = tl.load(numbers), tl.load(numbers + 1), depth.to(tl.int64) * height * width
+    first, zero = pixel + image * (channels - 1) * pixels, tl.zeros((BLOCK,), u.dtype.element_ty)
+    across, down, through = (zero, zero), (zero, zero), (zero, zero)
+    for c in range(channels):
+        i = first + c * pixels
+        axes = masked((x, y, z), mask, i)
+        across = _add_faces(across, u + i, axes, eps, VOLUME)
+        down = _add_faces(down, u + i, (axes[1], axes[0], axes[2]), eps, VOLUME)
+        if VOLUME:
+            through = _add_faces(through, u + i, (axes[2], axes[0], axes[1]), eps, VOLUME)
+    # A weight depends on the ratio of two faces, so their sums do as well as their means.
+    s_west = (west_weight(across[0], across[1], q), west_weight(down[0], down[1], q))
     if VOLUME:
-        _pull_tangent(at, back, axes[2], to_west)
-        _pull_tangent(at, ahead, axes[2], to_east)
-    return to_rise + to_fall, to_exponent * tl.log(east / west), 2 * eps * (to_west + to_east)
+        s_west = (s_west[0], s_west[1], west_weight(through[0], through[1], q))
+    for c in range(channels):
+        i, Su = first + c * pixels, zero
+        axes = masked((x, y, z), mask, i)
+        for k in tl.static_range(2 + VOLUME):
+            Su += along(u + i, axes[k], s_west[k])
+        own = gain + (i if GAIN_MAP else image * channels + c)
+        _advance((out, u, u0), (i, own, live), Su, numbers)
 
 
-@triton.jit
-def _sign(x: tl.tensor) -> tl.tensor:
-    return (x > 0).to(x.dtype) - (x < 0).to(x.dtype)
-
-
-@triton.jit
+@kernel()
 def gradient_kernel(
     to_u: tl.tensor,
     to_u0: tl.tensor,
@@ -119,50 +143,42 @@ def gradient_kernel(
     scale = 1 / (R + 2 * (x[2] + y[2] + z[2]))
     direction, to_rate = (R * misfit - Su) * scale, g * omega * scale
     to_R = to_rate * (misfit - direction)
-    to_misfit = to_rate * R + to_R * noise * eta1 * _sign(misfit) * tl.abs(Su)
-    to_Su = to_R * noise * eta1 * _sign(Su) * tl.abs(misfit) - to_rate
+    to_misfit = to_rate * R + to_R * noise * eta1 * sign(misfit) * tl.abs(Su)
+    to_Su = to_R * noise * eta1 * sign(Su) * tl.abs(misfit) - to_rate
 
-    at = (u + i, to_u + i, live)
-    own, to_q, to_eps = _pull_direction(at, (x, y, z), (q, eps), to_Su, VOLUME)
-    more = _pull_direction(at, (y, x, z), (q, eps), to_Su, VOLUME)
-    own, to_q, to_eps = own + more[0], to_q + more[1], to_eps + more[2]
-    if VOLUME:
-        more = _pull_direction(at, (z, x, y), (q, eps), to_Su, VOLUME)
-        own, to_q, to_eps = own + more[0], to_q + more[1], to_eps + more[2]
-    _add(to_u + i, g - to_misfit + own, live)
+    pulls = (g - to_misfit, to_Su, 0.0, (0.0, 0.0, 0.0))
+    to_q, to_eps = pull_operator((u + i, to_u + i, live), (x, y, z), (q, eps), pulls, VOLUME)
     tl.store(to_u0 + i, tl.load(to_u0 + i) + to_misfit, mask=live)
     if GAIN_MAP:
         tl.store(to_gain + i, tl.load(to_gain + i) + to_R * eta1 * product, mask=live)
     else:
-        tl.atomic_add(to_gain + channel, block_sum(to_R * eta1 * product, live), sem="relaxed")
+        add_sum(to_gain + channel, to_R * eta1 * product, live)
     sums = (to_q, to_eps, to_R * noise * product, to_R, g * direction)
     for k in tl.static_range(5):
-        tl.atomic_add(to_numbers + k, block_sum(sums[k], live), sem="relaxed")
+        add_sum(to_numbers + k, sums[k], live)
 
 
 def _with_metric(table: Tensor, spacing: tuple[float, ...]) -> Tensor:
-    columns = (table.new_full((len(table), 1), value) for value in stencil.metric(spacing))
-    return torch.cat([table, *columns], 1)
+    return table_of([*table.unbind(1), *stencil.metric(spacing)], len(table), table)
 
 
-def _launch(kernel: triton.JITFunction, *tensors: Tensor) -> None:
-    """The tensors end with `u0`, the gain, and the step's numbers."""
-    u0, gain, _ = tensors[-3:]
+def _launch(function: triton.JITFunction, *arguments: Any) -> None:
+    """The arguments end with `u0`, the gain, and the step's numbers."""
+    u0, gain, _ = arguments[-3:]
+    channels, blocks = stencil.programs(u0)
     with torch.cuda.device_of(u0):
-        launch = kernel[(math.prod(stencil.programs(u0)),)]
-        launch(*tensors, *stencil.sizes(u0), u0.ndim == 5, gain.shape[1] > 1, BLOCK)
-
-
-def _largest_change(new: Tensor, old: Tensor) -> Tensor:
-    return (new - old).abs_().flatten(1).amax(1)
+        launch = function[((len(u0) if function is coupled_kernel else channels) * blocks,)]
+        launch(*arguments, *stencil.sizes(u0), u0.ndim == 5, gain.shape[1] > 1, BLOCK)
 
 
 def run(inputs: Tensors, launch: Launch) -> Outcome:
     u, u0, gain, table = (tensor.contiguous() for tensor in inputs)
+    step = (coupled_kernel, u.shape[1]) if launch.coupled else (step_kernel,)
+    mask = stencil.mask_of(u, launch)
     for numbers in _with_metric(table, launch.spacing):
         last, u = u, torch.empty_like(u)
-        _launch(step_kernel, u, last, u0, gain, numbers)
-    change = _largest_change(u, last) if launch.measure else None
+        _launch(*step, u, mask, last, u0, gain, numbers)
+    change = largest_change(u, last) if launch.measure else None
     return Outcome(launch.undo_stopped(u, inputs[0]), change)
 
 
@@ -172,8 +188,8 @@ def forward(inputs: Tensors, spacing: tuple[float, ...]) -> Tensors:
     iterates, table = [u], _with_metric(table, spacing)
     for numbers in table:
         iterates.append(torch.empty_like(u))
-        _launch(step_kernel, iterates[-1], iterates[-2], u0, gain, numbers)
-    return iterates[-1], _largest_change(*iterates[-2:]), table, *iterates[1:-1]
+        _launch(step_kernel, iterates[-1], None, iterates[-2], u0, gain, numbers)
+    return iterates[-1], largest_change(*iterates[-2:]), table, *iterates[1:-1]
 
 
 def backward(inputs: Tensors, kept: Tensors, grad: Tensor, _: tuple[float, ...]) -> Tensors:
@@ -187,4 +203,4 @@ def backward(inputs: Tensors, kept: Tensors, grad: Tensor, _: tuple[float, ...])
     return grad, to_u0, to_gain, to_numbers
 
 
-KERNEL = Kernel(run, Rule(forward, backward, deterministic=False))
+KERNEL = Kernel(run, Rule(forward, backward, deterministic=False), (Form.MASKED, Form.COUPLED))

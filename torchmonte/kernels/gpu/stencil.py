@@ -2,15 +2,19 @@
 
 A program takes `BLOCK` pixels of one channel, and a lane reads its neighbourhood, clamped to the
 image. Numbers come from device memory, so learnable ones cost no synchronisation. Offsets are
-64-bit. An axis is the offsets to a pixel's two
-neighbours along it, which are 0 at a border, and its `1/h²`.
+64-bit. An axis is the offsets to a pixel's two neighbours along it, which are 0 at a border, and
+its `1/h²`. With a mask, they are 0 at the edge of a hole too, and an axis has three more entries:
+the pixel's place in the mask, and the offsets that it would have without one.
 """
 
 import math
 
+import torch
 import triton
 import triton.language as tl
 from torch import Tensor
+
+from ..schemes import Launch
 
 BLOCK = 256
 
@@ -27,6 +31,15 @@ def sizes(u: Tensor) -> tuple[int, ...]:
 def metric(spacing: tuple[float, ...]) -> list[float]:
     """`1/h²` across, down and through the slices."""
     return [h**-2 for h in reversed(spacing)] + [0.0] * (3 - len(spacing))
+
+
+def mask_of(u: Tensor, launch: Launch) -> Tensor | None:
+    """The mask, laid out as `u` is."""
+    return None if launch.mask is None else launch.mask.expand_as(u).contiguous()
+
+
+def largest_change(new: Tensor, old: Tensor) -> Tensor:
+    return torch.linalg.vector_norm((new - old).flatten(1), math.inf, 1)
 
 
 @triton.jit
@@ -55,11 +68,38 @@ def locate(
 
 
 @triton.jit
+def _among_holes(axis: tl.tuple, valid: tl.tensor) -> tl.tuple:
+    back, ahead, metric = axis
+    here = tl.load(valid) != 0
+    west, east = here & (tl.load(valid + back) != 0), here & (tl.load(valid + ahead) != 0)
+    return tl.where(west, back, 0), tl.where(east, ahead, 0), metric, valid, back, ahead
+
+
+@triton.jit
+def masked(axes: tl.tuple, mask: tl.tensor, i: tl.tensor) -> tl.tuple:
+    """The axes of pixel `i`, given a mask or None."""
+    if mask is None:
+        return axes
+    else:
+        x, y, z = axes
+        return _among_holes(x, mask + i), _among_holes(y, mask + i), _among_holes(z, mask + i)
+
+
+@triton.jit
+def beside(axis: tl.tuple, step: tl.tensor) -> tl.tuple:
+    """An axis of the pixel that lies `step` on, along the other axes."""
+    if len(axis) == 3:
+        return axis
+    else:
+        return _among_holes((axis[4], axis[5], axis[2]), axis[3] + step)
+
+
+@triton.jit
 def tangent(p: tl.tensor, step: tl.tensor, axis: tl.tuple) -> tl.tensor:
     """The central difference along `axis`, on the face between a pixel and the one `step` on."""
-    back, ahead, _ = axis
-    both = tl.load(p + ahead) + tl.load(p + step + ahead)
-    return (both - tl.load(p + back) - tl.load(p + step + back)) / 4
+    other = beside(axis, step)
+    both = tl.load(p + axis[1]) + tl.load(p + step + other[1])
+    return (both - tl.load(p + axis[0]) - tl.load(p + step + other[0])) / 4
 
 
 @triton.jit
@@ -67,11 +107,11 @@ def face(
     p: tl.tensor, step: tl.tensor, axes: tl.tuple, eps: tl.tensor, VOLUME: tl.constexpr
 ) -> tl.tuple:
     """The pixel less its neighbour `step` on, and `D² + ε²` between them. `axes[0]` crosses."""
-    normal, along = tl.load(p) - tl.load(p + step), tangent(p, step, axes[1])
-    squares = normal * normal * axes[0][2] + along * along * axes[1][2] + eps * eps
+    normal, slope = tl.load(p) - tl.load(p + step), tangent(p, step, axes[1])
+    squares = normal * normal * axes[0][2] + slope * slope * axes[1][2] + eps * eps
     if VOLUME:
-        along = tangent(p, step, axes[2])
-        squares += along * along * axes[2][2]
+        slope = tangent(p, step, axes[2])
+        squares += slope * slope * axes[2][2]
     return normal, squares
 
 
@@ -81,13 +121,20 @@ def west_weight(west: tl.tensor, east: tl.tensor, q: tl.tensor) -> tl.tensor:
 
 
 @triton.jit
+def along(p: tl.tensor, axis: tl.tuple, s_west: tl.tensor) -> tl.tensor:
+    """An axis's term of `S u`."""
+    now = tl.load(p)
+    to_west, to_east = now - tl.load(p + axis[0]), now - tl.load(p + axis[1])
+    return (s_west * to_west + (2 - s_west) * to_east) * axis[2]
+
+
+@triton.jit
 def _direction(
     p: tl.tensor, axes: tl.tuple, q: tl.tensor, eps: tl.tensor, VOLUME: tl.constexpr
 ) -> tl.tuple:
-    to_west, west = face(p, axes[0][0], axes, eps, VOLUME)
-    to_east, east = face(p, axes[0][1], axes, eps, VOLUME)
-    s_west = west_weight(west, east, q)
-    return (s_west * to_west + (2 - s_west) * to_east) * axes[0][2], s_west
+    west, east = face(p, axes[0][0], axes, eps, VOLUME), face(p, axes[0][1], axes, eps, VOLUME)
+    s_west = west_weight(west[1], east[1], q)
+    return along(p, axes[0], s_west), s_west
 
 
 @triton.jit
