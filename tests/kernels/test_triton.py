@@ -2,25 +2,30 @@
 
 from functools import partial
 from pathlib import Path
+from unittest import mock
 
 import pytest
 import torch
 from torch.testing import assert_close
+from torch.utils.checkpoint import checkpoint
 
 import torchmonte as tm
+from tests.support.gpu import GPU
 from tests.support.images import noisy
 from tests.support.kernels import kernels_of, kernels_run
 from tests.support.layers import PRESETS
 from tests.support.processes import python
 from torchmonte.kernels import registry, self_check
 from torchmonte.kernels.rules import Rule
+from torchmonte.kernels.schemes import Form, Launch
 from torchmonte.learned import VolumeMONTE
-from torchmonte.learned.mean import IN_PLANE, IN_VOLUME
+from torchmonte.steps import implicit
 
 triton = pytest.importorskip("triton")
+counts = pytest.importorskip("benchmarks.triton_counts")
 
 
-def compare(layer, x, sigma, *operations):
+def compare(layer, x, sigma, *operations, mask=None):
     """The run and, if the layer learns, its gradients: in these kernels, and in plain torch."""
     learns, results = any(p.requires_grad for p in layer.parameters()), []
     x, sigma = (torch.as_tensor(t).detach().requires_grad_(learns) for t in (x, sigma))
@@ -29,7 +34,7 @@ def compare(layer, x, sigma, *operations):
     layer.steps = steps
     for layer.backend in ("auto", "torch"):
         with kernels_of(layer.backend, *operations):
-            run = layer.evolve(x, sigma)
+            run = layer.evolve(x, sigma, mask)
             wanted, loss = [x, sigma, *layer.parameters()], run.image.square().sum()
             grads = learns and torch.autograd.grad(loss, wanted, materialize_grads=True)
         results.append([vars(run), grads])
@@ -49,13 +54,27 @@ def check_monte(dtype):
     compare(tm.MONTE(max_steps=3), x, 0.1, "monte")
 
 
+def check_forms(dtype):
+    for size, masks in (((17, 16), (2, 1)), ((3, 4, 5), (1, 2))):
+        x, mask = noisy(2, 2, size, dtype=dtype), torch.rand(*masks, *size) > 0.3
+        for coupled, valid in ((False, mask), (True, mask), (True, None)):
+            layer = tm.MONTE(q=1.8, steps=1, coupled=coupled, spacing=(2, 1, 0.7)[-len(size) :])
+            compare(layer, x, 0.1 + x.abs(), "monte", mask=valid)
+    x, mask = noisy(2, 1, (17, 16), dtype=dtype), torch.rand(2, 1, 17, 16) > 0.3
+    mask[0] = False  # so that its means are over no pixel
+    compare(PRESETS["m-abo"](steps=2), x, 0.1, "splitting", mask=mask)
+
+
 def check_splitting(dtype):
     image, volume = noisy(2, 1, (5, 6), dtype=dtype), noisy(1, 1, (3, 4, 2), dtype=dtype)
     for name in ("end", "aos", "m-itv", "m-abo", "m-heat"):
         compare(PRESETS[name](steps=3, spacing=(1, 2)), image, 0.1 + image.abs(), "splitting")
     compare(tm.END(steps=2), noisy(1, 1, (17, 16), dtype=dtype), 0.1, "splitting")
-    if dtype == torch.float64:
-        compare(tm.END(steps=2, speckle=True), volume, 0.1, "splitting")
+    compare(tm.END(steps=2, speckle=True), volume, 0.1, "splitting")
+    both, learning = ("splitting", "splitting backward"), {"learnable": True, "per_step": True}
+    compare(tm.END(steps=3, **learning), noisy(1, 1, (17, 16), dtype=dtype), 0.1, *both)
+    compare(tm.AOS(steps=2, **learning), image, 0.1 + image.abs(), *both)
+    compare(PRESETS["m-abo"](steps=2, **learning), image[:1, :, :1], 0.1, *both)
     image[0] *= 0.01
     compare(tm.AOS(steps=None, max_steps=3), image, 0.1, "splitting")
 
@@ -68,10 +87,15 @@ def check_learned(dtype):
         compare(layer, x, 0.1 + x[:, :1].abs() / 500, "learned step", more)
     layer, x = VolumeMONTE((4,), (1,), (2,)), noisy(1, 1, (3, 4, 6), dtype=dtype)
     compare(layer, x, 0.1, "learned step", "learned step backward")
+    layer, x = tm.LearnedMONTE((4,), (1,), (2,)), noisy(1, 1, (18, 34), dtype=dtype)  # four tiles
+    with mock.patch(
+        "torchmonte.kernels.gpu.learned_step._INT32", 0 if x.itemsize == 4 else 1 << 31
+    ):
+        compare(layer, x, 0.1, "learned step", "learned step backward")
 
 
 def check_solver(dtype):
-    for shape, dim in (((40, 7), 1), ((1, 3), 0), ((2, 5, 3), 1)):
+    for shape, dim in (((40, 7), 1), ((1, 3), 0), ((2, 5, 3), 1), ((2, 70, 9), 1), ((600,), 0)):
         system = torch.rand(4, *shape, dtype=dtype, requires_grad=True)
         a, b, c, d = system
         with kernels_run("solve"):
@@ -82,14 +106,66 @@ def check_solver(dtype):
         assert_close(*(torch.autograd.grad(x.sum(), system, retain_graph=True) for x in results))
 
 
+def check_solver_accuracy():
+    """Second differences, whose condition number grows as n², beside Thomas's algorithm whole."""
+    one, rhs, errors = torch.ones(200, 8), torch.randn(200, 8), []
+    system = -one, 2 * one, -one, rhs
+    exact = tm.solve_tridiagonal(*(t.double() for t in system), 0, backend="torch")
+    for lanes in (1 << 16, 1):
+        with mock.patch("torchmonte.kernels.gpu.thomas._ENOUGH", lanes), kernels_run("solve"):
+            errors.append((tm.solve_tridiagonal(*system, 0, check=False) - exact).norm())
+    assert errors[0] <= 2 * errors[1] <= 1e-3 * exact.norm(), errors
+
+
+def spoiled(kernel, fault):
+    """The kernel, wrong in one form alone, or in the gradient of the numbers alone."""
+
+    def run(*args):
+        outcome, launch = kernel.run(*args), next(a for a in args if isinstance(a, Launch))
+        return outcome._replace(u=outcome.u + 0.01 * (fault in launch.forms()))
+
+    def backward(*args):
+        grads = enumerate(kernel.rule.backward(*args))
+        return [2 * grad if k == 6 and fault == "numbers" else grad for k, grad in grads]
+
+    return kernel._replace(run=run, rule=kernel.rule._replace(backward=backward))
+
+
+def check_trials():
+    """A self-check fails for a fault in any one part."""
+    x, load = noisy(1, 1, (5, 6), dtype=torch.float64), registry._load
+    faults = [(tm.MONTE, form) for form in Form] + [(tm.END, Form.MASKED), (tm.END, "numbers")]
+    for preset, fault in faults:
+        operation = "monte" if preset is tm.MONTE else "splitting"
+        kernels = {operation: spoiled(load(operation, "cuda"), fault)}
+        with (
+            mock.patch.object(self_check, "_passed", {}),
+            mock.patch.object(registry, "_load", lambda name, _, own=kernels: own.get(name)),
+            mock.patch.object(implicit, "_examples", lambda: [tm.AOS().step]),
+            pytest.warns(RuntimeWarning, match="failed its self-check.*not close"),
+        ):
+            preset(steps=1)(x, 0.1)
+
+
+def patch_the_language_once():
+    """The interpreter does it again for each function that a kernel calls, in most of its time."""
+    from triton.runtime.interpreter import InterpretedFunction, _patch_lang
+
+    _patch_lang(triton.language.zeros.fn)
+    InterpretedFunction.__call__ = lambda self, *args, **named: self.rewrite()(*args, **named)
+
+
 def run_interpreted():
     """Send CPU tensors down the CUDA path. The interpreter must be on before Triton loads."""
     registry._device_kind = lambda _: "cuda"
+    patch_the_language_once()
     torch.manual_seed(0)
-    for check in (check_monte, check_splitting, check_learned, check_solver):
+    for check in (check_monte, check_forms, check_splitting, check_learned, check_solver):
         check(torch.float64)
     check_monte(torch.float32)
     check_learned(torch.float32)
+    check_solver_accuracy()
+    check_trials()
     print(*sorted({key[0] for key in self_check._passed}), all(self_check._passed.values()))
 
 
@@ -100,57 +176,65 @@ def test_interpreted_kernels_equal_torch():
     assert printed.strip() == "learned step monte solve splitting walls True"
 
 
-def variants():
-    """Each kernel, how many of its arguments are pointers, and its constants."""
-    from torchmonte.kernels.gpu import learned_step, monte, splitting, stencil, thomas, walls
+#: A layer, the shape of its input, and whether it has a mask.
+CALLS = {
+    "monte": (partial(tm.MONTE, steps=1, learnable=True), (1, 1, 8, 8), False),
+    "masked monte": (partial(tm.MONTE, steps=1), (1, 1, 3, 8, 8), True),
+    "coupled monte": (partial(tm.MONTE, steps=1, coupled=True), (1, 3, 8, 8), True),
+    "end": (partial(tm.END, learnable=True), (1, 1, 8, 8), False),
+    "masked end": (tm.END, (1, 1, 8, 8), True),
+    "colour": (partial(tm.LearnedMONTE, (32,), (1,), (1,), learnable=False), (1, 3, 8, 8), False),
+    "volume": (partial(VolumeMONTE, (48,), (1,), (1,)), (1, 1, 3, 8, 8), False),
+}
 
-    # At a launch, Triton turns any integer that equals 1 into a constant.
-    flat = {"VOLUME": False, "depth": 1, "BLOCK": stencil.BLOCK}
-    solid, dot = {"VOLUME": True, "BLOCK": stencil.BLOCK}, flat | {"height": 1, "width": 1}
-    end = {"AXIS": 0, "ADDITIVE": False, "NONFLAT": True, "SPECKLE": True, "CONSTRAINT": "edges"}
-    aos = end | {"AXIS": 1, "ADDITIVE": True, "NONFLAT": False, "CONSTRAINT": "residual"}
-    heights = {"WALL": 40.0, "STEEP": 12.0, "CLOSE": 4.0, "SIGMA_MAP": True, "BLOCK": walls.BLOCK}
-    colour = learned_step.constants(2, 32, IN_PLANE) | {"slices": 1, "border": 1}
-    volume = learned_step.constants(1, 48, IN_VOLUME) | {"beyond": 1, "blocks": 1}
-    return {
-        "image": (monte.step_kernel, 5, flat | {"GAIN_MAP": False}),
-        "volume": (monte.step_kernel, 5, solid | {"GAIN_MAP": True}),
-        "one pixel": (monte.step_kernel, 5, dot | {"GAIN_MAP": False}),
-        "gradient": (monte.gradient_kernel, 9, flat | {"GAIN_MAP": False}),
-        "survey": (splitting.survey_kernel, 5, flat | {"AGAIN": False}),
-        "second survey": (splitting.survey_kernel, 5, dot | {"AGAIN": True}),
-        "end": (splitting.assembly_kernel, 12, flat | end),
-        "aos": (splitting.assembly_kernel, 12, solid | aos),
-        "walls": (walls.walls_kernel, 4, heights | {"channels": 1, "width": 1}),
-        "mean": (learned_step.mean_kernel, 10, colour | {"BACKWARD": False}),
-        "mean gradient": (learned_step.mean_kernel, 10, volume | {"BACKWARD": True}),
-        "solver": (thomas.solve_kernel, 6, {"BLOCK": thomas.BLOCK}),
-        "one unknown": (thomas.solve_kernel, 6, {"BLOCK": thomas.BLOCK, "n": 1, "systems": 1}),
-    }
+
+def variants(layer, shapes, *options):
+    with counts.triton_calls() as calls:
+        for shape in shapes:
+            counts.call_layer(layer, shape, *options)
+    return {call.variant(): call for call in calls}
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("pointer", "architecture"), [("*fp32", 75), ("*fp64", 90)])
-@pytest.mark.parametrize("name", list(variants()))
-def test_kernels_compile_for_real_gpus(name, pointer, architecture, tmp_path, monkeypatch):
-    from triton.backends.compiler import GPUTarget
-
+@pytest.mark.parametrize(("dtype", "architecture"), [(torch.float32, 75), (torch.float64, 90)])
+@pytest.mark.parametrize("name", CALLS)
+def test_kernels_compile_for_real_gpus(name, dtype, architecture, tmp_path, monkeypatch):
     monkeypatch.setenv("TRITON_CACHE_DIR", str(tmp_path))
-    kernel, pointers, constants = variants()[name]
-    signature = {
-        arg: "constexpr" if arg in constants else pointer if k < pointers else "i32"
-        for k, arg in enumerate(kernel.arg_names)
-    }
-    source = triton.compiler.ASTSource(kernel, signature, constants)
-    compiled = triton.compile(source, target=GPUTarget("cuda", architecture, 32))
-    assert f".target sm_{architecture}" in compiled.asm["ptx"] and compiled.asm["cubin"]
+    build, shape, masked = CALLS[name]
+    calls = variants(build(), [shape], masked, dtype)
+    assert calls
+    for call in calls.values():
+        compiled = call.compiled(architecture)
+        assert f".target sm_{architecture}" in compiled.asm["ptx"] and compiled.asm["cubin"]
+        assert compiled.metadata.shared <= 48 << 10
+
+
+@pytest.mark.parametrize("name", ["monte", "end", "colour"])
+def test_other_sizes_compile_nothing_more(name):
+    layer, shapes = CALLS[name][0](), [(1, 3, 32, 32), (2, 3, 1, 35)]
+    assert variants(layer, shapes).keys() == variants(layer, shapes[:1]).keys()
+
+
+def test_the_solver_spreads_one_image_over_the_gpu():
+    with counts.triton_calls() as calls:
+        tm.solve_tridiagonal(*torch.empty(4, 512, 512, device=GPU), check=False)
+    assert calls[0].warps() >= 512
+
+
+@pytest.mark.parametrize(("side", "is_large"), [(14_000, False), (15_000, True)])
+def test_the_mean_takes_long_offsets_where_short_ones_would_overflow(side, is_large):
+    """There are ten logits for each pixel."""
+    layer = tm.LearnedMONTE((4,), (1,), (1,), learnable=False)
+    layer.tile = None
+    calls = variants(layer, [(1, 1, side, side)]).values()
+    assert {call.options["LARGE"] for call in calls if "LARGE" in call.options} == {is_large}
 
 
 def test_deterministic_algorithms_do_without_atomic_gradients(monkeypatch):
     monkeypatch.setattr(registry, "_device_kind", lambda _: "cuda")
     monkeypatch.setattr(self_check, "passes", lambda *_: True)
     monkeypatch.setattr(torch, "are_deterministic_algorithms_enabled", lambda: True)
-    for name in ("monte", "learned step"):
+    for name in ("monte", "splitting", "learned step"):
         find = partial(registry.find, name, "auto", noisy(), trial=print)
         assert find(differentiable=False) and not find(differentiable=True)
 
@@ -176,3 +260,21 @@ def test_running_out_of_memory_in_a_self_check_does_not_turn_the_kernel_off(monk
     assert not self_check.passes("monte", noisy(), starved)
     assert self_check.passes("monte", noisy(), lambda x: (x, x))
     assert not recwarn and not self_check.failures()
+
+
+def test_a_self_check_takes_gradients_inside_an_operator_or_a_checkpoint(monkeypatch):
+    monkeypatch.setattr(self_check, "_passed", {})
+
+    @torch.enable_grad()
+    def trial(x):
+        return torch.autograd.grad(x.requires_grad_().sin().sum(), x)[0], x.cos()
+
+    def checked(x):
+        assert self_check.passes("checkpoint", x, trial)
+        return x.sin()
+
+    with torch._C._AutoDispatchBelowAutograd():
+        assert self_check.passes("operator", noisy(), trial)
+    x = noisy().requires_grad_()
+    checkpoint(checked, x, use_reentrant=False).sum().backward()
+    assert_close(x.grad, x.cos())

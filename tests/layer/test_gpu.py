@@ -8,6 +8,8 @@ from tests.support.gpu import GPU, on_a_gpu
 from tests.support.layers import small
 from torchmonte.core import memory
 
+SPLITTING = {"survey_kernel", "assembly_kernel", "solve_kernel"}
+
 
 @pytest.mark.parametrize("learnable", [False, True])
 def test_off_the_cpu_a_deep_volume_goes_in_groups(learnable):
@@ -21,9 +23,9 @@ def test_off_the_cpu_a_deep_volume_goes_in_groups(learnable):
     ("name", "learnable", "launched"),
     [
         ("monte", True, {"step_kernel", "gradient_kernel"}),
-        ("end", False, {"survey_kernel", "assembly_kernel", "solve_kernel"}),
-        ("end", True, {"solve_kernel"}),
-        ("aos", False, {"survey_kernel", "assembly_kernel", "solve_kernel"}),
+        ("end", False, SPLITTING),
+        ("end", True, SPLITTING | {"splitting_gradient_kernel"}),
+        ("aos", False, SPLITTING),
         ("tv", False, set()),
         ("learned", True, {"walls_kernel", "mean_kernel"}),
         ("volume", False, {"walls_kernel", "mean_kernel"}),
@@ -39,6 +41,27 @@ def test_the_eager_gpu_path_never_waits(name, learnable, launched, sigma):
         if learnable:
             result.sum().backward()
     assert tally.kernels() == launched
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "launched"),
+    [
+        ("monte", {}, {"step_kernel"}),
+        ("monte", {"coupled": True}, {"coupled_kernel"}),
+        ("end", {}, SPLITTING),
+    ],
+)
+def test_a_mask_keeps_the_kernels_and_never_waits(name, options, launched):
+    with on_a_gpu(computes=False) as tally:
+        x = torch.empty(2, 3, 20, 24, device=GPU)
+        small(name, **options)(x, 0.1, x[:, :1] > 0)
+    assert tally.kernels() == launched
+
+
+def test_end_learns_in_few_launches():
+    with on_a_gpu(computes=False) as tally:
+        tm.END(learnable=["chi"]).to(GPU)(torch.empty(1, 1, 512, 512, device=GPU)).sum().backward()
+    assert tally.launches.total() <= 200
 
 
 def pieces_and_peak(name, shape, free, **settings):
