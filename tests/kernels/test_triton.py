@@ -30,7 +30,7 @@ def compare(layer, x, sigma, *operations, mask=None):
     learns, results = any(p.requires_grad for p in layer.parameters()), []
     x, sigma = (torch.as_tensor(t).detach().requires_grad_(learns) for t in (x, sigma))
     layer.to(x.dtype).steps, steps = 1, layer.steps
-    layer(x, sigma)  # the first call also runs the self-check
+    layer(x, sigma, mask)  # the first call also runs the self-check
     layer.steps = steps
     for layer.backend in ("auto", "torch"):
         with kernels_of(layer.backend, *operations):
@@ -70,8 +70,11 @@ def check_splitting(dtype):
     for name in ("end", "aos", "m-itv", "m-abo", "m-heat"):
         compare(PRESETS[name](steps=3, spacing=(1, 2)), image, 0.1 + image.abs(), "splitting")
     compare(tm.END(steps=2), noisy(1, 1, (17, 16), dtype=dtype), 0.1, "splitting")
-    compare(tm.END(steps=2, speckle=True), volume, 0.1, "splitting")
     both, learning = ("splitting", "splitting backward"), {"learnable": True, "per_step": True}
+    with mock.patch.object(self_check, "passes", lambda *_: True):  # which is slow in a volume
+        compare(tm.END(steps=2, speckle=True), volume, 0.1, "splitting")
+        compare(tm.END(steps=2), volume, 0.1, "splitting", mask=torch.rand(3, 4, 2) > 0.2)
+        compare(tm.END(steps=2, speckle=True, **learning), volume, 0.1, *both)
     compare(tm.END(steps=3, **learning), noisy(1, 1, (17, 16), dtype=dtype), 0.1, *both)
     compare(tm.AOS(steps=2, **learning), image, 0.1 + image.abs(), *both)
     compare(PRESETS["m-abo"](steps=2, **learning), image[:1, :, :1], 0.1, *both)
@@ -132,19 +135,24 @@ def spoiled(kernel, fault):
 
 
 def check_trials():
-    """A self-check fails for a fault in any one part."""
-    x, load = noisy(1, 1, (5, 6), dtype=torch.float64), registry._load
-    faults = [(tm.MONTE, form) for form in Form] + [(tm.END, Form.MASKED), (tm.END, "numbers")]
-    for preset, fault in faults:
-        operation = "monte" if preset is tm.MONTE else "splitting"
+    """A fault in one form is found, although the plain form has passed."""
+    x, load = noisy(1, 2, (5, 6), dtype=torch.float64), registry._load
+    for operation, fault, layer, mask in (
+        ("monte", Form.MASKED, tm.MONTE(steps=1), x > 0.5),
+        ("monte", Form.COUPLED, tm.MONTE(steps=1, coupled=True), None),
+        ("splitting", Form.MASKED, tm.END(steps=1), x > 0.5),
+        ("splitting", "numbers", tm.END(steps=1, learnable=True), None),
+    ):
         kernels = {operation: spoiled(load(operation, "cuda"), fault)}
         with (
             mock.patch.object(self_check, "_passed", {}),
             mock.patch.object(registry, "_load", lambda name, _, own=kernels: own.get(name)),
             mock.patch.object(implicit, "_examples", lambda: [tm.AOS().step]),
-            pytest.warns(RuntimeWarning, match="failed its self-check.*not close"),
         ):
-            preset(steps=1)(x, 0.1)
+            type(layer)(steps=1)(x, 0.1)
+            assert not self_check.failures()
+            with pytest.warns(RuntimeWarning, match="failed its self-check.*not close"):
+                layer(x, 0.1, mask)
 
 
 def patch_the_language_once():
@@ -209,6 +217,7 @@ def test_kernels_compile_for_real_gpus(name, dtype, architecture, tmp_path, monk
         assert compiled.metadata.shared <= 48 << 10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["monte", "end", "colour"])
 def test_other_sizes_compile_nothing_more(name):
     layer, shapes = CALLS[name][0](), [(1, 3, 32, 32), (2, 3, 1, 35)]

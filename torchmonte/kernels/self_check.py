@@ -31,8 +31,12 @@ def _own_autograd() -> Iterator[None]:
 
 
 def passes(name: str, like: Tensor, trial: Callable[[Tensor], tuple[Tensor, Tensor]]) -> bool:
-    """Run the trial once for each device, dtype and number of axes; warn if it fails."""
-    key = name, like.device, like.dtype, like.ndim
+    """Run the trial once for each device, dtype and number of axes; warn if it fails.
+
+    A trial that is a `partial` with a keyword `form` is run once for each form, so that no call
+    waits for the compilation of a form that it does not use.
+    """
+    key = name, like.device, like.dtype, like.ndim, getattr(trial, "keywords", {}).get("form")
     if key not in _passed:
         shape = (2, 1, 3, 5, 7) if like.ndim == 5 else (2, 1, 5, 7)
         try:

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..core.coefficient import Coefficient
 from ..core.state import State
+from ..core.stencil import Spacing
 from ..equation import CCAD, Equation, Residual
 from ..kernels import registry
 from ..kernels.rules import Rule
@@ -43,13 +44,20 @@ def _find(
 
 
 def _monte_reference(
-    definition: Definition, u: Tensor, u0: Tensor, gain: Tensor, table: Tensor, launch: Launch
+    definition: Definition,
+    u: Tensor,
+    u0: Tensor,
+    gain: Tensor,
+    table: Tensor,
+    spacing: Spacing,
+    mask: Tensor | None = None,
+    coupled: bool = False,
 ) -> Tensor:
     """The plain-torch steps, as a function of the kernel's inputs."""
-    step = definition(Equation(CCAD(coupled=launch.coupled), None, Residual()))
-    pixels = u.shape[2:] if gain.shape[1] > 1 else (1,) * len(launch.spacing)
+    step = definition(Equation(CCAD(coupled=coupled), None, Residual()))
+    pixels = u.shape[2:] if gain.shape[1] > 1 else (1,) * len(spacing)
     # The gain may be 0, which no σ gives, so it goes into η₁.
-    state = State(u, u0, u.new_ones(()), launch.spacing, mask=launch.mask)
+    state = State(u, u0, u.new_ones(()), spacing, mask=mask)
     gain = gain.reshape(*u.shape[:2], *pixels)
     for row in table:
         numbers = dict(zip(Monte._fields, row, strict=True))
@@ -57,32 +65,19 @@ def _monte_reference(
     return state.u
 
 
-def _monte_twin(definition: Definition, *arguments: Any) -> Tensor:
-    """As `_monte_reference`, with a spacing for the launch, as the kernel's rule takes."""
-    *inputs, spacing = arguments
-    return partial(_monte_reference, definition, *inputs)(Launch(spacing))
-
-
-def _joined(pairs: list[tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
-    ours, plain = (torch.cat([x.flatten() for x in side]) for side in zip(*pairs, strict=True))
-    return ours, plain
-
-
 def _monte_trial(
-    definition: Definition, kernel: registry.Kernel, x: Tensor
+    definition: Definition, kernel: registry.Kernel, x: Tensor, form: frozenset[Form]
 ) -> tuple[Tensor, Tensor]:
     table = x.new_tensor([[1.0, 0.01, 0.4, 0.0, 1.0], [1.8, 0.05, 0.3, 0.1, 0.9]])
-    gain, spacing = x.new_tensor([[9.0], [4.0]]), _SPACING[5 - x.ndim :]
-    assert kernel.rule is not None
-    twin = partial(_monte_twin, definition)
-    pairs = [kernel.rule.compare_with_reference(twin, (x, x.flip(0), gain, table), spacing)]
-    colour = x.transpose(0, 1)
-    for mask, coupled in ((colour > _HOLE, False), (None, True), (colour > _HOLE, True)):
-        inputs = colour, colour.flip(1), gain, table[1:]
-        launch = Launch(spacing, mask=mask, coupled=coupled)
-        if launch.forms().issubset(kernel.forms):
-            pairs += [(kernel.run(inputs, launch).u, _monte_reference(definition, *inputs, launch))]
-    return _joined(pairs)
+    x, spacing = x.transpose(0, 1) if form else x, _SPACING[5 - x.ndim :]  # as two channels
+    inputs = x, x.flip(0, 1), x.new_tensor([[9.0], [4.0]]), table
+    reference = partial(_monte_reference, definition)
+    if not form:
+        assert kernel.rule is not None
+        return kernel.rule.compare_with_reference(reference, inputs, spacing)
+    mask, coupled = x > _HOLE if Form.MASKED in form else None, Form.COUPLED in form
+    outcome = kernel.run(inputs, Launch(spacing, mask=mask, coupled=coupled))
+    return outcome.u, reference(*inputs, spacing, mask, coupled)
 
 
 def monte(
@@ -94,7 +89,7 @@ def monte(
     launch: Launch,
 ) -> Progress | None:
     """All the requested steps at once."""
-    trial = partial(_monte_trial, definition)
+    trial = partial(_monte_trial, definition, form=frozenset(launch.forms()))
     kernel = registry.find(
         "monte",
         state.backend,
@@ -108,7 +103,7 @@ def monte(
         return None
     inputs = state.u, state.u0, gain, table_of(numbers, request.steps, state.u)
     if request.differentiable and kernel.rule is not None:
-        reference = partial(_monte_twin, definition)
+        reference = partial(_monte_reference, definition)
         u, change, *_ = kernel.rule.apply(reference, inputs, state.spacing)
         return Progress(request.undo_stopped(state.advanced(u, request.steps), state), change)
     outcome = kernel.run(inputs, launch)
@@ -151,7 +146,7 @@ def _recorded_splitting(
     return Progress(state.advanced(result[0], R=result[1] if remembers else 0.0), change)
 
 
-def _masked_steps(kernel: registry.Kernel, step: Any, state: State) -> tuple[Tensor, Tensor]:
+def _two_steps(kernel: registry.Kernel, step: Any, state: State) -> tuple[Tensor, Tensor]:
     """Two steps, as the first leaves something to the second: by the kernel, and in plain torch."""
     u, work, launch = state.u, None, Launch(state.spacing, mask=state.mask)
     for _ in range(2):
@@ -161,8 +156,8 @@ def _masked_steps(kernel: registry.Kernel, step: Any, state: State) -> tuple[Ten
 
 
 @torch.enable_grad()
-def _recorded_steps(rule: Rule, step: Any, state: State) -> list[tuple[Tensor, Tensor]]:
-    """Likewise without a mask, and the gradients of the image, σ and every coefficient."""
+def _two_recorded_steps(rule: Rule, step: Any, state: State) -> list[tuple[Tensor, Tensor]]:
+    """Likewise, with the gradients of the image, σ and every coefficient."""
     for module in step.modules():
         if isinstance(module, Coefficient):
             module.learn()
@@ -179,14 +174,18 @@ def _recorded_steps(rule: Rule, step: Any, state: State) -> list[tuple[Tensor, T
 
 
 def _splitting_trial(
-    examples: Callable[[], list[Any]], kernel: registry.Kernel, x: Tensor
+    examples: Callable[[], list[Any]], kernel: registry.Kernel, x: Tensor, form: str
 ) -> tuple[Tensor, Tensor]:
-    pairs, state = [], State.start(x, 0.3, _SPACING[5 - x.ndim :]).replaced(backend="torch")
-    assert kernel.rule is not None and Form.MASKED in kernel.forms
+    pairs, state = [], State.start(x, 0.3, _SPACING[5 - x.ndim :])
+    state = state.replaced(backend="torch", mask=x > _HOLE if form == "masked" else None)
     for step in examples():
-        pairs.append(_masked_steps(kernel, step, state.replaced(mask=x > _HOLE)))
-        pairs += _recorded_steps(kernel.rule, step, state)
-    return _joined(pairs)
+        if form == "gradients":
+            assert kernel.rule is not None
+            pairs += _two_recorded_steps(kernel.rule, step, state)
+        else:
+            pairs.append(_two_steps(kernel, step, state))
+    ours, plain = (torch.cat([t.flatten() for t in side]) for side in zip(*pairs, strict=True))
+    return ours, plain
 
 
 def splitting(
@@ -198,7 +197,9 @@ def splitting(
     launch: Launch,
 ) -> Progress | None:
     """One AOS or ADI step. `examples` builds the steps that a kernel is tried on."""
-    kernel = _find("splitting", launch, state, request, partial(_splitting_trial, examples))
+    form = "gradients" if request.differentiable else "plain" if launch.mask is None else "masked"
+    trial = partial(_splitting_trial, examples, form=form)
+    kernel = _find("splitting", launch, state, request, trial)
     if kernel is None:
         return None
     if request.differentiable and kernel.rule is not None:

@@ -102,9 +102,8 @@ def coupled_kernel(
         if VOLUME:
             through = _add_faces(through, u + i, (axes[2], axes[0], axes[1]), eps, VOLUME)
     # A weight depends on the ratio of two faces, so their sums do as well as their means.
-    s_west = (west_weight(across[0], across[1], q), west_weight(down[0], down[1], q))
-    if VOLUME:
-        s_west = (s_west[0], s_west[1], west_weight(through[0], through[1], q))
+    s_through = west_weight(through[0], through[1], q) if VOLUME else zero
+    s_west = (west_weight(across[0], across[1], q), west_weight(down[0], down[1], q), s_through)
     for c in range(channels):
         i, Su = first + c * pixels, zero
         axes = masked((x, y, z), mask, i)

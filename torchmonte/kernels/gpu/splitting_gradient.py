@@ -111,7 +111,8 @@ def splitting_gradient_kernel(
     a = dt * theta * F * factor
 
     # The matrices are `b + a·S`, with `b = 1 + θ·Δt·R/m`.
-    to_a, to_b, to_rhs, to_weights, place = zero, zero, zero, (), i
+    to_a, to_b, to_rhs, place = zero, zero, zero, i
+    to_weights: tl.tuple = ()
     for k in tl.static_range(2 + VOLUME):
         solved = tl.load(ys + place)
         solved = tl.where(additive, solved / (2 + VOLUME), solved)
