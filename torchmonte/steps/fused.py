@@ -16,6 +16,7 @@ from ..kernels.rules import Rule
 from ..kernels.schemes import (
     EdgeSpec,
     Explicit,
+    Form,
     Launch,
     Monte,
     Outcome,
@@ -30,6 +31,7 @@ from .base import EquationStep, Progress, Request
 Definition = Callable[[Equation], EquationStep]
 
 _SPACING = 2.0, 1.0, 0.5  # of the trials
+_HOLE = 0.25  # a trial's values up to this are masked
 
 
 def _find(
@@ -42,13 +44,21 @@ def _find(
 
 
 def _monte_reference(
-    definition: Definition, u: Tensor, u0: Tensor, gain: Tensor, table: Tensor, spacing: Spacing
+    definition: Definition,
+    u: Tensor,
+    u0: Tensor,
+    gain: Tensor,
+    table: Tensor,
+    spacing: Spacing,
+    mask: Tensor | None = None,
+    coupled: bool = False,
 ) -> Tensor:
     """The plain-torch steps, as a function of the kernel's inputs."""
-    step = definition(Equation(CCAD(), None, Residual()))
+    step = definition(Equation(CCAD(coupled=coupled), None, Residual()))
     pixels = u.shape[2:] if gain.shape[1] > 1 else (1,) * len(spacing)
     # The gain may be 0, which no σ gives, so it goes into η₁.
-    state, gain = State(u, u0, u.new_ones(()), spacing), gain.reshape(*u.shape[:2], *pixels)
+    state = State(u, u0, u.new_ones(()), spacing, mask=mask)
+    gain = gain.reshape(*u.shape[:2], *pixels)
     for row in table:
         numbers = dict(zip(Monte._fields, row, strict=True))
         state = step(state.replaced(args=numbers | {"eta1": numbers["eta1"] * gain}))
@@ -56,14 +66,18 @@ def _monte_reference(
 
 
 def _monte_trial(
-    definition: Definition, kernel: registry.Kernel, x: Tensor
+    definition: Definition, kernel: registry.Kernel, x: Tensor, form: frozenset[Form]
 ) -> tuple[Tensor, Tensor]:
     table = x.new_tensor([[1.0, 0.01, 0.4, 0.0, 1.0], [1.8, 0.05, 0.3, 0.1, 0.9]])
-    inputs, spacing = (x, x.flip(0), x.new_tensor([[9.0], [4.0]]), table), _SPACING[5 - x.ndim :]
-    assert kernel.rule is not None
-    return kernel.rule.compare_with_reference(
-        partial(_monte_reference, definition), inputs, spacing
-    )
+    x, spacing = x.transpose(0, 1) if form else x, _SPACING[5 - x.ndim :]  # as two channels
+    inputs = x, x.flip(0, 1), x.new_tensor([[9.0], [4.0]]), table
+    reference = partial(_monte_reference, definition)
+    if not form:
+        assert kernel.rule is not None
+        return kernel.rule.compare_with_reference(reference, inputs, spacing)
+    mask, coupled = x > _HOLE if Form.MASKED in form else None, Form.COUPLED in form
+    outcome = kernel.run(inputs, Launch(spacing, mask=mask, coupled=coupled))
+    return outcome.u, reference(*inputs, spacing, mask, coupled)
 
 
 def monte(
@@ -75,7 +89,7 @@ def monte(
     launch: Launch,
 ) -> Progress | None:
     """All the requested steps at once."""
-    trial = partial(_monte_trial, definition)
+    trial = partial(_monte_trial, definition, form=frozenset(launch.forms()))
     kernel = registry.find(
         "monte",
         state.backend,
@@ -127,24 +141,51 @@ def _recorded_splitting(
     start = start.replaced(args=dict.fromkeys(given, nothing))
     reference = partial(_splitting_reference, step, list(learnable), start, remembers)
     inputs = u, state.u0, R, *maps, numbers, sigma, *given.values(), *learnable.values()
-    result, change = rule.apply(reference, inputs, scheme, first, state.spacing)
+    result, change, *_ = rule.apply(reference, inputs, scheme, first, state.spacing)
     # Unlike the views of `unbind`, this one may be changed in place.
     return Progress(state.advanced(result[0], R=result[1] if remembers else 0.0), change)
 
 
+def _two_steps(kernel: registry.Kernel, step: Any, state: State) -> tuple[Tensor, Tensor]:
+    """Two steps, as the first leaves something to the second: by the kernel, and in plain torch."""
+    u, work, launch = state.u, None, Launch(state.spacing, mask=state.mask)
+    for _ in range(2):
+        u, _, work, _ = kernel.run((u, state.u0), step.describe(state, 1), launch, work)
+        state = step(state)
+    return u, state.u
+
+
+@torch.enable_grad()
+def _two_recorded_steps(rule: Rule, step: Any, state: State) -> list[tuple[Tensor, Tensor]]:
+    """Likewise, with the gradients of the image, σ and every coefficient."""
+    for module in step.modules():
+        if isinstance(module, Coefficient):
+            module.learn()
+    step.to(state.u)
+    x, sigma = state.u.clone().requires_grad_(), state.sigma.clone().requires_grad_()
+    ours = plain = state.replaced(u=x, u0=x, sigma=sigma)
+    for _ in range(2):
+        ours, plain = _recorded_splitting(rule, step.describe(ours, 1), step, ours)[0], step(plain)
+    leaves, grad = [x, sigma, *step.parameters()], state.u.flip(-1) / 4
+    gradients = (
+        torch.autograd.grad(end.u, leaves, grad, materialize_grads=True) for end in (ours, plain)
+    )
+    return [(ours.u, plain.u), *zip(*gradients, strict=True)]
+
+
 def _splitting_trial(
-    examples: Callable[[], list[Any]], kernel: registry.Kernel, x: Tensor
+    examples: Callable[[], list[Any]], kernel: registry.Kernel, x: Tensor, form: str
 ) -> tuple[Tensor, Tensor]:
-    fused, plain = [], []
+    pairs, state = [], State.start(x, 0.3, _SPACING[5 - x.ndim :])
+    state = state.replaced(backend="torch", mask=x > _HOLE if form == "masked" else None)
     for step in examples():
-        state, work = State.start(x, 0.3, _SPACING[5 - x.ndim :]).replaced(backend="torch"), None
-        for _ in range(2):
-            scheme, launch = step.describe(state, 1), Launch(state.spacing)
-            outcome, state = kernel.run((state.u, x), scheme, launch, work), step(state)
-            work = outcome.workspace
-            fused.append(outcome.u)
-            plain.append(state.u)
-    return torch.stack(fused), torch.stack(plain)
+        if form == "gradients":
+            assert kernel.rule is not None
+            pairs += _two_recorded_steps(kernel.rule, step, state)
+        else:
+            pairs.append(_two_steps(kernel, step, state))
+    ours, plain = (torch.cat([t.flatten() for t in side]) for side in zip(*pairs, strict=True))
+    return ours, plain
 
 
 def splitting(
@@ -156,7 +197,9 @@ def splitting(
     launch: Launch,
 ) -> Progress | None:
     """One AOS or ADI step. `examples` builds the steps that a kernel is tried on."""
-    kernel = _find("splitting", launch, state, request, partial(_splitting_trial, examples))
+    form = "gradients" if request.differentiable else "plain" if launch.mask is None else "masked"
+    trial = partial(_splitting_trial, examples, form=form)
+    kernel = _find("splitting", launch, state, request, trial)
     if kernel is None:
         return None
     if request.differentiable and kernel.rule is not None:
