@@ -77,7 +77,7 @@ def _lines(count, width):
 
 def test_a_spectrum_that_is_all_lines_is_taken_back():
     x = np.stack([_lines(400, 4), _lines(5, 20)])
-    with pytest.warns(tm.ResultWarning, match="left as it is.*about [12]"):
+    with pytest.warns(tm.ResultWarning, match=r"left as it is.*about (0.9|1)$"):
         result = tm.denoise(x, axes="NX")
     assert np.allclose(result[0], x[0], atol=1e-4) and rms(result[1] - x[1]) > 0.7
 
