@@ -14,7 +14,8 @@ def check(
 ) -> None:
     """Compare every kernel with plain torch on this machine, and print the times of both.
 
-    The exit status is 1 if any kernel disagrees or cannot run. The first run also compiles them.
+    The exit status is 1 if any kernel disagrees or cannot run. The first run also compiles them,
+    for later commands too: --only denoise does so for the default method.
     """
     import torch
 

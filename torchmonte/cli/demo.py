@@ -1,5 +1,6 @@
 """`torchmonte demo`."""
 
+from functools import partial
 from itertools import count
 from pathlib import Path
 from typing import Annotated
@@ -28,6 +29,7 @@ def demo(
 
     from ..data.arrays import denoise
     from ..evaluation.metrics import psnr
+    from ..kernels import compiling
     from ..storage.atomic import atomic_write
     from .scene import landscape
 
@@ -40,7 +42,8 @@ def demo(
     noisy = clean + sigma / 255 * torch.randn(
         clean.shape, generator=torch.Generator().manual_seed(0)
     )
-    panels = {"noisy": noisy, "denoised": denoise(noisy, sigma / 255, method)}
+    result = compiling.if_it_pays(partial(denoise, noisy, sigma / 255, method))
+    panels = {"noisy": noisy, "denoised": result}
     pixels = torch.cat(list(panels.values()), 3)[0].clamp(0, 1).mul(255).round().byte()
     picture = Image.fromarray(pixels.permute(1, 2, 0).numpy())
     for k, (name, image) in enumerate(panels.items()):

@@ -2,15 +2,20 @@
 
 import logging
 import time
+from collections.abc import Callable
 from contextlib import closing
+from functools import partial
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from ..storage.text import printable
 from .cluster import connected
 from .options import DEVICE_HELP, MAX_PIXELS_HELP, NOISE_HELP, number, numbers
+
+if TYPE_CHECKING:
+    from torchmonte.batch import Run, Summary
 
 _INTERRUPTED = 130
 
@@ -153,16 +158,18 @@ def denoise(
 
     The exit status is 1 if any file failed. Under torchrun, the ranks share the files.
     """
-    from tqdm.contrib.logging import tqdm_logging_redirect
-
     from torchmonte.batch import Summary, denoise_all
     from torchmonte.core import ranks
     from torchmonte.files import MAX_PIXELS
+    from torchmonte.kernels import compiling
+
+    from .small_work import is_small
 
     logging.getLogger("tifffile").disabled = True  # errors and notes say the same, with the file
     start = time.monotonic()
     source = None if sources[1:] else Path(sources[0])
-    run = denoise_all(
+    begin = partial(
+        denoise_all,
         sources if source is None else sources[0],
         output,
         sigma=sigma,
@@ -191,7 +198,28 @@ def denoise(
         max_pixels=max_pixels or MAX_PIXELS,
     )
     rank = ranks.Rank.current()
-    hide_bar = rank.number > 0 or run.total == 1 or None  # None: unless on a terminal
+    work = partial(_carry_out, begin, source, output, scheduler, rank.number > 0)
+    own = compiling.if_it_pays(work) if is_small(source, output, memory << 20) else work()
+
+    # torchrun ends all ranks when one exits with an error, so none exits before all are done.
+    summaries = ranks.gather(own)
+    summary = sum(summaries, Summary())
+    # A single file that was skipped has been told exactly what --overwrite would do.
+    text = summary.counts() if summary.skipped and source and source.is_file() else summary
+    if rank.number == 0 or len(summaries) < rank.size:
+        share = f", as rank {rank.number} of {rank.size}" if len(summaries) < rank.size else ""
+        typer.echo(f"Finished in {time.monotonic() - start:.1f} s{share}: {text}")
+        if summary.failed:
+            raise typer.Exit(1)
+
+
+def _carry_out(
+    begin: Callable[[], "Run"], source: Path | None, output: str, scheduler: str | None, quiet: bool
+) -> "Summary":
+    from tqdm.contrib.logging import tqdm_logging_redirect
+
+    run = begin()
+    hide_bar = quiet or run.total == 1 or None  # None: unless on a terminal
     try:
         with (
             closing(run),
@@ -210,17 +238,7 @@ def denoise(
     except OSError:
         typer.echo(run.summary, err=True)
         raise
-
-    # torchrun ends all ranks when one exits with an error, so none exits before all are done.
-    summaries = ranks.gather(run.summary)
-    summary = sum(summaries, Summary())
-    # A single file that was skipped has been told exactly what --overwrite would do.
-    text = summary.counts() if summary.skipped and source and source.is_file() else summary
-    if rank.number == 0 or len(summaries) < rank.size:
-        share = f", as rank {rank.number} of {rank.size}" if len(summaries) < rank.size else ""
-        typer.echo(f"Finished in {time.monotonic() - start:.1f} s{share}: {text}")
-        if summary.failed:
-            raise typer.Exit(1)
+    return run.summary
 
 
 def _lines(word: str | None) -> Any:

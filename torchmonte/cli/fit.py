@@ -72,6 +72,8 @@ def fit(
     ] = None,
 ) -> None:
     """Fit a method to clean images, to noisy ones, or to pairs. Rerun it to resume."""
+    from tqdm.contrib.logging import logging_redirect_tqdm
+
     from .. import fitting
     from ..core.ranks import Rank, choose_device
     from ..fitting.history import plot_format
@@ -92,7 +94,7 @@ def fit(
     checkpoint = output.with_name(f"{output.name}.checkpoint")
     if leader and checkpoint.exists():
         typer.echo(f"resuming from {checkpoint}")
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), logging_redirect_tqdm():
         warnings.showwarning = lambda message, *_, **__: typer.echo(f"warning: {message}", err=True)
         history = fitting.fit(
             layer,

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from . import self_check, shapes
+from . import compiling, self_check, shapes
 from .catalogue import MODULES
 from .rules import Rule
 from .schemes import Form, NoKernel
@@ -27,6 +27,8 @@ class Kernel(NamedTuple):
     run: Callable[..., Any]  #: records no gradients
     rule: Rule | None = None
     forms: Collection[Form] = ()  #: those that `run` has; a rule has none
+    #: Turns the arguments of the rule's `forward` into those of `run`, for the check of shapes.
+    as_for_run: Callable[..., tuple] = lambda *args: args
 
 
 #: Given a kernel and a tiny tensor of values in [0, 1], its result and that of plain torch.
@@ -63,6 +65,8 @@ def find(
     if not allows_kernels(backend, *tensors):
         return None
     device = _device_kind(tensors[0])
+    if device == "cpu" and backend == "auto" and compiling.prefers_torch():
+        return None
     kernel = _load(operation, device)
     if differentiable is None:
         differentiable = torch.is_grad_enabled() and any(t.requires_grad for t in tensors)
@@ -104,10 +108,14 @@ def _device_kind(tensor: Tensor) -> str:
 def _load(operation: str, device: str) -> Kernel | None:
     if (operation, device) not in MODULES or not _has_compiler(device):
         return None
-    run, rule, forms = import_module(MODULES[operation, device], __package__).KERNEL
-    checked = partial(_with_shapes_checked, shapes.CHECKS[operation])
-    rule = rule and rule._replace(forward=partial(checked, rule.forward))
-    return Kernel(partial(checked, run), rule, forms)
+    kernel: Kernel = import_module(MODULES[operation, device], __package__).KERNEL
+    check, rule = shapes.CHECKS[operation], kernel.rule
+
+    def check_rule(*args: Any) -> None:
+        check(*kernel.as_for_run(*args))
+
+    rule = rule and rule._replace(forward=partial(_with_shapes_checked, check_rule, rule.forward))
+    return kernel._replace(run=partial(_with_shapes_checked, check, kernel.run), rule=rule)
 
 
 def _with_shapes_checked(check: Callable[..., None], run: Callable[..., Any], *args: Any) -> Any:

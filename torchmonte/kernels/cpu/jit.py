@@ -2,7 +2,6 @@
 
 import hashlib
 from collections.abc import Callable
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +12,7 @@ from numba.extending import overload
 from numpy.typing import NDArray
 
 from . import team
-from .cache import ForgivingCache
+from .cache import AbsentCache, ForgivingCache
 
 Pointer = Any
 run_bands: Any = team.run_bands
@@ -41,8 +40,10 @@ def kernel(function: Callable[..., None]) -> Any:
     # Numba names a cache file after the function, and watches only the file that defines it.
     launch.__qualname__ = f"{name}_{_SOURCES}"
     dispatcher: Any = numba.njit(**_OPTIONS)(launch)
-    with suppress(RuntimeError):  # nowhere is writable
+    try:
         dispatcher._cache = ForgivingCache(launch)
+    except RuntimeError:
+        dispatcher._cache = AbsentCache()
     return dispatcher
 
 
