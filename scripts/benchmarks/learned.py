@@ -1,4 +1,4 @@
-"""The pretrained models' speed and memory."""
+"""The pretrained models' speed, memory and cost of training."""
 
 from functools import partial
 
@@ -43,6 +43,21 @@ def _cost_of_estimating() -> None:
             report(name, 100 * (estimated / given - 1), "%", most=20)
 
 
+def _cost_of_training(channels: int) -> None:
+    """A step is the forward pass with gradients and the backward pass, for all the weights."""
+    layer = tm.LearnedMONTE.pretrained("fast")
+    patches = timing_image().unfold(2, 128, 128).unfold(3, 128, 128).reshape(16, 1, 128, 128)
+    x = torch.cat([patches.roll(k, 0) for k in range(channels)], 1)
+
+    def step() -> None:
+        layer.zero_grad()
+        (layer(x, SIGMA) - x).square().mean().backward()
+
+    t = show(race({"step": step, "forward": torch.no_grad()(lambda: layer(x, SIGMA))}))
+    what = f"a training step of fast on 16×{channels}×128², against its forward pass"
+    report(what, t["step"] / t["forward"], "×", most=4)
+
+
 def run() -> None:
     x = timing_image()
     calls = {"FFDNet": partial(_ffdnet(), x), "best": partial(tm.denoise, x, SIGMA, "best")}
@@ -53,6 +68,8 @@ def run() -> None:
         "best at 512², time against FFDNet's architecture", t["best"] / t["FFDNet"], "×", most=0.5
     )
     _cost_of_estimating()
+    for channels in 1, 3:
+        _cost_of_training(channels)
     for name in MODELS:
         peak = in_new_process(_peak_for_24_megapixels, name) / 1e9
         report(f"{name}, 24 megapixels in colour, peak of the process", peak, " GB", most=2)

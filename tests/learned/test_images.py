@@ -8,7 +8,7 @@ from torch.testing import assert_close
 
 import torchmonte as tm
 from tests.support.images import mse, noisy, picture
-from tests.support.kernels import kernels_of
+from tests.support.kernels import LEARNING, kernels_of
 from tests.support.layers import tiny
 from torchmonte.cli.scene import landscape
 from torchmonte.evaluation import psnr
@@ -48,7 +48,7 @@ def test_the_kernel_and_its_gradients_equal_torch(channels, size):
     guide = layer.step.grey if channels == 1 else layer.step.colour
     results = []
     for layer.backend in ("fused", "torch"):
-        with kernels_of(layer.backend, "learned step", "learned step backward"):
+        with kernels_of(layer.backend, *LEARNING):
             y = layer(x, sigma)
             grads = torch.autograd.grad(y.square().sum(), [x, sigma, *guide.parameters()])
         results.append([y, *grads])
@@ -95,6 +95,41 @@ def test_the_kernel_of_the_network_equals_torch(channels, widths, size):
         with torch.no_grad(), kernels_of(backend, "convolution"):
             results.append(guide(x, backend))
     assert_close(*results, atol=1e-12, rtol=0)
+
+
+@pytest.mark.parametrize("widths", [(20, 6), (32, 48, 16)])
+@pytest.mark.parametrize("shape", [(2, 2, 6, 7), (3, 6, 45, 150)])
+def test_the_gradients_of_the_network_equal_torch(widths, shape, threads):
+    guide = Guide(shape[1] // 2, widths, (2, 1, 1)[: len(widths)], outputs=0).double()
+    x, results = torch.randn(shape, dtype=f64, requires_grad=True), []
+    for backend, count in (("torch", 1), ("fused", 1), ("fused", 3)):
+        threads(count)
+        with kernels_of(backend, "convolution", "convolution backward"):
+            loss = guide(x, backend).sin().sum()
+            results.append(torch.autograd.grad(loss, [x, *guide.parameters()]))
+    assert_close(results[1], results[0], atol=1e-10, rtol=0)
+    assert torch.equal(results[2][1], results[1][1])  # the stem's weights
+
+
+@both_channels
+def test_a_training_step_with_frozen_parts_equals_torch(channels):
+    layer, x, results = tm.LearnedMONTE.pretrained("fast"), noisy(2, channels, (24, 40)), []
+    guide = layer.step.grey if channels == 1 else layer.step.colour
+    for part in guide.stem, guide.levels.before, guide.levels.coarser[2]:
+        part.requires_grad_(False)
+    weights = [weight for weight in guide.parameters() if weight.requires_grad]
+    for layer.backend in ("fused", "torch"):
+        with kernels_of(layer.backend, *LEARNING, "walls"):
+            grads = torch.autograd.grad(layer(x, 0.1).square().sum(), weights)
+        results.append(torch.cat([grad.flatten() for grad in grads]))
+    assert (results[0] - results[1]).norm() < 1e-3 * results[1].norm()
+
+
+def test_with_gradients_a_weight_of_another_shape_is_left_to_torch():
+    layer = tiny()
+    layer.step.grey.stem.weight.data = layer.step.grey.stem.weight.data[:, :4]
+    with pytest.raises(RuntimeError, match="channels"):
+        layer(noisy(), 0.1)
 
 
 def test_colour_may_have_its_own_widths_and_dilations(tmp_path):

@@ -25,7 +25,7 @@ def to_opponent(rgb: Tensor) -> Tensor:
 
 
 def from_opponent(opponent: Tensor) -> Tensor:
-    y, rb, gm = opponent[:, 0] / 3**0.5, opponent[:, 1] / 2**0.5, opponent[:, 2] / 6**0.5
+    y, rb, gm = (own / n**0.5 for own, n in zip(opponent.unbind(1), (3, 2, 6), strict=True))
     magenta = y - gm
     return torch.stack([magenta + rb, torch.add(y, gm, alpha=2), magenta - rb], 1)
 

@@ -40,7 +40,7 @@ def cropped(x: Tensor, axis: int, height: int, width: int) -> Tensor:
     for along, size in enumerate((height, width), axis):
         if torch.compiler.is_compiling():  # a view would tie the graph to whether any is cut off
             x = x.index_select(along, torch.arange(size, device=x.device))
-        else:
+        elif not is_eager(x) or size < x.shape[along]:  # the gradient of any view is a copy
             x = x.narrow(along, 0, size)
     return x
 
@@ -99,8 +99,26 @@ class _Level(nn.Module):
 def convolve(
     kernel: Kernel, kind: Convolution, conv: nn.Module, x: Any, onto: Tensor | None = None
 ) -> Tensor:
-    result: Tensor = kernel.run(kind, x, conv.weight, conv.bias, onto)
+    layer: Any = conv.weight, conv.bias
+    if kind is not Convolution.ACROSS and kernel.rule is not None and torch.is_grad_enabled():
+        inputs = x, *(tensor.to(x) for tensor in layer), *([] if onto is None else [onto])
+        if any(tensor.requires_grad for tensor in inputs):
+            return kernel.rule.apply(_convolved, inputs, kind)[0]
+    result: Tensor = kernel.run(kind, x, *layer, onto)
     return result
+
+
+def _convolved(x: Tensor, weight: Tensor, bias: Tensor, *rest: Any) -> Tensor:
+    """`convolve` in plain torch, for second derivatives. Its kind comes last."""
+    *finer, kind = rest
+    if kind is Convolution.STEM:
+        return F.conv2d(unshuffled(x), weight, bias, padding=1).abs().movedim(1, 3)
+    planes = x.movedim(3, 1)
+    if kind is Convolution.RESIDUAL:
+        return x + F.conv2d(planes, weight, bias, padding=1).relu().movedim(1, 3)
+    if kind is Convolution.HALVE:
+        return F.conv2d(planes, weight, bias, stride=2).movedim(1, 3)
+    return F.interpolate(F.conv2d(planes, weight, bias), scale_factor=2).movedim(1, 3).add(*finer)
 
 
 class Guide(nn.Module):

@@ -15,6 +15,12 @@ from .mean import IN_PLANE, Guidance, learned_step, padded_to_even
 from .network import Guide, cropped
 
 
+def _in_groups(image: Tensor) -> list[Tensor]:
+    """Luminance and any colour differences. The gradient of a slice would be a whole image."""
+    parts = [image] if image.shape[1] == 1 else image.split([1, 2], 1)
+    return [part.contiguous() for part in parts]
+
+
 @register
 class LearnedMean(Step):
     """`u ← Σ wₖ·vₖ`, where the `vₖ` are the pixel, its eight neighbours at a dilation, and `u0`.
@@ -121,20 +127,22 @@ class LearnedMean(Step):
         guide = self.grey if u.shape[1] == 1 else self.colour
         if n == 0:
             _, limits, features = self._features(state)
-            guidance = Guidance(features, padded_to_even(u0), padded_to_even(limits).contiguous())
+            parts = (_in_groups(padded_to_even(image)) for image in (u0, limits))
+            guidance = tuple(Guidance(features, *own) for own in zip(*parts, strict=True))
         else:
             guidance = state.carry
         walled, means = walls.walled_in(u, state.mask), []
-        shared = None if self.chroma_dilations else padded_to_even(walled, self.dilations[n])
-        for k, (group, dilations) in enumerate(self._groups(u.shape[1])):
-            padded = (
-                padded_to_even(walled[:, group], dilations[n])
-                if shared is None
-                else shared[:, group]
+        if self.chroma_dilations:
+            borders = self.dilations[n], self.chroma_dilations[n]
+            padded = list(map(padded_to_even, _in_groups(walled), borders))
+        else:
+            padded = _in_groups(padded_to_even(walled, self.dilations[n]))
+        for k, own in enumerate(guidance):
+            images, head = (
+                (padded[k], own.u0, own.limits),
+                guide.head(n + k * len(self.dilations), u),
             )
-            images = padded, guidance.u0[:, group], guidance.limits[:, group]
-            head = guide.head(n + k * len(self.dilations), u)
-            inputs = *(image[:, :, None] for image in images), guidance.features, *head
+            inputs = *(image[:, :, None] for image in images), own.features, *head
             means.append(learned_step(inputs, IN_PLANE, state.backend).squeeze(2))
         new = cropped(torch.cat(means, 1) if means[1:] else means[0], 2, *u.shape[2:])
         new = new if state.mask is None else torch.where(state.mask, new, u)

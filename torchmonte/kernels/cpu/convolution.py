@@ -3,6 +3,9 @@
 The 3×3 ones take 16 products for each 2×2 block of pixels, rather than 36: Lavin and Gray, *Fast
 algorithms for convolutional neural networks*. Larger blocks would save more, but would let rounding
 depend on pixels outside the 3×3 window, and tiles would no longer give the untiled result.
+
+The gradient of a 3×3 convolution's input is a 3×3 convolution too, and takes the same kernel.
+That of its weights also takes 16 products a block. Between the levels, the gradients are torch's.
 """
 
 from collections.abc import Sequence
@@ -17,16 +20,21 @@ from torch import Tensor
 from torch.utils.weak import WeakIdKeyDictionary
 
 from ..registry import Kernel
+from ..rules import Rule, Tensors
 from ..schemes import Convolution
 from . import pool
 from .arrays import aligned_empty, to_arrays
 from .jit import Pointer, at, inline, keep_alive, kernel
-from .matrix import ROWS, product
+from .matrix import ROWS, add_outer_products, clear, product
 from .memory import load, load_some, store, store_some
 from .rows import aligned_zeros
-from .vector import LANES, Vector, maximum
+from .vector import LANES, Vector, maximum, sign
 
 _PACKED = WeakIdKeyDictionary()
+# What becomes of a 3×3 convolution. The last two are then added to other features.
+_AS_IT_IS, _MAGNITUDE, _ADDED, _RECTIFIED = range(4)
+# A weight's gradient is summed in parts of this size, and so many blocks at a time.
+_PIXELS_A_PART, _MOST_PARTS, _BLOCKS = 2048, 32, 32
 
 
 @inline
@@ -79,26 +87,28 @@ def _transform_outputs(p: Pointer, term: int) -> tuple:
     return (a[0] + b[0] + c[0], b[0] - c[0] - d[0]), (a[1] + b[1] + c[1], b[1] - c[1] - d[1])
 
 
+@inline
+def _four_rows(x: NDArray, image: int, y: int, zeros: Pointer) -> tuple:
+    """Those that the blocks in rows `y` and `y + 1` see."""
+    height, line = x.shape[1], x.shape[2] * x.shape[3]
+    row = at(x, (image * height + y) * line)
+    above, below = at(row, -line) if y > 0 else zeros, at(row, line) if y + 1 < height else zeros
+    return above, row, below, at(row, 2 * line) if y + 2 < height else zeros
+
+
 @kernel
 def _three_by_three(start: int, stop: int, out: NDArray, x: NDArray, layer: tuple) -> None:
-    (weights, bias, residual), (_, height, width, channels) = layer, x.shape
+    (weights, bias, ending, onto), (_, height, width, channels) = layer, x.shape
     outputs, pitch, padded = out.shape[3], _whole_vectors(channels), weights.shape[2]
     # The spare vector keeps a block's terms out of one cache set.
     term_in, term_out, blocks = ROWS * pitch + LANES, ROWS * padded + LANES, -(-width // 2)
     scratch = aligned_zeros(16 * (term_in + term_out) + width * channels, x)
     inputs, products = at(scratch, 0), at(scratch, 16 * term_in)
-    zeros, line = at(products, 16 * term_out), width * channels
+    zeros = at(products, 16 * term_out)
     for unit in range(start, stop):
         image, pair = divmod(unit, -(-height // 2))
         y = 2 * pair
-        row = at(x, (image * height + y) * line)
-        below = at(row, line) if y + 1 < height else zeros
-        rows = (
-            at(row, -line) if y > 0 else zeros,
-            row,
-            below,
-            at(row, 2 * line) if y + 2 < height else zeros,
-        )
+        rows = _four_rows(x, image, y, zeros)
         for first in range(0, blocks, ROWS):
             last = min(first + ROWS, blocks)
             _transform_inputs(inputs, rows, (first, last), (width, channels, pitch, term_in))
@@ -120,9 +130,77 @@ def _three_by_three(start: int, stop: int, out: NDArray, x: NDArray, layer: tupl
                             count = (outputs - c) * (y + i < height) * (2 * block + j < width)
                             k = ((image * height + y + i) * width + 2 * block + j) * outputs + c
                             value = pixels[i][j] + load(at(bias, 0), c)
-                            if residual:
-                                value = maximum(0, value) + load_some(at(x, 0), k, count)
-                            store_some(at(out, 0), k, value if residual else abs(value), count)
+                            if ending >= _ADDED:
+                                value = maximum(0, value) if ending == _RECTIFIED else value
+                                value += load_some(at(onto, 0), k, count)
+                            elif ending == _MAGNITUDE:
+                                value = abs(value)
+                            store_some(at(out, 0), k, value, count)
+    keep_alive(scratch)
+
+
+@inline
+def _spread(first: Vector, second: Vector) -> tuple:
+    """The transpose of `_combined`."""
+    return first, first + second, first - second, -second
+
+
+@inline
+def _gated(pointers: tuple, k: int, count: int, is_residual: bool) -> Vector:
+    """Store and return the gradient before the rectifier or the magnitude."""
+    gated, x, after, grad = pointers
+    rise = load_some(after, k, count)
+    if is_residual:
+        rise -= load_some(x, k, count)
+    value = sign(rise) * load_some(grad, k, count)
+    store_some(gated, k, value, count)
+    return value
+
+
+@kernel
+def _pull_back(
+    start: int, stop: int, sums: NDArray, gated: NDArray, arrays: tuple, is_residual: bool
+) -> None:
+    """A unit is a part of the rows. Its sums are the gradients of the 16 terms, then the bias's."""
+    x, outputs, (parts, lines, padded) = arrays[0], gated.shape[3], sums.shape
+    images, height, width, channels = x.shape
+    pitch, pairs, blocks = _whole_vectors(channels), -(-height // 2), -(-width // 2)
+    term_in, term_out = _BLOCKS * pitch + LANES, _BLOCKS * padded + LANES
+    scratch = aligned_zeros(16 * (term_in + term_out) + width * channels, x)
+    inputs, pulls = at(scratch, 0), at(scratch, 16 * term_in)
+    pointers = at(gated, 0), at(x, 0), at(arrays[1], 0), at(arrays[2], 0)
+    for part in range(start, stop):
+        own, bias = at(sums, part * lines * padded), at(sums, ((part + 1) * lines - 1) * padded)
+        clear(own, lines * padded // LANES)
+        for unit in range(images * pairs * part // parts, images * pairs * (part + 1) // parts):
+            image, y = unit // pairs, unit % pairs * 2
+            rows = _four_rows(x, image, y, at(pulls, 16 * term_out))
+            for first in range(0, blocks, _BLOCKS):
+                last = min(first + _BLOCKS, blocks)
+                _transform_inputs(inputs, rows, (first, last), (width, channels, pitch, term_in))
+                for block in range(first, last):
+                    right, below = 2 * block + 1 < width, y + 1 < height
+                    for c in range(0, outputs, LANES):
+                        k, n = ((image * height + y) * width + 2 * block) * outputs + c, outputs - c
+                        under = k + width * outputs
+                        west = _spread(
+                            _gated(pointers, k, n, is_residual),
+                            _gated(pointers, under, n * below, is_residual),
+                        )
+                        east = _spread(
+                            _gated(pointers, k + outputs, n * right, is_residual),
+                            _gated(pointers, under + outputs, n * right * below, is_residual),
+                        )
+                        store(bias, c, load(bias, c) + (west[1] + east[1]))
+                        target = at(pulls, (block - first) * padded + c)
+                        for i in range(4):
+                            terms = _spread(west[i], east[i])
+                            for j in range(4):
+                                store(target, (4 * i + j) * term_out, terms[j])
+                for t in range(16):
+                    left, pulled = at(inputs, t * term_in), at(pulls, t * term_out)
+                    sizes = last - first, channels, pitch, padded
+                    add_outer_products(at(own, t * pitch * padded), left, pulled, sizes)
     keep_alive(scratch)
 
 
@@ -247,6 +325,17 @@ def _run_across(slices: Sequence[Tensor | None], weight: Tensor, bias: Tensor) -
     return torch.from_numpy(out).view(own.shape)
 
 
+def _run_three_by_three(
+    x: Tensor, layer: tuple[NDArray, ...], outputs: int, ending: int, onto: Tensor | None = None
+) -> Tensor:
+    """An ending that adds does so to `x`, unless `onto` is given."""
+    (features,), (count, height, width, _) = to_arrays(x), x.shape
+    out = aligned_empty((count, height, width, outputs), features)
+    layer = *layer, ending, features if onto is None else to_arrays(onto)[0]
+    pool.run(_three_by_three, count * -(-height // 2), out.size, out, features, layer)
+    return torch.from_numpy(out)
+
+
 def run(kind: Convolution, x: Any, weight: Tensor, bias: Tensor, onto: Tensor | None) -> Tensor:
     """`weight` is laid out as torch has it. `DOUBLE` adds to `onto`, in place.
 
@@ -254,18 +343,78 @@ def run(kind: Convolution, x: Any, weight: Tensor, bias: Tensor, onto: Tensor | 
     """
     if kind is Convolution.ACROSS:
         return _run_across(x, weight, bias)
-    x = _unshuffled(x) if kind is Convolution.STEM else x
-    (features,), (count, height, width, _) = to_arrays(x), x.shape
-    if kind in (Convolution.HALVE, Convolution.DOUBLE):
-        work, flag = _between_levels, kind is Convolution.HALVE
-        height, width = height >> flag, width >> flag
-        units = count * height
-    else:
-        work, flag, units = _three_by_three, kind is Convolution.RESIDUAL, count * -(-height // 2)
-    shape = count, height, width, len(weight)
+    if kind is Convolution.STEM:
+        planes = _unshuffled(x)
+        return _run_three_by_three(planes, _packed(kind, weight, bias, x), len(weight), _MAGNITUDE)
+    if kind is Convolution.RESIDUAL:
+        return _run_three_by_three(x, _packed(kind, weight, bias, x), len(weight), _RECTIFIED)
+    (features,), (count, height, width, _), halves = (
+        to_arrays(x),
+        x.shape,
+        kind is Convolution.HALVE,
+    )
+    shape = count, height >> halves, width >> halves, len(weight)
     out = aligned_empty(shape, features) if onto is None else to_arrays(onto)[0]
-    pool.run(work, units, out.size, out, features, (*_packed(kind, weight, bias, x), flag))
+    layer = *_packed(kind, weight, bias, x), halves
+    pool.run(_between_levels, count * shape[1], out.size, out, features, layer)
     return torch.from_numpy(out)
 
 
-KERNEL = Kernel(run)
+def forward(inputs: Tensors, kind: Convolution) -> Tensors:
+    """`run`, which changes no input, and what the gradient needs. The finer level comes last."""
+    x, weight, bias, *finer = inputs
+    if kind is Convolution.STEM:
+        planes = _unshuffled(x)
+        signed = _run_three_by_three(planes, _packed(kind, weight, bias, x), len(weight), _AS_IT_IS)
+        return signed.abs(), signed, planes
+    onto = finer[0].clone(memory_format=torch.contiguous_format) if finer else None
+    out = run(kind, x, weight, bias, onto)
+    return out, out.detach()
+
+
+def _backward_three_by_three(
+    inputs: Tensors, kept: Tensors, grad: Tensor, is_residual: bool
+) -> tuple[Tensor | None, ...]:
+    x, weight, bias = inputs
+    arrays = to_arrays(x if is_residual else kept[1], kept[0], grad)
+    (count, height, width, channels), outputs = arrays[0].shape, len(weight)
+    # The parts depend on the shape alone, so that the threads do not change how the sums round.
+    parts = min(_MOST_PARTS, -(-count * height * width // _PIXELS_A_PART))
+    pitch, padded = channels + -channels % LANES, outputs + -outputs % LANES
+    gated, sums = (
+        aligned_empty(shape, arrays[0])
+        for shape in (tuple(grad.shape), (parts, 16 * pitch + 1, padded))
+    )
+    pool.run(_pull_back, parts, gated.size, sums, gated, arrays, is_residual)
+    total, of_x = torch.from_numpy(sums).sum(0)[:, :outputs], None
+    terms = total[:-1].unflatten(0, (16, pitch))[:, :channels].flatten(1)
+    of_weight = (_weight_transform(x.dtype).T @ terms).view(3, 3, channels, outputs)
+    if x.requires_grad:
+        turned = weight.transpose(0, 1).flip(2, 3)
+        layer = _pack(Convolution.RESIDUAL, turned, bias.new_zeros(channels), x)
+        ending = _ADDED if is_residual else _AS_IT_IS
+        of_x = _run_three_by_three(torch.from_numpy(gated), layer, channels, ending, grad)
+        of_x = of_x if is_residual else F.pixel_shuffle(of_x.movedim(3, 1), 2)
+    return of_x, of_weight.permute(3, 2, 0, 1).contiguous(), total[-1]
+
+
+def backward(
+    inputs: Tensors, kept: Tensors, grad: Tensor, kind: Convolution
+) -> tuple[Tensor | None, ...]:
+    """The gradients of the inputs, given that of the result."""
+    if kind in (Convolution.STEM, Convolution.RESIDUAL):
+        return _backward_three_by_three(inputs, kept, grad, kind is Convolution.RESIDUAL)
+    (x, weight, bias, *finer), planes = inputs, grad.contiguous().movedim(3, 1)
+    planes = F.avg_pool2d(planes, 2, divisor_override=1) if finer else planes
+    geometry = weight.shape[2:], [0, 0], [1, 1], False, [0, 0], 1
+    of_x, *of_layer = torch.ops.aten.convolution_backward(
+        planes, x.movedim(3, 1), weight, bias.shape, *geometry, [True] * 3
+    )
+    return of_x.movedim(1, 3), *of_layer, *[grad] * len(finer)
+
+
+def _as_for_run(inputs: Tensors, kind: Convolution) -> tuple:
+    return (kind, *inputs, None)[:5]
+
+
+KERNEL = Kernel(run, Rule(forward, backward), as_for_run=_as_for_run)

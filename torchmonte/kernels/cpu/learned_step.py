@@ -18,7 +18,7 @@ from ..schemes import Stencil
 from . import pool
 from .arrays import to_arrays, to_tensors
 from .jit import Pointer, at, inline, keep_alive, kernel
-from .matrix import add_product, clear
+from .matrix import add_product, add_transposed, clear
 from .memory import (
     gather_tile,
     load,
@@ -38,7 +38,7 @@ class Inputs(NamedTuple):
     u0: NDArray
     limits: NDArray
     features: NDArray
-    matrix: NDArray
+    transposed: NDArray  #: the matrix, as (features, logits)
     bias: NDArray
     #: From a pixel to each neighbour in `padded`. A tuple's length is known at compilation.
     offsets: tuple[int, ...]
@@ -62,7 +62,7 @@ def _tile_logits(logits: Pointer, tile: Pointer, inputs: Inputs, unit: int, firs
         gather_tile(at(tile, k * LANES), source, depth, blocks - first, depth - k)
     for k in range(count):
         store(logits, k * LANES, splat(logits, bias[k]))
-    add_product(logits, at(inputs.matrix, 0), tile, count, depth)
+    add_transposed(logits, (at(inputs.transposed, 0), count), tile, count, depth)
 
 
 @inline
@@ -164,7 +164,7 @@ def _pull_back(
 @inline
 def _pull_back_head(grads: Gradients, inputs: Inputs, scratch: tuple, place: tuple) -> None:
     """From the gradients of a tile's logits to those of the bias, the matrix and the features."""
-    (logits, tile, transposed), (image, unit, first) = scratch, place
+    (logits, tile, matrix), (image, unit, first) = scratch, place
     features, count = inputs.features, 4 * (len(inputs.offsets) + 1)
     blocks, depth = features.shape[2:]
     for k in range(0, count * LANES, LANES):
@@ -177,13 +177,13 @@ def _pull_back_head(grads: Gradients, inputs: Inputs, scratch: tuple, place: tup
         sums = at(grads.matrix, (image * grads.matrix.shape[1] * LANES + k) * count)
         add_product(sums, logits, tile, count, LANES)
         clear(tile, LANES)
-        add_product(tile, at(transposed, k * count), logits, LANES, count)
+        add_transposed(tile, (at(matrix, k), matrix.shape[1]), logits, LANES, count)
         scatter_tile(at(grads.features, corner), tile, depth, rows, depth - k)
 
 
 @kernel
 def _backward(
-    start: int, stop: int, grads: Gradients, inputs: Inputs, transposed: NDArray, grad: NDArray
+    start: int, stop: int, grads: Gradients, inputs: Inputs, matrix: NDArray, grad: NDArray
 ) -> None:
     padded, u0, offsets = inputs.padded, inputs.u0, inputs.offsets
     (_, channels, slices, height, width), candidates = u0.shape, len(offsets) + 1
@@ -208,7 +208,7 @@ def _backward(
                     _pull_back(pulls, weights, pixels, images, targets)
                 for k in range(candidates):  # the logits give way to their gradients
                     store_pairs(*_quarter(logits, k, quarter), load(pulls, k * LANES))
-            _pull_back_head(grads, inputs, (logits, tile, transposed), (image, unit, first))
+            _pull_back_head(grads, inputs, (logits, tile, matrix), (image, unit, first))
     keep_alive(scratch)
 
 
@@ -217,7 +217,7 @@ def _inputs(tensors: Tensors, stencil: Stencil) -> Inputs:
     _, _, slices, rows, pitch = padded.shape
     beyond, border = (slices - u0.shape[2]) // 2, (rows - u0.shape[3]) // 2
     offsets = tuple((z * beyond * rows + y * border) * pitch + x * border for z, y, x in stencil)
-    return Inputs(padded, u0, limits, features, matrix, bias, offsets)
+    return Inputs(padded, u0, limits, features, matrix.T.copy(), bias, offsets)
 
 
 def run(tensors: Tensors, stencil: Stencil) -> Tensor:
@@ -233,7 +233,7 @@ def backward(
 ) -> tuple[Tensor | None, ...]:
     """The gradients of the inputs, given that of the result."""
     inputs = _inputs(tensors, stencil)
-    u0, features, (logits, depth) = inputs.u0, inputs.features, inputs.matrix.shape
+    u0, features, (depth, logits) = inputs.u0, inputs.features, inputs.transposed.shape
     grads = Gradients(
         np.zeros_like(inputs.padded),
         np.zeros_like(u0),
@@ -241,9 +241,9 @@ def backward(
         np.zeros((len(u0), -(-depth // LANES), logits, LANES), u0.dtype),
         np.zeros((len(u0), logits, LANES), u0.dtype),
     )
-    transposed = np.zeros((depth + LANES, logits), u0.dtype)
-    transposed[:depth] = inputs.matrix.T
-    pool.run(_backward, len(u0), features.size, grads, inputs, transposed, *to_arrays(grad))
+    matrix = np.zeros((logits, depth + -depth % LANES), u0.dtype)
+    matrix[:, :depth] = inputs.transposed.T
+    pool.run(_backward, len(u0), features.size, grads, inputs, matrix, *to_arrays(grad))
     head = np.hstack(grads.matrix.sum(0))[:, :depth], grads.bias.sum(0).sum(1)
     of_images, others = (grads.padded, grads.u0), (grads.features, *head)
     return *to_tensors(*of_images), None, *to_tensors(*others)

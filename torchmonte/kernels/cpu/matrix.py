@@ -19,10 +19,11 @@ def clear(vectors: Pointer, count: int) -> None:
         store(vectors, k * LANES, splat(vectors, 0))
 
 
-def _block(rows: int, vectors: int, adds: bool) -> Any:
+def _block(rows: int, vectors: int, adds: bool, transposed: bool = False) -> Any:
     """`out = numbers · weights`, or `+=`, for a block of `rows` by `vectors`.
 
     Each of the three is a pointer and the distance between its rows. `depth` is the inner size.
+    Numbers that are stored `transposed` lie side by side, which spares the loop their addresses.
     """
 
     def typer(_: Any, out: Any, numbers: Any, weights: Any, depth: Any) -> Any:
@@ -47,7 +48,8 @@ def _block(rows: int, vectors: int, adds: bool) -> Any:
             with cgutils.for_range(builder, args[3]) as loop:
                 row = [builder.load(vector_at(2, loop.index, v), align=4) for v in range(vectors)]
                 for r in range(rows):
-                    number = broadcast(builder, builder.load(address(1, index(r), loop.index)))
+                    place = (loop.index, index(r)) if transposed else (index(r), loop.index)
+                    number = broadcast(builder, builder.load(address(1, *place)))
                     for v, weight in enumerate(row):
                         term = builder.fmul(number, weight, flags=("contract",))
                         total = builder.fadd(builder.load(sums[r, v]), term, flags=("contract",))
@@ -64,6 +66,9 @@ def _block(rows: int, vectors: int, adds: bool) -> Any:
 
 _add_8_by_1, add_9_by_1 = _block(8, 1, adds=True), _block(9, 1, adds=True)
 _12_by_1, _6_by_2, _4_by_3 = (_block(ROWS // n, n, adds=False) for n in (1, 2, 3))
+_add_transposed_1, _add_transposed_2, _add_transposed_3 = (
+    _block(rows, n, adds=True, transposed=True) for rows, n in ((8, 1), (4, 2), (4, 3))
+)
 
 
 @inline
@@ -75,6 +80,40 @@ def add_product(out: Pointer, matrix: Pointer, vectors: Pointer, rows: int, colu
 
 
 @inline
+def add_transposed(out: Pointer, matrix: tuple, vectors: Pointer, rows: int, columns: int) -> None:
+    """`add_product`, given the matrix's transpose and the distance between the rows of that."""
+    for row in range(0, rows, 8):
+        own = at(matrix[0], row), matrix[1]
+        _add_transposed_1((at(out, row * LANES), LANES), own, (vectors, LANES), columns)
+
+
+@inline
+def add_outer_products(out: Pointer, left: Pointer, right: Pointer, sizes: tuple) -> None:
+    """`out += leftᵀ · right`, whose rows are rounded up to a multiple of 8.
+
+    The sizes are the count of the rows of both, the width of `left` and the distance between its
+    rows, and the width of the other two, which is a multiple of `LANES`.
+    """
+    depth, rows, pitch, width = sizes
+    vectors = _vectors_at_once(width)
+    for k in range(0, width, vectors * LANES):
+        for row in range(0, rows, 8 if vectors == 1 else 4):
+            target, own = (at(out, row * width + k), width), (at(left, row), pitch)
+            if vectors == 3:
+                _add_transposed_3(target, own, (at(right, k), width), depth)
+            elif vectors == 2:
+                _add_transposed_2(target, own, (at(right, k), width), depth)
+            else:
+                _add_transposed_1(target, own, (at(right, k), width), depth)
+
+
+@inline
+def _vectors_at_once(width: int) -> int:
+    count = width // LANES
+    return 3 if count % 3 == 0 else 2 if count % 2 == 0 else 1
+
+
+@inline
 def product(out: Pointer, numbers: Pointer, weights: Pointer, sizes: tuple) -> None:
     """`out = numbers · weights`, for `ROWS` rows.
 
@@ -82,8 +121,7 @@ def product(out: Pointer, numbers: Pointer, weights: Pointer, sizes: tuple) -> N
     other two, which is a multiple of `LANES`.
     """
     pitch, depth, width = sizes
-    count = width // LANES
-    vectors = 3 if count % 3 == 0 else 2 if count % 2 == 0 else 1
+    vectors = _vectors_at_once(width)
     for k in range(0, width, vectors * LANES):
         right = at(weights, k), width
         for row in range(0, ROWS, ROWS // vectors):
