@@ -331,8 +331,8 @@ def _run_three_by_three(
     """An ending that adds does so to `x`, unless `onto` is given."""
     (features,), (count, height, width, _) = to_arrays(x), x.shape
     out = aligned_empty((count, height, width, outputs), features)
-    layer = *layer, ending, features if onto is None else to_arrays(onto)[0]
-    pool.run(_three_by_three, count * -(-height // 2), out.size, out, features, layer)
+    finished = *layer, ending, features if onto is None else to_arrays(onto)[0]
+    pool.run(_three_by_three, count * -(-height // 2), out.size, out, features, finished)
     return torch.from_numpy(out)
 
 
