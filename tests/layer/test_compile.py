@@ -9,7 +9,7 @@ from torch.testing import assert_close
 
 import torchmonte as tm
 from tests.support.images import noisy
-from tests.support.kernels import kernels_run
+from tests.support.kernels import LEARNING, kernels_run
 from tests.support.layers import LAYERS, small
 from torchmonte.layer import operators
 
@@ -35,7 +35,7 @@ def with_gradients(call, layer, x, *others):
     [
         ("monte", ["monte", "monte backward"]),
         ("end", ["splitting", "splitting backward"]),
-        ("learned", ["learned step", "learned step backward"]),
+        ("learned", LEARNING),
     ],
 )
 def test_a_compiled_layer_runs_its_kernels_once(name, kernels):

@@ -8,7 +8,7 @@ from torch.testing import assert_close
 
 import torchmonte as tm
 from tests.support.images import noisy, scattered
-from tests.support.kernels import kernels_of
+from tests.support.kernels import LEARNING, kernels_of
 from tests.support.layers import LAYERS, PRESETS, tiny
 from tests.support.strategies import images, sigmas
 from torchmonte import equation as eq
@@ -112,7 +112,7 @@ def test_the_learned_kernel_runs_under_a_mask_and_beside_walls(channels):
     valid = scattered(x, 0.1)
     x.requires_grad_()
     for layer.backend, layer.tile in (("fused", 8), ("torch", None)):
-        with kernels_of(layer.backend, "learned step", "learned step backward"):
+        with kernels_of(layer.backend, *LEARNING):
             y = layer(x, 0.1, valid)
             results.append([y, *torch.autograd.grad(y.sin().sum(), x)])
     assert_close(*results)
