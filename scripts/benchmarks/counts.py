@@ -32,9 +32,10 @@ def _whole_calls() -> None:
     small = colour[0].unfold(1, 128, 128).unfold(2, 128, 128).flatten(1, 2).transpose(0, 1)
     photons = tm.noise.PoissonGaussian(0.05)(colour, torch.Generator().manual_seed(0))
     for name, images, arguments, most in (
-        ("512² colour", colour, (), 1200),
-        ("512² colour, with photon noise", photons, (), 1200),
-        ("16 colour images of 128²", small, (), 1200),
+        ("512² colour", colour, (), 400),
+        ("512² colour, with photon noise", photons, (), 400),
+        ("512² grey", colour[:, :1], (), 400),
+        ("16 colour images of 128²", small, (), 400),
         ("512² colour, sigma given", colour, (0.1,), 250),
         ("end, sigma given", colour[:, :1], (0.1, "end"), 120),
         ("end, sigma not given", colour[:, :1], (None, "end"), 120),

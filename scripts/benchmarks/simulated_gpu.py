@@ -1,13 +1,15 @@
 """A stand-in for a CUDA GPU, which counts launches, waits and memory. It gives no timings.
 
 The meta device plays the GPU. Each of its storages is backed by one on the CPU, so that code which
-reads numbers back takes the same branches as it would on real hardware.
+reads numbers back takes the same branches as it would on real hardware. Triton's kernels are not
+run. The plan rests on those that look at the noise, so their definitions fill in their results.
 """
 
 import weakref
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from typing import Any, NamedTuple
 from unittest import mock
 
@@ -18,6 +20,7 @@ from torch.utils._pytree import tree_leaves, tree_map_only
 
 from torchmonte.core import memory
 from torchmonte.kernels import registry, self_check
+from torchmonte.noise.trials import Comparison
 
 GPU = torch.device("meta")
 
@@ -47,6 +50,15 @@ def _backed_by(tensor: Tensor) -> Tensor:
     _BACKING[id(storage)] = tensor.untyped_storage()
     weakref.finalize(storage, _BACKING.pop, id(storage), None)
     return twin
+
+
+def _filled_in(trial: Comparison, run: Callable[..., Any], *arguments: Any) -> Any:
+    """The launches of `run`, with the values of its definition, which runs on the CPU."""
+    results, own = run(*arguments), arguments[: len(arguments) - len(trial.numbers)]
+    values = trial.definition(*tree_map_only(Tensor, _backing, own))
+    for result, value in zip(tree_leaves(results), tree_leaves(values), strict=True):
+        _backing(result).copy_(value)
+    return results
 
 
 class Tally(TorchDispatchMode):
@@ -121,11 +133,11 @@ def simulated_gpu(
 
     Args:
         free: the bytes of free memory, or None if the device cannot tell.
-        triton: whether Triton's kernels are launched. They are counted and not run, so results are
-            right only without them.
+        triton: whether Triton's kernels are launched. They are counted and not run, so only the
+            noise and the plan are right with them.
         computes: whether tensors have values. Without, it is quick, and reading one is an error.
     """
-    tally, new_tensor = Tally(computes), torch.tensor
+    tally, new_tensor, find_kernel = Tally(computes), torch.tensor, registry.find
 
     def tensor(data: Any, *, device: Any = None, **options: Any) -> Tensor:
         return new_tensor(data, **options).to(device)  # or torch would drop the values
@@ -133,10 +145,17 @@ def simulated_gpu(
     def device_kind(x: Tensor) -> str:
         return ("cuda" if triton else "other") if x.is_meta else x.device.type
 
+    def find(operation: str, backend: str, *tensors: Tensor, **options: Any) -> Any:
+        kernel, trial = find_kernel(operation, backend, *tensors, **options), options.get("trial")
+        if kernel and computes and tensors[0].is_meta and isinstance(trial, Comparison):
+            return kernel._replace(run=partial(_filled_in, trial, kernel.run))
+        return kernel
+
     patches: list[tuple[Any, str, Any]] = [
         (torch, "tensor", tensor),
         (torch._C, "_len_torch_dispatch_stack", lambda: 0),  # the tally is no tracer
         (registry, "_device_kind", device_kind),
+        (registry, "find", find),
         (self_check, "passes", lambda *_: True),
         (memory, "free_bytes", lambda device: int(free) if free and device == GPU else None),
     ]

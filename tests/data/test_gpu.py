@@ -51,7 +51,7 @@ def test_colour_is_computed_one_way_only(sigma):
 
 @pytest.mark.parametrize(
     ("options", "launches"),
-    [({}, 1200), ({"sigma": 0.1}, 250), ({"sigma": 0.1, "method": "end"}, 120)],
+    [({}, 450), ({"sigma": 0.1}, 250), ({"sigma": 0.1, "method": "end"}, 120)],
 )
 def test_launches_and_waits_stay_within_their_bounds(options, launches):
     x = tm.noise.PoissonGaussian(0.02)(photographs(16))
@@ -60,6 +60,30 @@ def test_launches_and_waits_stay_within_their_bounds(options, launches):
         x = x.to(GPU)
         second_call(tally, lambda: tm.denoise(x, **options))
     assert tally.launches.total() <= launches and tally.waits.total() <= 3
+
+
+def test_one_image_takes_at_most_400_launches_on_the_branches_of_the_cpu():
+    x = tm.noise.PoissonGaussian(0.02)(photographs(1, 96))
+    with on_a_gpu() as tally:
+        sent = x.to(GPU)
+        second_call(tally, lambda: tm.denoise(sent))
+        assert tally.launches.total() <= 400 and tally.launches["sigma_map_kernel"] == 1
+        sigma = tm.estimate_noise(sent).cpu()
+    assert_close(sigma, tm.estimate_noise(x), rtol=1e-3, atol=0)
+
+
+def test_a_strip_with_more_blocks_than_a_program_holds_is_ranked_by_torch():
+    x = noisy(size=(16, 150_000))
+    with on_a_gpu(computes=False) as tally:
+        tm.estimate_sigma(x.to(GPU))
+    assert "fit_law_kernel" in tally.kernels()
+    assert not {"block_levels_kernel", "law_inputs_kernel"} & tally.kernels()
+
+
+def test_the_torch_backend_looks_at_the_noise_without_kernels():
+    with on_a_gpu() as tally:
+        tm.denoise(noisy().to(GPU), method=tm.MONTE(steps=1, backend="torch"))
+    assert not tally.kernels()
 
 
 def floats_sent(tally):

@@ -12,6 +12,13 @@ from tests.support.images import noisy, picture
 from tests.support.layers import small
 from torchmonte.kernels import registry, shapes
 from torchmonte.learned import streaming
+from torchmonte.noise import blocks, estimator, jets
+
+ONLY_ON_A_GPU = {
+    "block levels": blocks._OF_LEVELS,
+    "law inputs": estimator._OF_INPUTS,
+    "window features": jets._OF_WINDOWS,
+}
 
 
 def outcome(layer, x):
@@ -64,23 +71,30 @@ def calls_of_every_kernel():
         small("volume", learnable=False)(x, 0.1 + x)
         for pivot in False, True:
             tm.solve_tridiagonal(x, 9 + x, x, x.double() if pivot else x, pivot=pivot)
-    return {name: calls[check][1] for name, check in shapes.CHECKS.items()}
+    found = {name: calls[check][1] for name, check in shapes.CHECKS.items() if check in calls}
+    for name, trial in ONLY_ON_A_GPU.items():
+        found[name] = *trial.example(torch.float32), *trial.numbers
+    assert set(found) == set(shapes.CHECKS)
+    return found
 
 
 def test_every_kernel_refuses_each_tensor_that_is_cut_short():
     assert set(shapes.CHECKS) == {operation for operation, _ in registry.MODULES}
     for operation, arguments in calls_of_every_kernel().items():
         kernel, (leaves, structure) = registry._load(operation, "cpu"), tree_flatten(arguments)
+        run = shapes.CHECKS[operation] if operation in ONLY_ON_A_GPU else kernel.run
         tensors = [k for k, leaf in enumerate(leaves) if isinstance(leaf, torch.Tensor)]
         refused = 0
         # The estimator's own weights come from the package, and a curve may have any length.
         for k in tensors[: 6 if operation == "noise law" else None]:
+            if operation == "law inputs" and k == 4:  # the places, which it does not read
+                continue
             axis = 0 if operation == "sigma map" and k == 2 else -1
             if operation == "blocks" and k == 0:
                 shorter = leaves[k][..., :7]
             else:
                 shorter = leaves[k].narrow(axis, 0, leaves[k].shape[axis] - 1)
             with pytest.raises(shapes.ShapeMismatch):
-                kernel.run(*tree_unflatten([*leaves[:k], shorter, *leaves[k + 1 :]], structure))
+                run(*tree_unflatten([*leaves[:k], shorter, *leaves[k + 1 :]], structure))
             refused += 1
         assert refused >= 2, operation

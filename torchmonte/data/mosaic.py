@@ -77,7 +77,7 @@ def bounds_of(batch: State, bounds: NoiseBounds, grid: WindowGrid, mosaics: Tens
         tuple(min(max(0, (2 * start - MIDDLE) // 4), max(0, size - MIDDLE)) for start in starts)
         for starts, size in zip(grid[1:], sites.u.shape[-2:], strict=True)
     )
-    found = bound_noise(sites.u, sites.mask, WindowGrid(grid.slices, rows, columns))
+    found = bound_noise(sites.u, sites.mask, WindowGrid(grid.slices, rows, columns), batch.backend)
     own = NoiseBounds(*(t.unflatten(0, (-1, SITES**2)) for t in to_host(found, batch.u.device)))
     quantiles = (2 * own.quantiles).logsumexp(1) / 2 - math.log(SITES)
     pooled = quantiles, *(t.mean(1) for t in own[1:-1]), own.usable.all(1)

@@ -99,7 +99,7 @@ def make_plan(
         [t if t is None else thumbnail(colour.middle_slice(t)) for t in (x, batch.sigma, mask)],
         colour.sample_colour(x, mask) if may_be_colour and not is_split else None,
         mosaic.are_mosaics(x, mask, grid) if may_be_mosaic and learned and grid else None,
-        bound_noise(x, mask, grid) if is_estimated and grid else None,
+        bound_noise(x, mask, grid, batch.backend) if is_estimated and grid else None,
     )
     sample = to_host(sample, x.device)
     noise, (lows, highs), values, has_valid, thumbnails, colours, mosaics, bounds = sample

@@ -13,6 +13,8 @@ from .rules import Tensors
 from .schemes import Convolution, Explicit, Launch, NoKernel, Splitting, Stencil
 
 _ANY = None
+#: The most blocks to an image for the kernels that rank them. Only long, thin strips have more.
+BLOCKS_AT_ONCE = 4096
 
 
 class ShapeMismatch(NoKernel, RuntimeError):
@@ -137,12 +139,25 @@ def _walls(u0: Tensor, sigma: Tensor, _: Any) -> None:
 def _blocks(planes: Tensor, _: int, basis: Tensor, bands: Tensor) -> None:
     _expect("the planes", planes, _ANY, _ANY, *(max(8, n) for n in planes.shape[-2:]))
     _expect("the cosine basis", basis, 64, 64)
-    _expect("the bands", bands, _ANY, 64)
+    _expect("the bands", bands, min(16, len(bands)), 64)
 
 
 def _block_features(fine: Tensor, coarse: Tensor, on_grid: Tensor, _: float) -> None:
     _expect("the blocks", fine, _ANY, 7 + 15, len(on_grid))
     _expect("their surroundings", coarse, len(fine), 7 + 6, len(on_grid))
+
+
+def _block_levels(evidence: Tensors, _: Any) -> None:
+    count, n = len(evidence[0]), min(BLOCKS_AT_ONCE, evidence[0].shape[-1])
+    for values in evidence:
+        _expect("a value for each block", values, count, n)
+
+
+def _law_inputs(blocks: Tensors, field: Tensor, _: Any) -> None:
+    features, *by_block = blocks[:4]
+    _block_levels(tuple(by_block), None)
+    _expect("the features", features, len(by_block[0]), _ANY, by_block[0].shape[1])
+    _expect("the field's basis", field, _ANY, features.shape[2])
 
 
 def _noise_law(inputs: Tensors, forms: Tensor, layers: Any, sections: list[int], _: float) -> None:
@@ -163,6 +178,12 @@ def _sigma_map(inputs: Tensors, *_: Any) -> None:
     _expect("the field's rows", rows, *x.shape[:3], len(columns))
 
 
+def _window_features(jets: Tensor, partner: Tensor, unit: Tensor, *_: Any) -> None:
+    _expect("the responses", jets, _ANY, _ANY, 6, 3, 3, 64)
+    _expect("the next plane's responses", partner, *jets.shape)
+    _expect("the windows", unit, *jets.shape[:2], 48, 48)
+
+
 #: Each takes the arguments of its operation, and raises `ShapeMismatch`.
 CHECKS: dict[str, Callable[..., None]] = {
     "monte": _monte,
@@ -178,6 +199,9 @@ CHECKS: dict[str, Callable[..., None]] = {
     "walls": _walls,
     "blocks": _blocks,
     "block features": _block_features,
+    "block levels": _block_levels,
+    "law inputs": _law_inputs,
     "noise law": _noise_law,
     "sigma map": _sigma_map,
+    "window features": _window_features,
 }

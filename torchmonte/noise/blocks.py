@@ -17,7 +17,9 @@ from ..core import holes, stencil
 from ..core.stored import Stored
 from ..core.transfer import CPU, is_remote, uploaded
 from ..kernels import registry
+from ..kernels.shapes import BLOCKS_AT_ONCE
 from ..kernels.tracing import is_exporting
+from .trials import Comparison, draws, ramps
 
 SIDE = 8
 #: More blocks or slices than this, to a channel, add time but little accuracy.
@@ -36,6 +38,8 @@ _ROUNDING = 1e6
 # A block holds hot pixels if it is spiky, and this much louder than the grainy blocks, which must
 # be at least this share of all. The network copes with fewer hot blocks than this share.
 _HOT, _GRAINY_SHARE, _HOT_SHARE = 6.0, 0.03, 0.25
+# The range of a block of white noise, in σ. Its slope and its finest band are far above these.
+_RANGE_OF_NOISE, _STEADY, _GRAINY = 5.0, 0.7, 0.1
 # Among holes, a block needs this share of the valid pixels that the best one has.
 _VALID_SHARE = 0.75
 
@@ -47,7 +51,7 @@ class Blocks(NamedTuple):
     level: Tensor  #: (N, n): log σ, if all but the block's shading were white noise
     mean: Tensor  #: (N, n)
     usable: Tensor  #: (N, n): 1, or 0 for a block that cannot show the noise
-    places: Tensor  #: (3, n): depth, row and column, each from −1 to 1
+    places: Tensor  #: (3, n): depth, row and column, each from −1 to 1; on the CPU if they are kept
     independent: float | Tensor  #: the share of a block that no other block covers
 
     # Not properties, which torch 2.9 cannot trace on a named tuple.
@@ -230,7 +234,8 @@ def measure(x: Tensor, valid: Tensor | None, backend: str) -> Blocks:
     binned = planes[..., ::2, :] + planes[..., 1::2, :]
     binned = (binned[..., ::2] + binned[..., 1::2]) / 4
 
-    kernel, finish = (registry.find(name, backend, planes) for name in ("blocks", "block features"))
+    kernel = registry.find("blocks", backend, planes, trial=_OF_BLOCKS)
+    finish = registry.find("block features", backend, planes, trial=_OF_FEATURES)
     run, is_kept = kernel.run if kernel else describe, kernel or is_remote(planes)
     basis, *bands = uploaded(_cpu_matrices(x.dtype), x) if is_kept else _matrices(planes)
     fine, coarse = (
@@ -243,13 +248,19 @@ def measure(x: Tensor, valid: Tensor | None, backend: str) -> Blocks:
     in_plane = (range(SIDE, size - SIDE + 1, stride) for size in (rows, columns))
     centres = range(skip // 2, depth, skip), *in_plane
     layout = partial(_kept_layout if is_kept else _layout, (depth, height, width), centres, precise)
-    places, on_grid = uploaded(layout(CPU), x) if is_kept else layout(x.device)
+    places, on_grid = layout(CPU if is_kept else x.device)
+    (on_grid,) = uploaded([on_grid], x) if is_kept else (on_grid,)
     if finish:
         features = finish.run(fine, coarse, on_grid, _LEAST_ENERGY)
     else:
         features = features_of(fine.to(precise), coarse.to(precise), on_grid)
     mean, span, wider_span = (t.to(precise) for t in (fine[:, 0], fine[:, 1], coarse[:, 1]))
-    level, usable = _level_and_use(features, span, wider_span)
+    evidence = _evidence(features, span, wider_span)
+    ranks = registry.find("block levels", backend, planes, trial=_OF_LEVELS)
+    if ranks and mean.shape[1] <= BLOCKS_AT_ONCE:
+        level, usable = ranks.run(evidence, _LIMITS)
+    else:
+        level, usable = _level_and_use(evidence)
     if valid is not None:  # a filled pixel adds next to no noise
         share = F.avg_pool2d(valid[inner].to(level), SIDE, step).flatten(1)
         usable = usable * (share > _VALID_SHARE * share.amax(1, keepdim=True))
@@ -293,7 +304,7 @@ def _measure_at_any_size(x: Tensor) -> Blocks:
     )
     on_grid = ((centres[1:] + SIDE // 2) % SIDE == 0).to(x.dtype).sum(0) - 1
     features = features_of(fine, coarse, on_grid)
-    level, usable = _level_and_use(features, fine[:, 1], coarse[:, 1])
+    level, usable = _level_and_use(_evidence(features, fine[:, 1], coarse[:, 1]))
     places, independent = 2 * centres / sizes[:, None] - 1, ((stride / SIDE) ** 2).clamp_max(1)
     return Blocks(features, level, fine[:, 0], usable, places, independent)
 
@@ -326,11 +337,16 @@ def features_of(fine: Tensor, coarse: Tensor, on_grid: Tensor) -> Tensor:
     return torch.cat([spectrum, torch.stack([*shape, 8 * block.above_lowest - 4, skew], 1)], 1)
 
 
-def _level_and_use(features: Tensor, span: Tensor, wider_span: Tensor) -> tuple[Tensor, Tensor]:
+def _evidence(features: Tensor, span: Tensor, wider_span: Tensor) -> tuple[Tensor, ...]:
+    return features[:, _FINEST], features[:, _SLOPE], features[:, _RANGE], span, wider_span
+
+
+def _level_and_use(evidence: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
+    finest, slope, relative_range, span, wider_span = evidence
     varies = span > 0
-    level = torch.where(varies, span, 1).log() - features[:, _RANGE] - math.log(5)
-    steady = varies & (features[:, _SLOPE] > math.log(0.7))  # unlike a block with a spike in it
-    grainy = steady & (features[:, _FINEST] > math.log(0.1))  # unlike one with a star
+    level = torch.where(varies, span, 1).log() - relative_range - math.log(_RANGE_OF_NOISE)
+    steady = varies & (slope > math.log(_STEADY))  # unlike a block with a spike in it
+    grainy = steady & (finest > math.log(_GRAINY))  # unlike one with a star
 
     def loud(among: Tensor) -> Tensor:
         levels, count = torch.where(among, level, -math.inf), level.shape[1]
@@ -346,3 +362,32 @@ def _level_and_use(features: Tensor, span: Tensor, wider_span: Tensor) -> tuple[
     hot = hot & (hot.sum(1, keepdim=True) > _HOT_SHARE * level.shape[1])
     usable = varies & ~ringing & ~hot & (level > loud(grainy) - math.log(_ROUNDING))
     return level, usable.to(level.dtype)
+
+
+def _example_planes(dtype: torch.dtype, bands: int = 1) -> tuple:
+    matrices = _cpu_matrices(dtype)
+    return ramps(dtype), 6, matrices[0], matrices[bands]
+
+
+def _example_blocks(dtype: torch.dtype) -> tuple:
+    fine, coarse = (describe(*_example_planes(dtype, bands)) for bands in (1, 2))
+    return fine, coarse, draws(dtype, fine.shape[2])
+
+
+def _example_evidence(dtype: torch.dtype) -> tuple:
+    """So scattered that each reason to leave a block out applies to some."""
+    finest, slope, relative_range, *spans = draws(dtype, 5, 2, 300)
+    slope = slope - 0.5
+    spans = [(6 * span - 4 * slope.sign()).exp() for span in spans]
+    return ((2 * finest, slope, relative_range, *spans),)
+
+
+_LIMITS = (
+    *map(math.log, (_RANGE_OF_NOISE, _STEADY, _GRAINY)),
+    *(_FADING, math.log(_FAINT)),
+    *(math.log(_HOT), _GRAINY_SHARE, _HOT_SHARE),
+    math.log(_ROUNDING),
+)
+_OF_BLOCKS = Comparison(describe, _example_planes)
+_OF_FEATURES = Comparison(features_of, _example_blocks, (_LEAST_ENERGY,))
+_OF_LEVELS = Comparison(_level_and_use, _example_evidence, (_LIMITS,))

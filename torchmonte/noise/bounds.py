@@ -85,7 +85,9 @@ def network(
     return reading + linear("quantiles", hidden), linear("grain", summary)[:, 0]
 
 
-def bound_noise(x: Tensor, mask: Tensor | None, grid: jets.WindowGrid) -> NoiseBounds:
+def bound_noise(
+    x: Tensor, mask: Tensor | None, grid: jets.WindowGrid, backend: str = "auto"
+) -> NoiseBounds:
     """From a bounded sample of each channel of a float (B, C, ...) batch."""
     channels, windows = x.shape[1], len(grid.slices) * len(grid.rows) * len(grid.columns)
     most = memory.pixels_at_once(x.device) * memory.BYTES_A_PIXEL // _BYTES_A_WINDOW
@@ -95,14 +97,14 @@ def bound_noise(x: Tensor, mask: Tensor | None, grid: jets.WindowGrid) -> NoiseB
         own = 0, first, min(images, len(x) - first)
         valid = None if mask is None else maps.as_planes(mask.expand_as(x).narrow(*own))
         with checks.full_precision(x.detach().narrow(*own)) as precise:
-            parts.append(_bound_planes(maps.as_planes(precise), valid, grid, channels))
+            parts.append(_bound_planes(maps.as_planes(precise), valid, grid, channels, backend))
     return NoiseBounds(*map(torch.cat, zip(*parts, strict=True))) if parts[1:] else parts[0]
 
 
 def _bound_planes(
-    planes: Tensor, valid: Tensor | None, grid: jets.WindowGrid, channels: int
+    planes: Tensor, valid: Tensor | None, grid: jets.WindowGrid, channels: int, backend: str
 ) -> NoiseBounds:
-    seen = jets.measure(planes, valid, grid, channels)
+    seen = jets.measure(planes, valid, grid, channels, backend)
     is_dwarfed = (seen.median_step > 0) & (_OUTLYING * seen.median_step < seen.span)
     seen = seen._replace(usable=seen.usable & ~is_dwarfed)
     known, level, start = inputs_of(seen)

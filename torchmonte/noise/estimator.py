@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache, lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -11,9 +11,12 @@ from torch import Tensor
 
 from ..core import checks, holes, stencil
 from ..core.stored import Stored
+from ..core.transfer import CPU, to_device
 from ..kernels import registry
+from ..kernels.shapes import BLOCKS_AT_ONCE
 from ..kernels.tracing import is_eager
 from . import blocks, law, maps, network
+from .trials import Comparison, draws, ramps
 from .weights import weights_of
 
 # A part of the law is left out below the first of these logits, and is whole above the second.
@@ -33,25 +36,67 @@ def _converted(device: torch.device, dtype: torch.dtype) -> dict[str, Tensor]:
 
 
 @cache
-def _stacked(dtype: torch.dtype) -> dict[str, Tensor]:
-    return network.stacked(_converted(torch.device("cpu"), dtype))
+def _for_kernels(device: torch.device, dtype: torch.dtype) -> tuple[Tensor, dict[str, Tensor]]:
+    """The penalties and the layers. The host waits for these copies, so any stream may use them."""
+    with torch.inference_mode(False):
+        forms = law.penalty_forms(torch.empty(0, dtype=torch.float64, device="cpu"))
+        layers = network.stacked(_converted(CPU, dtype))
+        forms = forms if device == CPU else forms.to(dtype).to(device)
+        return forms, {name: layer.to(device) for name, layer in layers.items()}
 
 
 _kept_field = lru_cache(8)(law.field_basis)
 
 
-def _fit(
-    x: Tensor, seen: blocks.Blocks, scale: law.Scale, backend: str
-) -> tuple[network.Fit, Tensor]:
-    """The law, and the level that it counts from."""
-    kernel = registry.find("noise law", backend, x)
-    field = (_kept_field if kernel else law.field_basis)(seen.places)
+def _field_at(seen: blocks.Blocks, is_kept: bool = False) -> Tensor:
+    """The field's polynomials at the blocks, on their device."""
+    if is_kept or seen.places.device != seen.mean.device:
+        return to_device(_kept_field(seen.places), seen.mean.device)
+    return law.field_basis(seen.places)
+
+
+def _law_inputs(seen: blocks.Blocks, field: Tensor) -> tuple[network.Prepared, law.Scale, Tensor]:
+    scale = law.find_scale(seen.mean, seen.level, seen.usable)
     inputs, start = network.prepare(seen, scale, field)
+    return inputs, scale, start
+
+
+def _fit(x: Tensor, seen: blocks.Blocks, backend: str) -> tuple[network.Fit, law.Scale, Tensor]:
+    """The law, its axis of brightness, and the level that it counts from."""
+    ranks = registry.find("law inputs", backend, x, trial=_OF_INPUTS)
+    kernel = registry.find("noise law", backend, x, trial=_OF_THE_LAW)
+    field = _field_at(seen, kernel is not None)
+    if ranks and seen.mean.shape[1] <= BLOCKS_AT_ONCE:
+        by_block, axis, start = ranks.run(seen, field, *_OF_INPUTS.numbers)
+        inputs, scale = network.Prepared(*by_block), law.Scale(*axis)
+    else:
+        inputs, scale, start = _law_inputs(seen, field)
     if kernel:
-        return network.fused(kernel, _stacked(x.dtype), inputs, seen.independent), start
+        found = kernel.run(inputs, *_for_kernels(x.device, x.dtype), law.SECTIONS, seen.independent)
+        return network.Fit(*found), scale, start
     where = x.device, inputs.level.dtype
     parameters = weights_of("estimator", *where) if is_eager(x) else _converted(*where)
-    return network.rounds(parameters, inputs, seen.independent)[-1], start
+    return network.rounds(parameters, inputs, seen.independent)[-1], scale, start
+
+
+def _example_blocks(dtype: torch.dtype) -> tuple:
+    *tensors, independent = blocks.measure(ramps(dtype), None, "torch")
+    seen = blocks.Blocks._make([*(t.to(dtype) for t in tensors), independent])
+    return seen, law.field_basis(draws(dtype, *seen.places.shape).tanh())
+
+
+def _example_inputs(dtype: torch.dtype) -> tuple:
+    return _law_inputs(*_example_blocks(dtype))[0], *_for_kernels(CPU, dtype), law.SECTIONS, 0.25
+
+
+def _last_round(inputs: network.Prepared, *constants: Any) -> network.Fit:
+    """What the kernel gives for the same arguments."""
+    return network.rounds(_converted(CPU, inputs.level.dtype), inputs, constants[-1])[-1]
+
+
+_OF_INPUTS = Comparison(_law_inputs, _example_blocks, ((*law.ENDS, law.KNOTS, law.KNOT_SPACING),))
+# The least squares magnify the rounding of their sums.
+_OF_THE_LAW = Comparison(_last_round, _example_inputs, slack=50)
 
 
 class NoiseFit(NamedTuple):
@@ -75,7 +120,7 @@ class NoiseFit(NamedTuple):
         """(N, n): σ at each block."""
         curve, field = self.coefficients[:, : law.KNOTS], self.coefficients[:, law.KNOTS :]
         along_curve = law.curve_at(curve, self.scale.to_knots(self.blocks.mean))
-        return (along_curve + field @ law.field_basis(self.blocks.places)).exp() * self.present
+        return (along_curve + field @ _field_at(self.blocks)).exp() * self.present
 
     def level(self) -> Tensor:
         """The root mean square of σ over each channel, but for its blank and clipped parts."""
@@ -95,9 +140,8 @@ def fit_noise(x: Tensor, mask: Tensor | None, backend: str) -> NoiseFit:
     """Fit a law to a bounded sample of each channel of a float (B, C, ...) batch."""
     valid = None if mask is None else maps.as_planes(mask.expand_as(x))
     seen = blocks.measure(maps.as_planes(x), valid, backend)
-    scale = law.find_scale(seen.mean, seen.level, seen.usable)
     like = torch.zeros(1, dtype=x.dtype, device="cpu") if isinstance(x, Stored) else x
-    fit, start = _fit(like, seen, scale, backend)
+    fit, scale, start = _fit(like, seen, backend)
 
     logits = network.NoiseTypeLogits(*fit.logits.unbind(1))
     gates = ((fit.logits[:, : len(law.SECTIONS)] - _DOUBTFUL) / (_CERTAIN - _DOUBTFUL)).clamp(0, 1)

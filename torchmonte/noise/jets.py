@@ -18,9 +18,12 @@ from torch import Tensor
 from ..core import holes
 from ..core.stored import Stored
 from ..core.transfer import to_device
+from ..kernels import registry
+from .trials import Comparison, draws
 
 #: A window's side, and that of its middle, where the derivatives are taken.
 SIDE, MIDDLE = 48, 16
+_INNER = slice((SIDE - MIDDLE) // 2, (SIDE + MIDDLE) // 2)
 MOST_WINDOWS = 144
 _WIDTHS = 0.65, 1.0, 1.7, 2.9, 5.0
 _POINTS = 16, 18, 21, 23, 24, 26, 29, 31  # both odd and even, as enlarging treats those unlike
@@ -30,6 +33,8 @@ FEATURES = _A_SCALE * (len(_WIDTHS) + 1) + 6
 SHARED = 2 * _A_SCALE - 1
 # Relative to a window's range, a response below this is a rounding error.
 _LEAST = 1e-6
+# A window is blank if this share of its steps is 0.
+_MOST_FLAT = 0.9
 # A window needs this share of the valid pixels that the best one has.
 _VALID_SHARE = 0.75
 #: What a plane is compared with.
@@ -134,7 +139,9 @@ def _responses(windows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return jets, span, unit
 
 
-def measure(planes: Tensor, valid: Tensor | None, grid: WindowGrid, channels: int) -> Jets:
+def measure(
+    planes: Tensor, valid: Tensor | None, grid: WindowGrid, channels: int, backend: str = "auto"
+) -> Jets:
     """The windows of (N, D, H, W) data, in which each run of `channels` planes is one image."""
 
     def windows(onward: int) -> tuple[Tensor, Tensor | None]:
@@ -145,30 +152,38 @@ def measure(planes: Tensor, valid: Tensor | None, grid: WindowGrid, channels: in
         filled = holes.fill(own.flatten(0, 1)[:, None], mask.flatten(0, 1)[:, None])
         return filled.reshape(own.shape), mask
 
-    (own, mask), inner = windows(0), slice((SIDE - MIDDLE) // 2, (SIDE + MIDDLE) // 2)
+    own, mask = windows(0)
     jets, span, unit = _responses(own)
     if planes.shape[1] > 1:
         kind, partner = NEXT_SLICE, _responses(windows(1)[0])[0]
     elif channels > 1:
         kind, partner = NEXT_CHANNEL, jets.unflatten(0, (-1, channels)).roll(1, 1).flatten(0, 1)
     else:
-        kind, partner = ALONE, None
-    features, level = _of_scales(jets, partner)
-    middle = unit[..., inner, inner]
+        kind, partner = ALONE, jets
+    kernel = registry.find("window features", backend, jets, trial=_OF_WINDOWS)
+    seen = jets, partner, unit, kind
+    found = kernel.run(*seen, *_OF_WINDOWS.numbers) if kernel else _of_windows(*seen)
+    features, level, least, median, usable = found
+    if mask is not None:
+        share = mask[..., _INNER, _INNER].mean((2, 3), dtype=level.dtype)
+        usable &= share > _VALID_SHARE * share.amax(1, keepdim=True)
+    mean, lowest = own[..., _INNER, _INNER].mean((2, 3)), own.amin((2, 3))
+    sizes = span, least * span, median * span
+    return Jets(features, level + span.log(), lowest, mean, *sizes, usable)
+
+
+def _of_windows(jets: Tensor, partner: Tensor, unit: Tensor, kind: int) -> tuple[Tensor, ...]:
+    """The features, the level, the least and the median step, and whether each window is usable."""
+    features, level = _of_scales(jets, None if kind == ALONE else partner)
+    middle = unit[..., _INNER, _INNER]
     steps = (middle[..., 1:, 1:] - middle[..., :-1, :-1]).abs().flatten(2)
     is_level = steps == 0
     least = steps.masked_fill(is_level, 1).amin(2)  # the step that the data was rounded to
     flat = is_level.mean(2, dtype=steps.dtype)
-    usable = flat < 0.9
-    if mask is not None:
-        share = mask[..., inner, inner].mean((2, 3), dtype=steps.dtype)
-        usable &= share > _VALID_SHARE * share.amax(1, keepdim=True)
-    mean, lowest = own[..., inner, inner].mean((2, 3)), own.amin((2, 3))
     more = [flat, (least.log() - level).clamp_min(-6), level, middle.mean((2, 3))]
     more += [torch.full_like(level, kind), torch.full_like(level, kind**2)]
     features = torch.cat([features, torch.stack(more, 2)], 2)
-    sizes = span, least * span, steps[..., ::3].median(2).values * span
-    return Jets(features, level + span.log(), lowest, mean, *sizes, usable)
+    return features, level, least, steps[..., ::3].median(2).values, flat < _MOST_FLAT
 
 
 def _of_scales(jets: Tensor, partner: Tensor | None) -> tuple[Tensor, Tensor]:
@@ -198,3 +213,11 @@ def _of_scales(jets: Tensor, partner: Tensor | None) -> tuple[Tensor, Tensor]:
     else:
         shared = torch.cosine_similarity(z, partner, -1, _LEAST).flatten(3)[..., 2::2].mean(3, True)
     return torch.cat([tables.flatten(3), shape.asinh(), shared], 3).flatten(2), level
+
+
+def _example_windows(dtype: torch.dtype) -> tuple:
+    jets, other = draws(dtype, 2, 1, 2, len(_WIDTHS) + 1, 3, 3, len(_POINTS) ** 2)
+    return jets, jets + other, draws(dtype, 1, 2, SIDE, SIDE).sin().relu(), NEXT_CHANNEL
+
+
+_OF_WINDOWS = Comparison(_of_windows, _example_windows, ((_LEAST, _MOST_FLAT),))

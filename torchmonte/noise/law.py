@@ -20,6 +20,8 @@ PLANE_ORDER, DEPTH_ORDER = 6, 3
 SECTIONS = [KNOTS, (PLANE_ORDER + 1) * (PLANE_ORDER + 2) // 2 - 1, DEPTH_ORDER]
 #: The field changes log σ by no more than this, also where no block holds it in check.
 LARGEST_FIELD = 3.0
+#: The shares of the blocks that lie beyond the outer and the inner ends of their brightness.
+ENDS = 0.02, 0.1
 #: The brightness that decides a pixel's noise is a Gaussian mean (σ = 1.5) with these weights.
 BLUR = (0.0366, 0.1113, 0.2167, 0.2708, 0.2167, 0.1113, 0.0366)
 
@@ -42,7 +44,7 @@ def find_scale(mean: Tensor, level: Tensor, usable: Tensor) -> Scale:
     """
     count = usable.sum(1, keepdim=True)
     ordered = torch.where(usable > 0, mean, torch.inf).sort(1).values
-    inward = torch.cat([share * (count - 1) for share in (0.02, 0.1)], 1).long()
+    inward = torch.cat([share * (count - 1) for share in ENDS], 1).long()
     ranks = torch.cat([inward, count.long() - 1 - inward], 1).clamp_min(0)
     lowest, low, highest, high = torch.where(count > 0, ordered.gather(1, ranks), 0).split(1, 1)
 

@@ -16,6 +16,7 @@ from ..core.transfer import CPU, is_remote, to_device, uploaded
 from ..kernels import registry
 from ..kernels.tracing import is_eager, is_readable
 from . import law
+from .trials import Comparison, draws, ramps
 
 #: σ at a pixel depends on the pixels of its slice up to this far away.
 REACH = len(law.BLUR) // 2
@@ -85,6 +86,18 @@ def _render(x: Tensor, scale: Tensor, curve: Tensor, rows: Tensor, columns: Tens
     return (law.curve_at(curve, knots).reshape(x.shape) + field).exp()
 
 
+def _example_law(dtype: torch.dtype) -> tuple:
+    x, terms = ramps(dtype), law.PLANE_ORDER + 1
+    scale = torch.tensor([[0.2, 1e-4], [0.0, -0.1]], dtype=dtype, device="cpu")
+    field = draws(dtype, *x.shape[:3], terms), draws(dtype, terms, x.shape[3])
+    return ((x, scale, draws(dtype, 2, law.KNOTS) / 10, *field),)
+
+
+_OF_THE_MAP = Comparison(
+    lambda inputs: _render(*inputs), _example_law, (law.BLUR, law.KNOT_SPACING, law.LARGEST_FIELD)
+)
+
+
 def _render_in_pieces(
     x: Tensor, scale: Tensor, curve: Tensor, rows: Tensor, columns: Tensor
 ) -> Tensor:
@@ -117,7 +130,7 @@ def fitted_profile(x: Tensor, parameters: Tensor, piece: Piece | None, backend: 
     """The estimator's law. Its parameters are the coefficients, and then the brightness scale."""
     planes = as_planes(x)
     curve, plane, depth, scale = parameters.flatten(0, 1).split([*law.SECTIONS, 2], 1)
-    kernel = registry.find("sigma map", backend, planes)
+    kernel = registry.find("sigma map", backend, planes, trial=_OF_THE_MAP)
     sizes = planes.shape[1:] if piece is None else torch.Size((1, *piece.shape[2:])[-3:])
     if kernel or is_remote(x):
         polynomials = uploaded(_kept_polynomials(sizes, curve.dtype, CPU), x)
@@ -132,7 +145,7 @@ def fitted_profile(x: Tensor, parameters: Tensor, piece: Piece | None, backend: 
     rows = rows + F.pad((depth @ through)[..., None, None], (0, law.PLANE_ORDER))
     inputs = planes, *(t.to(x.dtype) for t in (scale, curve, rows, across))
     if kernel:
-        sigma: Tensor = kernel.run(inputs, law.BLUR, law.KNOT_SPACING, law.LARGEST_FIELD)
+        sigma: Tensor = kernel.run(inputs, *_OF_THE_MAP.numbers)
     else:
         sigma = (_render_in_pieces if is_eager(x) else _render)(*inputs)
     return sigma.reshape(x.shape)

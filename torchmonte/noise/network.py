@@ -7,14 +7,12 @@ how much the law may bend, and the law is fitted anew.
 
 import math
 from collections.abc import Mapping
-from functools import cache
 from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..kernels.registry import Kernel
 from ..kernels.tracing import is_exporting
 from . import law
 from .blocks import FEATURES, Blocks
@@ -147,18 +145,6 @@ def stacked(parameters: Parameters) -> dict[str, Tensor]:
         matrix = torch.cat([parameters[f"{name}.weight"], parameters[f"{name}.bias"][:, None]], 1)
         layers.setdefault(name.rpartition(".")[2], []).append(matrix)
     return {name: torch.stack(matrices) for name, matrices in layers.items()}
-
-
-def fused(
-    kernel: Kernel, layers: dict[str, Tensor], inputs: Prepared, independent: float | Tensor
-) -> Fit:
-    """The last of `rounds`."""
-    return Fit(*kernel.run(inputs, _cpu_penalty_forms(), layers, law.SECTIONS, independent))
-
-
-@cache
-def _cpu_penalty_forms() -> Tensor:
-    return law.penalty_forms(torch.empty(0, dtype=torch.float64, device="cpu"))
 
 
 def _solve(matrix: Tensor, right: Tensor) -> Tensor:
