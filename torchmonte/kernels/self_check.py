@@ -1,12 +1,18 @@
 """A kernel is trusted on a device only once it has matched plain torch there."""
 
+import threading
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import cache
 
 import torch
 from torch import Tensor
 
+from . import compiling
+
+_NOTICE = "note: compiling and checking kernels for this GPU, which can take a minute at first"
+_SECONDS_UNSAID = 2.0
 _passed: dict[tuple, bool] = {}
 
 
@@ -30,6 +36,22 @@ def _own_autograd() -> Iterator[None]:
         yield
 
 
+@cache  # once is enough
+def _announce() -> None:
+    compiling.logger.warning(_NOTICE)
+
+
+@contextmanager
+def _announced_if_slow() -> Iterator[None]:
+    """Triton does not tell beforehand whether it finds a kernel in its cache."""
+    timer = threading.Timer(_SECONDS_UNSAID, _announce)
+    timer.start()
+    try:
+        yield
+    finally:
+        timer.cancel()
+
+
 def passes(name: str, like: Tensor, trial: Callable[[Tensor], tuple[Tensor, Tensor]]) -> bool:
     """Run the trial once for each device, dtype and number of axes; warn if it fails.
 
@@ -40,7 +62,7 @@ def passes(name: str, like: Tensor, trial: Callable[[Tensor], tuple[Tensor, Tens
     if key not in _passed:
         shape = (2, 1, 3, 5, 7) if like.ndim == 5 else (2, 1, 5, 7)
         try:
-            with _own_autograd():
+            with _own_autograd(), _announced_if_slow():
                 sample = torch.rand(shape, generator=torch.Generator().manual_seed(0), device="cpu")
                 torch.testing.assert_close(*trial(sample.to(like)), rtol=1e-4, atol=1e-4)
         except Exception as error:  # a compiler or a driver can raise anything

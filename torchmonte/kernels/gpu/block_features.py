@@ -9,7 +9,8 @@ import triton.language as tl
 from torch import Tensor
 
 from ..registry import Kernel
-from .elementary import asinh, clamp, for_any_size, ratio
+from .elementary import asinh, clamp, ratio
+from .jit import kernel
 
 BLOCK = 128
 
@@ -29,7 +30,7 @@ def _store_energy(
     tl.store(out, tl.log((energy + LEAST) / detail) / 2, mask=live)
 
 
-@for_any_size
+@kernel()
 def block_features_kernel(
     out: tl.tensor,
     fine: tl.tensor,

@@ -11,7 +11,8 @@ from torch import Tensor
 from ..registry import Kernel
 from ..rules import Tensors
 from ..shapes import BLOCKS_AT_ONCE
-from .elementary import for_any_size, ranked
+from .elementary import ranked
+from .jit import kernel
 
 WARPS = 8
 
@@ -21,7 +22,7 @@ def _loud(level: tl.tensor, among: tl.tensor, n: tl.tensor) -> tl.tensor:
     return -ranked(tl.where(among, -level, float("inf")), tl.minimum(n - 1, 1 + n // 100))
 
 
-@for_any_size
+@kernel()
 def block_levels_kernel(
     levels: tl.tensor,
     usable: tl.tensor,

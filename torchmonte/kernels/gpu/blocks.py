@@ -10,12 +10,13 @@ import triton.language as tl
 from torch import Tensor
 
 from ..registry import Kernel
-from .elementary import for_any_size, product, ratio
+from .elementary import product, ratio
+from .jit import kernel
 
 BLOCK, WARPS = 16, 8
 
 
-@for_any_size
+@kernel()
 def blocks_kernel(
     out: tl.tensor,
     planes: tl.tensor,

@@ -1,21 +1,7 @@
-"""What the noise estimator's kernels share: their decorator, and functions that Triton lacks.
-
-Those of libdevice would not run in the interpreter.
-"""
-
-import inspect
-from collections.abc import Callable
-from typing import Any
+"""Functions that Triton lacks. Those of libdevice would not run in the interpreter."""
 
 import triton
 import triton.language as tl
-
-
-def for_any_size(function: Callable[..., None]) -> Any:
-    """`triton.jit`, with one compiled variant whatever the sizes and the alignments are."""
-    parameters = inspect.signature(function).parameters.values()
-    names = [p.name for p in parameters if p.annotation is not tl.constexpr]
-    return triton.jit(function, do_not_specialize=names)
 
 
 @triton.jit

@@ -17,7 +17,9 @@ def kernel(*aligned: str) -> Callable[[Callable[..., None]], Any]:
 
     def compiled(function: Callable[..., None]) -> Any:
         arguments = inspect.get_annotations(function).items()
-        others = [name for name, kind in arguments if kind is tl.tensor and name not in aligned]
+        others = [
+            name for name, kind in arguments if kind is not tl.constexpr and name not in aligned
+        ]
         return triton.jit(function, do_not_specialize=others)
 
     return compiled

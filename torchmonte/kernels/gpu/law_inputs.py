@@ -11,7 +11,8 @@ from torch import Tensor
 from ..registry import Kernel
 from ..rules import Tensors
 from ..shapes import BLOCKS_AT_ONCE
-from .elementary import asinh, clamp, for_any_size, ranked, ratio
+from .elementary import asinh, clamp, ranked, ratio
+from .jit import kernel
 
 WARPS = 8
 
@@ -45,7 +46,7 @@ def _scale(
     return tl.where(rising, lowest, highest), tl.where(rising, unit, -unit)
 
 
-@for_any_size
+@kernel()
 def law_inputs_kernel(
     known: tl.tensor,
     by_block: tl.tensor,

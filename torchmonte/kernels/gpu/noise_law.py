@@ -14,7 +14,8 @@ from torch import Tensor
 
 from ..registry import Kernel
 from ..rules import Tensors
-from .elementary import clamp, for_any_size, product, tanh
+from .elementary import clamp, product, tanh
+from .jit import kernel
 
 BLOCK, PARTS, WARPS = 32, 8, 8
 # Vectors are padded to this length. A part sums its moments, and a row of pooled features.
@@ -71,7 +72,7 @@ def _basis(
     return tl.where(k < KNOTS, hats, terms)
 
 
-@for_any_size
+@kernel()
 def read_blocks_kernel(
     sums: tl.tensor,
     weights: tl.tensor,
@@ -167,7 +168,7 @@ def _log_spread(moments: tl.tensor, mix: tl.tensor) -> tl.tensor:
     return tl.log(_relu(square) + 1e-4) / 2 - _LOG_TENTH
 
 
-@for_any_size
+@kernel()
 def fit_law_kernel(
     coefficients: tl.tensor,
     means: tl.tensor,
@@ -243,7 +244,7 @@ def fit_law_kernel(
     tl.store(totals + image, total)
 
 
-@for_any_size
+@kernel()
 def law_at_blocks_kernel(
     fitted: tl.tensor,
     shares: tl.tensor,

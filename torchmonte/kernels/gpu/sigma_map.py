@@ -10,7 +10,8 @@ from torch import Tensor
 
 from ..registry import Kernel
 from ..rules import Tensors
-from .elementary import asinh, clamp, for_any_size
+from .elementary import asinh, clamp
+from .jit import kernel
 
 ROWS, COLUMNS = 8, 32
 
@@ -27,7 +28,7 @@ def _blurred_down(
     return centre + change
 
 
-@for_any_size
+@kernel()
 def sigma_map_kernel(
     out: tl.tensor,
     planes: tl.tensor,

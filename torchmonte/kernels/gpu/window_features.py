@@ -10,7 +10,8 @@ from torch import Tensor
 
 from ..registry import Kernel
 from ..rules import Tensors
-from .elementary import asinh, clamp, for_any_size, ranked
+from .elementary import asinh, clamp, ranked
+from .jit import kernel
 
 
 @triton.jit
@@ -82,7 +83,7 @@ def _of_scales(
     return level
 
 
-@for_any_size
+@kernel()
 def window_features_kernel(
     features: tl.tensor,
     numbers: tl.tensor,
