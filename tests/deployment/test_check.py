@@ -1,6 +1,7 @@
 """`torchmonte check`."""
 
 import sys
+import time
 from functools import cache
 
 import pytest
@@ -11,7 +12,7 @@ import torchmonte as tm
 from tests.support.gpu import GPU, on_a_gpu
 from tests.support.images import noisy
 from torchmonte.cli import app
-from torchmonte.kernels import registry
+from torchmonte.kernels import registry, self_check
 from torchmonte.noise import network
 
 
@@ -44,7 +45,9 @@ def test_a_gpu_without_triton_gets_one_warning(without_triton):
 @pytest.mark.filterwarnings("ignore:Triton")
 def test_check_names_the_kernels_that_did_not_run(without_triton):
     result = CliRunner().invoke(app, ["check", "--size", "40", "--only", "denoise"])
-    assert result.exit_code == 1 and "were not checked: learned step, walls." in result.output
+    assert result.exit_code == 1 and "were not checked" in result.output
+    missing = result.output.partition("were not checked")[2]
+    assert all(name in missing for name in ("learned step", "noise law", "walls"))
     assert "agrees" not in result.output
 
 
@@ -56,3 +59,16 @@ def test_check_holds_a_gpus_estimator_and_whole_call_against_the_cpu(case, monke
         assert CliRunner().invoke(app, words).exit_code == 0
         monkeypatch.setattr(network, "_solve", lambda a, b: solve(a, b) + 0.3 * a.is_meta)
         assert "WRONG" in CliRunner().invoke(app, words).output
+
+
+def test_a_slow_trial_on_a_gpu_says_so_once(monkeypatch, caplog):
+    def slow(x):
+        time.sleep(0.1)
+        return x, x
+
+    monkeypatch.setattr(self_check, "_passed", {})
+    self_check._announce.cache_clear()
+    assert self_check.passes("quick", torch.zeros(1), lambda x: (x, x)) and not caplog.text
+    monkeypatch.setattr(self_check, "_SECONDS_UNSAID", 0.01)
+    assert all(self_check.passes(name, torch.zeros(1), slow) for name in "ab")
+    assert caplog.text.count("kernels for this GPU") == 1

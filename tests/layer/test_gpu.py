@@ -1,5 +1,7 @@
 """Layers on a simulated GPU."""
 
+import re
+
 import pytest
 import torch
 
@@ -40,7 +42,8 @@ def test_the_eager_gpu_path_never_waits(name, learnable, launched, sigma):
         result = layer(torch.empty(2, 3, *size, device=GPU), sigma)
         if learnable:
             result.sum().backward()
-    assert tally.kernels() == launched
+    of_noise = {name for name in tally.kernels() if re.search("block|law|sigma_map", name)}
+    assert tally.kernels() - of_noise == launched
 
 
 @pytest.mark.parametrize(

@@ -114,7 +114,7 @@ def check_kernels(device: torch.device, side: int = 512, only: str = "") -> Iter
             fused, plain = (case(_noisy(axes, side, device), own) for own in ("auto", "torch"))
             with registry.watched() as asked_for:
                 result = fused().cpu()
-            # Off the CPU the estimator has no kernel, so only the CPU gives a second opinion.
+            # Much of the plan is plain torch on any device, so the CPU gives the second opinion.
             runs_estimator = case in (_estimator, _whole_call)
             reference = case(_noisy(axes, side, CPU), "torch") if runs_estimator else plain
             expected = reference().cpu()
