@@ -20,7 +20,7 @@ from torch.utils._pytree import tree_leaves, tree_map_only
 
 from torchmonte.core import memory
 from torchmonte.kernels import registry, self_check
-from torchmonte.noise.trials import Comparison
+from torchmonte.noise.trials import NoiseTrial
 
 GPU = torch.device("meta")
 
@@ -52,7 +52,7 @@ def _backed_by(tensor: Tensor) -> Tensor:
     return twin
 
 
-def _filled_in(trial: Comparison, run: Callable[..., Any], *arguments: Any) -> Any:
+def _filled_in(trial: NoiseTrial, run: Callable[..., Any], *arguments: Any) -> Any:
     """The launches of `run`, with the values of its definition, which runs on the CPU."""
     results, own = run(*arguments), arguments[: len(arguments) - len(trial.numbers)]
     values = trial.definition(*tree_map_only(Tensor, _backing, own))
@@ -147,7 +147,7 @@ def simulated_gpu(
 
     def find(operation: str, backend: str, *tensors: Tensor, **options: Any) -> Any:
         kernel, trial = find_kernel(operation, backend, *tensors, **options), options.get("trial")
-        if kernel and computes and tensors[0].is_meta and isinstance(trial, Comparison):
+        if kernel and computes and tensors[0].is_meta and isinstance(trial, NoiseTrial):
             return kernel._replace(run=partial(_filled_in, trial, kernel.run))
         return kernel
 

@@ -67,6 +67,7 @@ def test_a_slow_trial_on_a_gpu_says_so_once(monkeypatch, caplog):
         return x, x
 
     monkeypatch.setattr(self_check, "_passed", {})
+    caplog.set_level("WARNING", "torchmonte.kernels")
     self_check._announce.cache_clear()
     assert self_check.passes("quick", torch.zeros(1), lambda x: (x, x)) and not caplog.text
     monkeypatch.setattr(self_check, "_SECONDS_UNSAID", 0.01)

@@ -107,7 +107,7 @@ def test_time_surface():
 
 @pytest.mark.parametrize(
     ("name", "options"),
-    [("tv", {"coupled": True}), ("aos", {"windowed": True}), ("end", {"coupled": True})],
+    [("aos", {"windowed": True}), ("nonflat-adi", {"model": "abo", "coupled": True})],
 )
 def test_fused_warns_where_there_is_no_kernel(name, options):
     with pytest.warns(UserWarning, match="no fused kernel") as caught:

@@ -19,7 +19,7 @@ from ..core.transfer import CPU, is_remote, uploaded
 from ..kernels import registry
 from ..kernels.shapes import BLOCKS_AT_ONCE
 from ..kernels.tracing import is_exporting
-from .trials import Comparison, draws, ramps
+from .trials import NoiseTrial, draws, ramps
 
 SIDE = 8
 #: More blocks or slices than this, to a channel, add time but little accuracy.
@@ -388,6 +388,6 @@ _LIMITS = (
     *(math.log(_HOT), _GRAINY_SHARE, _HOT_SHARE),
     math.log(_ROUNDING),
 )
-_OF_BLOCKS = Comparison(describe, _example_planes)
-_OF_FEATURES = Comparison(features_of, _example_blocks, (_LEAST_ENERGY,))
-_OF_LEVELS = Comparison(_level_and_use, _example_evidence, (_LIMITS,))
+_OF_BLOCKS = NoiseTrial(describe, _example_planes)
+_OF_FEATURES = NoiseTrial(features_of, _example_blocks, (_LEAST_ENERGY,))
+_OF_LEVELS = NoiseTrial(_level_and_use, _example_evidence, (_LIMITS,))

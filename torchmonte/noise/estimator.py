@@ -16,7 +16,7 @@ from ..kernels import registry
 from ..kernels.shapes import BLOCKS_AT_ONCE
 from ..kernels.tracing import is_eager
 from . import blocks, law, maps, network
-from .trials import Comparison, draws, ramps
+from .trials import NoiseTrial, draws, ramps
 from .weights import weights_of
 
 # A part of the law is left out below the first of these logits, and is whole above the second.
@@ -94,9 +94,9 @@ def _last_round(inputs: network.Prepared, *constants: Any) -> network.Fit:
     return network.rounds(_converted(CPU, inputs.level.dtype), inputs, constants[-1])[-1]
 
 
-_OF_INPUTS = Comparison(_law_inputs, _example_blocks, ((*law.ENDS, law.KNOTS, law.KNOT_SPACING),))
+_OF_INPUTS = NoiseTrial(_law_inputs, _example_blocks, ((*law.ENDS, law.KNOTS, law.KNOT_SPACING),))
 # The least squares magnify the rounding of their sums.
-_OF_THE_LAW = Comparison(_last_round, _example_inputs, slack=50)
+_OF_THE_LAW = NoiseTrial(_last_round, _example_inputs, slack=50)
 
 
 class NoiseFit(NamedTuple):

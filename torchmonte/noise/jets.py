@@ -19,7 +19,7 @@ from ..core import holes
 from ..core.stored import Stored
 from ..core.transfer import to_device
 from ..kernels import registry
-from .trials import Comparison, draws
+from .trials import NoiseTrial, draws
 
 #: A window's side, and that of its middle, where the derivatives are taken.
 SIDE, MIDDLE = 48, 16
@@ -220,4 +220,4 @@ def _example_windows(dtype: torch.dtype) -> tuple:
     return jets, jets + other, draws(dtype, 1, 2, SIDE, SIDE).sin().relu(), NEXT_CHANNEL
 
 
-_OF_WINDOWS = Comparison(_of_windows, _example_windows, ((_LEAST, _MOST_FLAT),))
+_OF_WINDOWS = NoiseTrial(_of_windows, _example_windows, ((_LEAST, _MOST_FLAT),))

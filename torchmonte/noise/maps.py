@@ -16,7 +16,7 @@ from ..core.transfer import CPU, is_remote, to_device, uploaded
 from ..kernels import registry
 from ..kernels.tracing import is_eager, is_readable
 from . import law
-from .trials import Comparison, draws, ramps
+from .trials import NoiseTrial, draws, ramps
 
 #: σ at a pixel depends on the pixels of its slice up to this far away.
 REACH = len(law.BLUR) // 2
@@ -93,7 +93,7 @@ def _example_law(dtype: torch.dtype) -> tuple:
     return ((x, scale, draws(dtype, 2, law.KNOTS) / 10, *field),)
 
 
-_OF_THE_MAP = Comparison(
+_OF_THE_MAP = NoiseTrial(
     lambda inputs: _render(*inputs), _example_law, (law.BLUR, law.KNOT_SPACING, law.LARGEST_FIELD)
 )
 

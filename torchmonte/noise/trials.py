@@ -10,7 +10,7 @@ from torch.utils._pytree import tree_map_only
 from ..kernels.registry import Kernel
 
 
-class Comparison(NamedTuple):
+class NoiseTrial(NamedTuple):
     """A `registry.Trial`. The definition runs on the CPU, where TF32 cannot blur it."""
 
     definition: Callable[..., Any]
