@@ -93,17 +93,27 @@ def _stack_and_movie() -> None:
         report("1,000 frames of 256² as a series, memory added", grown / MIB, " MiB", most=1024)
 
 
-def run(side: int) -> None:
+def _options() -> None:
     added = in_new_process(_added_by_options)
     for name in OPTIONS:
         report(f"{name}, memory over the plain call's", added[name] / added["plain"], "×", most=2)
-    _stack_and_movie()
-    each = in_new_process(_in_memory, side)  # which also compiles the kernels
-    print(f"In memory, with slices of {side}²: {1e9 * each:.0f} ns for a voxel")
+
+
+def cubes(side: int) -> None:
+    before = in_new_process(_in_memory, side)  # which also compiles the kernels
     for own in round(side / 10 ** (1 / 3)), side:
         seconds, grown = measure_cube(own)
         report(f"{own}³, memory added", grown / MIB, " MiB", most=1024)
+    after = in_new_process(_in_memory, side)  # a shared machine drifts in half an hour
+    each = (before + after) / 2
+    print(f"In memory, slices of {side}²: {1e9 * before:.0f} and {1e9 * after:.0f} ns for a voxel")
     print(f"{side}³: {seconds:.0f} s, {1e9 * seconds / side**3:.0f} ns for a voxel")
     report(
         "Time over that in memory", seconds / side**3 / each, "×", most=1.6 if side > 999 else None
     )
+
+
+def run(side: int) -> None:
+    _options()
+    _stack_and_movie()
+    cubes(side)

@@ -107,7 +107,7 @@ def test_time_surface():
 
 @pytest.mark.parametrize(
     ("name", "options"),
-    [("aos", {"windowed": True}), ("nonflat-adi", {"model": "abo", "coupled": True})],
+    [(name, {"windowed": True}) for name in ("aos", "monte")],
 )
 def test_fused_warns_where_there_is_no_kernel(name, options):
     with pytest.warns(UserWarning, match="no fused kernel") as caught:

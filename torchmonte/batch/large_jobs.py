@@ -14,10 +14,10 @@ import numpy as np
 
 from torchmonte import files
 from torchmonte.batch import large_inputs
-from torchmonte.batch.compute import BYTES_A_VALUE, DENOISED_BEFORE, Work
+from torchmonte.batch.compute import DENOISED_BEFORE, Work
 from torchmonte.batch.jobs import Job, Options
 from torchmonte.batch.large_inputs import LargeInput
-from torchmonte.batch.large_run import LEAST_BYTES, LargeRun
+from torchmonte.batch.large_run import LEAST_BYTES, LargeRun, exceeds
 from torchmonte.batch.results import Result
 from torchmonte.core.stored import NeedsWhole
 from torchmonte.data.check import ImageReport, notes_of
@@ -30,7 +30,7 @@ from torchmonte.files.stores.images import StoredImage, Undecided
 from torchmonte.storage.unfinished import remove
 
 _MAPPABLE = "TIFF", "MRC", "NumPy"
-_WHOLE = "it is read whole, although that takes more than --memory: {}"
+_WHOLE = "it is read whole, although that may take more than --memory: {}"
 _NO_DASK = "going piece by piece needs Dask, from pip install 'torchmonte[dask]'"
 _NO_SHEET = "it gets no sheet, as --diagnose needs a file that is read whole; try it on a crop"
 _CONVERTED = "not kept: all that the input holds beside the image and its voxel size"
@@ -42,7 +42,7 @@ class _ReadWhole(Exception):
 
 def is_beyond_budget(source: Path, extent: files.Extent, memory: int) -> bool:
     values = max(extent.pixels, extent.nbytes // 4)
-    if extent.nbytes < LEAST_BYTES or BYTES_A_VALUE * values <= memory:
+    if extent.nbytes < LEAST_BYTES or not exceeds(values, memory):
         return False
     return getattr(format_of_content(source), "name", "") in _MAPPABLE
 

@@ -11,9 +11,9 @@ import numpy as np
 
 from torchmonte import files
 from torchmonte.batch import large_inputs
-from torchmonte.batch.compute import BYTES_A_VALUE, Work, floated
+from torchmonte.batch.compute import Work, floated
 from torchmonte.batch.jobs import Job, Options, PileJob, together
-from torchmonte.batch.large_run import LEAST_BYTES, LargeRun
+from torchmonte.batch.large_run import LEAST_BYTES, LargeRun, exceeds
 from torchmonte.batch.results import Result
 from torchmonte.data.check import ImageReport, notes_of
 from torchmonte.diagnosis import recipe
@@ -25,7 +25,7 @@ def goes_in_pieces(pile: Pile, options: Options) -> bool:
     values = sum(math.prod(own.shape) for own in pile.slices.values())
     is_large = len(pile.slices) > 1 and values >= LEAST_BYTES
     can = options.output is not None and not (options.diagnoses or options.restores)
-    return is_large and can and BYTES_A_VALUE * values > options.budget and bool(find_spec("dask"))
+    return is_large and can and exceeds(values, options.budget) and bool(find_spec("dask"))
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,7 @@ from torchmonte.batch.jobs import Options
 from torchmonte.batch.large_inputs import LargeInput
 from torchmonte.core import progress
 from torchmonte.data.check import Doubt, ImageReport
+from torchmonte.data.chunked.tiles import room_in
 from torchmonte.diagnosis import recipe
 from torchmonte.files import mapped
 from torchmonte.storage.text import printable
@@ -21,8 +22,14 @@ from torchmonte.storage.unfinished import Unfinished, unfinished
 
 #: A smaller input costs less than the libraries that would take it piece by piece.
 LEAST_BYTES = 2**20
+_BYTES_A_VALUE = 32
 _STARTS_OVER = "an unfinished run had another input, option or release, so this one started over"
 _RESUMED = "it went on from an unfinished run, which had done {} of {} pieces"
+
+
+def exceeds(values: int, memory: int) -> bool:
+    """Whether a volume or a series of this size might not fit. Dask's side then looks closer."""
+    return _BYTES_A_VALUE * values > room_in(memory)
 
 
 def _stamp(sources: Sequence[Path]) -> str:

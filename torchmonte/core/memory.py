@@ -1,8 +1,11 @@
 """How much to work on at once, so that memory stays bounded on any device."""
 
 import ctypes
+import mmap
 import sys
 from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
 
 import numpy as np
 import torch
@@ -41,6 +44,13 @@ def release() -> None:
     """Give freed memory back to the system. glibc keeps it, for each thread that once used it."""
     if sys.platform == "linux":
         getattr(ctypes.CDLL(None), "malloc_trim", lambda _: None)(0)
+
+
+def resident() -> int:
+    """The bytes that the process holds, or 0 where `release` does nothing."""
+    with suppress(OSError):
+        return int(Path("/proc/self/statm").read_text().split()[1]) * mmap.PAGESIZE
+    return 0
 
 
 def empty(shape: Sequence[int], like: Tensor) -> Tensor:

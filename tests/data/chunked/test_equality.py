@@ -71,7 +71,7 @@ def assert_as_in_memory(x, chunks, **options):
 @pytest.fixture
 def small_blocks(monkeypatch):
     monkeypatch.setattr(run, "_MOST_MEMBERS", 24)
-    monkeypatch.setattr(run, "_MOST_VALUES", 24 * 32 * 32)
+    monkeypatch.setattr(run, "MOST_VALUES", 24 * 32 * 32)
 
 
 KINDS = {

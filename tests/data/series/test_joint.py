@@ -118,7 +118,7 @@ def test_blocks_leave_no_seam(monkeypatch):
     clean = cube(40, (48, 48))
     whole = rms(tm.denoise(noisy(clean), axes="TYX") - clean)
     monkeypatch.setattr(run, "_MOST_MEMBERS", 24)
-    monkeypatch.setattr(run, "_MOST_VALUES", 24 * 32 * 32)
+    monkeypatch.setattr(run, "MOST_VALUES", 24 * 32 * 32)
     error = tm.denoise(noisy(clean), axes="TYX") - clean
     assert np.sqrt((error**2).mean((0, 1))).max() < 1.6 * whole
 

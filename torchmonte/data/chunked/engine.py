@@ -1,4 +1,4 @@
-"""Handing tasks to Dask: to its threads, or to the cluster of an active `Client`."""
+"""Handing tasks to Dask: to its local scheduler, or to the cluster of an active `Client`."""
 
 import functools
 import itertools
@@ -7,13 +7,12 @@ import tempfile
 import threading
 import uuid
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
 import dask
-import dask.threaded
+import dask.local
 import torch
 from dask.optimization import cull
 from dask.task_spec import Alias, Task
@@ -25,7 +24,8 @@ from ...storage.locks import locked
 # One piece at a time has all of a process's cores. Two would need twice the memory, and each half
 # as large, would be mostly halo.
 _TURN = threading.RLock()
-_STEPS_BETWEEN_TIDYING = 4
+# What is given back has to be faulted in again, so gaps in the heap may grow to this size first.
+_MOST_GAPS = 80 << 20
 _held = ExitStack()
 
 
@@ -67,12 +67,14 @@ def device_for(asked: torch.device | None) -> torch.device:
 @contextmanager
 def turn(is_large: bool = True) -> Iterator[None]:
     """Wait for the cores, of which a worker has as many as it has threads."""
-    steps = itertools.count(1)
+    tidied = 0
 
     def tidy(_: float) -> None:
-        # The slices of a volume leave gaps in the heap that come to their own size.
-        if is_large and next(steps) % _STEPS_BETWEEN_TIDYING == 0:
+        """The slices of a volume leave gaps in the heap that come to their own size."""
+        nonlocal tidied
+        if is_large and memory.resident() > tidied + _MOST_GAPS:
             memory.release()
+            tidied = memory.resident()
 
     with _TURN, torch.no_grad(), progress.watched(tidy):
         before, own = torch.get_num_threads(), worker()
@@ -89,11 +91,10 @@ def turn(is_large: bool = True) -> Iterator[None]:
                 torch.set_num_threads(before)
 
 
-def _in_one_thread(tasks: dict[Any, Any], keys: list[Any]) -> Any:
-    """Torch and Zarr bring their own threads. After Ctrl-C, it waits for the task under way."""
+def _in_this_thread(tasks: dict[Any, Any], keys: list[Any]) -> Any:
+    """Torch and Zarr bring their own threads. From another thread, torch's are a fifth slower."""
     in_order = None, functools.partial(_start_in_order, keys), None, None, None
-    with ThreadPoolExecutor(1) as pool:
-        return dask.threaded.get(tasks, keys, pool=pool, callbacks=[in_order])
+    return dask.local.get_sync(tasks, keys, callbacks=[in_order])
 
 
 def _start_in_order(keys: list[Any], _: Any, state: dict[str, Any]) -> None:
@@ -137,7 +138,7 @@ class Graph:
     def compute(self, calls: Sequence[Any]) -> list[Any]:
         """For results that are small."""
         tasks, keys = self.needed_for(calls, "sample")
-        return list((dask.base.get_scheduler() or _in_one_thread)(tasks, keys))
+        return list((dask.base.get_scheduler() or _in_this_thread)(tasks, keys))
 
     def deliver(self, calls: Sequence[Any], take: Callable[[int, Any], None]) -> None:
         """Hand `take` each call's number and result, in this process and one at a time.
@@ -148,7 +149,7 @@ class Graph:
             return
         if (cluster := client()) is None:
             taken = [task(take, k, call) for k, call in enumerate(calls)]
-            _in_one_thread(*self.needed_for(taken, "piece"))
+            _in_this_thread(*self.needed_for(taken, "piece"))
             return
         from distributed import as_completed
 

@@ -33,8 +33,14 @@ from .regions import Done, Portion, Region, finished
 
 # The check needs some blocks ahead of the rest: all if they are few, or so many for each member.
 _FEW_BLOCKS, _BLOCKS_A_MEMBER = 8, 2
-# A block is worked out in about so many copies of itself.
-_COPIES = 16
+# A block is worked out in about so many copies of itself, and a series in memory has these more.
+_COPIES, _COPIES_OF_ALL = 16, 6
+
+
+def series_fits(values: int, itemsize: int, memory: int) -> bool:
+    """Whether to denoise it in memory. A single block would take no less by itself."""
+    needed = itemsize * (_COPIES * run.MOST_VALUES + _COPIES_OF_ALL * values)
+    return values <= run.MOST_VALUES or needed <= tiles.room_in(memory)
 
 
 class _Block(NamedTuple):

@@ -22,8 +22,10 @@ _BYTES_A_STREAMED_PIXEL, _WIDEST, _BYTES_A_VOXEL = 2600, 512, 300
 _LOADED, _MOST_FOR_LOADED = 450 << 20, 0.45
 # The layer for images holds this for each pixel of one of its own tiles.
 _BYTES_A_TILED_PIXEL, _LARGEST_TILE = 250, 760**2
-# Reading and writing a value takes about this share of the time of denoising it.
-_TRANSFER = 1 / 30
+# Reading a compressed value, and writing one, take about these shares of the time of denoising it.
+_READING, _WRITING = 1 / 80, 1 / 8
+# Of a volume's work, this share is spent in the halo too. Across slices, half of it is spared.
+_IN_THE_HALO = 0.55
 # Larger tiles gain little, and would leave a cluster idle and a killed run much to repeat.
 _MOST_VALUES = 2**27
 _SLOW, _LEAST_WORTH_A_NOTE = 3, 32 << 20
@@ -61,7 +63,8 @@ class Cut(NamedTuple):
     side: int
     longest: int  #: of the tiles, with their halos
     computed: float  #: how many times each value is, on average
-    moved: float  #: how many times its chunk is read or written
+    read: float  #: how many times its chunk is
+    written: float
 
 
 def _cuts(size: int, tiling: Tiling, chunk: int) -> list[Cut]:
@@ -71,12 +74,17 @@ def _cuts(size: int, tiling: Tiling, chunk: int) -> list[Cut]:
     sides = {
         math.ceil(size / n / period) * period for n in counts if n == 1 or size / n >= 2 * halo
     }
+    # Tiles of whole chunks write each of them once.
+    unit = math.lcm(chunk, period)
+    sides |= {side // unit * unit for side in sides if side // unit * unit >= 2 * halo + 1}
     cuts = []
     for side in sorted(sides, reverse=True):
         count = math.ceil(size / side)
         longest = min(size, side + halo * min(2, count - 1))
         computed = 1 + 2 * halo * (count - 1) / size
-        cuts.append(Cut(side, longest, computed, computed + (count - 1) * (chunk - 1) / size))
+        shared = (count - 1) * (chunk - 1) / size
+        written = 1 + shared * bool(side % chunk)
+        cuts.append(Cut(side, longest, computed, computed + shared, written))
     return cuts
 
 
@@ -131,7 +139,11 @@ def best_cuts(
             held, again = _BYTES_A_TILED_PIXEL * min(math.prod(sides), _LARGEST_TILE), 1
         needed = held + bytes_a_value * values * (1 if again == 1 else 1.3)
         cost = again * math.prod(cut.computed for cut in cuts)
-        cost += _TRANSFER * math.prod(cut.moved for cut in cuts)
+        if is_volume:
+            spared = (1 + 1 / cuts[through].computed) / 2
+            cost = 1 + _IN_THE_HALO * (cost * spared - 1)
+        cost += _READING * math.prod(cut.read for cut in cuts)
+        cost += _WRITING * math.prod(cut.written for cut in cuts)
         return (
             max(0, int(needed) - room_in(memory)),
             cost * max(1, values / _MOST_VALUES),

@@ -29,7 +29,7 @@ from .boxes import Box
 from .engine import Graph, device_for, task, turn
 from .images import Resources, parts_of_image
 from .regions import Done, Portion, Readers, Region
-from .series import parts_of_series
+from .series import parts_of_series, series_fits
 
 # What a value of an image that is denoised whole takes, as a multiple of its size as a float.
 _COPIES = 8
@@ -125,6 +125,8 @@ class _Divider:
                 sides
             )
             fits = needed <= tiles.room_in(self.resources.memory)
+        if fits and is_joint and not _why_not_in_pieces(job):
+            fits = series_fits(math.prod(sides), as_float, self.resources.memory)
         for axis in reversed(apart) if fits else ():
             chunk, size = self.given.array.chunks[axis], math.prod(sides)
             count = max(chunk, _GROUP // size // chunk * chunk)

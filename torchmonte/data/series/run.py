@@ -19,7 +19,7 @@ from .choice import Way, better_way
 from .components import find_components
 from .plan import MANY_FRAMES, SeriesPlan, wants_all_channels
 
-_MOST_MEMBERS, _MOST_VALUES = 256, 2**23
+_MOST_MEMBERS, MOST_VALUES = 256, 2**23
 # Below this share of the typical σ, there is no noise but rounding.
 _LEAST_SIGMA = 1e-7
 # Padding is what no member changes, in a square that reaches this far.
@@ -108,7 +108,7 @@ def sides_of(plan: SeriesPlan, shape: Sequence[int]) -> list[int]:
     if plan.mixes:
         across = min(channels, _MOST_MEMBERS // min(frames, MANY_FRAMES))
     along = min(frames, _MOST_MEMBERS * plan.width // across)
-    room, sides = _MOST_VALUES / (along * across), list(sizes)
+    room, sides = MOST_VALUES / (along * across), list(sizes)
     for done, axis in enumerate(sorted(range(len(sizes)), key=sizes.__getitem__)):
         sides[axis] = min(sizes[axis], max(32, math.ceil(room ** (1 / (len(sizes) - done)))))
         room /= sides[axis]
