@@ -1,7 +1,6 @@
 """The Triton kernels without a GPU: interpreted, and compiled ahead of time."""
 
 from functools import partial
-from pathlib import Path
 from unittest import mock
 
 import pytest
@@ -14,7 +13,7 @@ from tests.support.gpu import GPU
 from tests.support.images import noisy
 from tests.support.kernels import kernels_of, kernels_run
 from tests.support.layers import PRESETS
-from tests.support.processes import python
+from tests.support.processes import interpreted
 from torchmonte.kernels import registry, self_check
 from torchmonte.kernels.rules import Rule
 from torchmonte.kernels.schemes import Form, Launch
@@ -179,8 +178,7 @@ def run_interpreted():
 
 @pytest.mark.slow
 def test_interpreted_kernels_equal_torch():
-    code = "from tests.kernels import test_triton; test_triton.run_interpreted()"
-    printed = python("-c", code, cwd=Path(__file__).parents[2], TRITON_INTERPRET="1")
+    printed = interpreted(__name__)
     assert printed.strip() == "learned step monte solve splitting walls True"
 
 

@@ -1,7 +1,6 @@
 """The Triton kernels that look at the noise, without a GPU: interpreted, and compiled."""
 
 from functools import partial
-from pathlib import Path
 from unittest import mock
 
 import pytest
@@ -13,7 +12,7 @@ import torchmonte as tm
 from tests.support.gpu import GPU, on_a_gpu
 from tests.support.images import noisy, picture
 from tests.support.kernels import kernels_run
-from tests.support.processes import python
+from tests.support.processes import interpreted
 from torchmonte.kernels import registry, self_check
 from torchmonte.noise import blocks, estimator, jets, maps
 from torchmonte.noise.bounds import bound_noise
@@ -84,8 +83,7 @@ def run_interpreted():
 
 @pytest.mark.slow
 def test_interpreted_kernels_equal_torch():
-    code = "from tests.kernels import test_triton_noise as t; t.run_interpreted()"
-    printed = python("-c", code, cwd=Path(__file__).parents[2], TRITON_INTERPRET="1")
+    printed = interpreted(__name__)
     assert printed.strip() == f"{len(TRIALS)} True"
 
 

@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 from tests.support.system import LOOPBACK
 
@@ -20,6 +21,13 @@ def python(*args, cwd=None, timeout=240, **env):
     )
     assert done.returncode == 0, done.stderr
     return done.stdout
+
+
+def interpreted(module):
+    """What a test module's `run_interpreted` prints under Triton's interpreter."""
+    code = f"import sys; sys.path.append('scripts'); import {module} as m; m.run_interpreted()"
+    root = Path(__file__).parents[2]
+    return python("-c", code, cwd=root, timeout=800, TRITON_INTERPRET="1")
 
 
 def torchrun(*args):
