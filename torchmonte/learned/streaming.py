@@ -201,7 +201,7 @@ def run(
         volume.entered = iter(progress.steps(range(walled.next, end)))
         for z in range(slices.start, slices.stop):
             new, old = (read(z)[(0, ..., *inner)] for read in readers)
-            result[(k, slice(None), z, *plane)] = new
+            result[k, :, z, plane[0], plane[1]] = new
             change[k] = torch.maximum(change[k], (new - old).abs().amax())
         deque(volume.entered, 0)
     return result, change

@@ -1,7 +1,8 @@
 """The self-check of the noise's GPU kernels, each on a small example of its own arguments."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,7 +11,8 @@ from torch.utils._pytree import tree_map_only
 from ..kernels.registry import Kernel
 
 
-class NoiseTrial(NamedTuple):
+@dataclass(frozen=True)
+class NoiseTrial:
     """A `registry.Trial`. The definition runs on the CPU, where TF32 cannot blur it."""
 
     definition: Callable[..., Any]

@@ -103,7 +103,9 @@ def _transposed_solve(
     padded[:, :stride] = padded[:, -stride:] = 0
     diagonals = lower[stride:], y.reshape(-1), upper[stride:]
     splitting.share(_diagonals, job, grid, diagonals, system[:3], axis)
-    thomas.solve_into(y, (upper[: y.size], y, lower[2 * stride :], system[3]), dim, thomas.Form())
+    thomas.solve_into(
+        y, (upper[: y.size], y, lower[2 * stride :], system[3]), dim, thomas.Encoding()
+    )
 
 
 @kernel
@@ -146,7 +148,7 @@ def _pull_solves(back: NDArray, grad: NDArray, job: Arrays, additive: bool, grid
     for axis, dim in order:
         solutions.append(np.empty_like(a))
         system = fields[WEIGHTS + axis], a, b, rhs
-        thomas.solve_into(solutions[-1], system, dim, thomas.Form(True, grid.metric[axis]))
+        thomas.solve_into(solutions[-1], system, dim, thomas.Encoding(True, grid.metric[axis]))
         rhs = rhs if additive else solutions[-1]
     to_x = grad.reshape(a.shape) / len(order) if additive else grad.reshape(a.shape)
     to_rhs = fields[_TO_RHS]

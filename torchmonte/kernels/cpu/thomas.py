@@ -37,7 +37,7 @@ CHUNK = 256
 AHEAD = 4  # rows to prefetch: the processor does not follow the jump from one run to the next
 
 
-class Form(NamedTuple):
+class Encoding(NamedTuple):
     """How to read a system's four arrays: as `(lower, diagonal, upper, rhs)`, or `from_weights`.
 
     Then they are `(s_W, a, b, rhs)`, and stand for `b + metric·a·S`, where S has the CCAD weights
@@ -49,7 +49,7 @@ class Form(NamedTuple):
 
 
 @inline
-def _eliminate(row: tuple, previous: tuple, i: int, n: int, form: Form) -> tuple[Vector, ...]:
+def _eliminate(row: tuple, previous: tuple, i: int, n: int, form: Encoding) -> tuple[Vector, ...]:
     """Row i's upper entry, right side and eliminated lower entry, each over its pivot."""
     lower, diagonal, upper, rhs = row
     if form.from_weights:
@@ -72,7 +72,7 @@ def _with_multipliers(largest: Vector, lower: Vector, upper: Vector, lanes: int)
 
 @kernel
 def _across(
-    start: int, stop: int, out: NDArray, system: tuple, form: Form, found: NDArray | None
+    start: int, stop: int, out: NDArray, system: tuple, form: Encoding, found: NDArray | None
 ) -> None:
     _, n, inner = out.shape
     chunks = -(-inner // CHUNK)
@@ -110,7 +110,7 @@ def _across(
 
 @kernel
 def _along(
-    start: int, stop: int, out: NDArray, system: tuple, form: Form, found: NDArray | None
+    start: int, stop: int, out: NDArray, system: tuple, form: Encoding, found: NDArray | None
 ) -> None:
     outer, n, _ = out.shape
     length = -(-n // LANES) * TILE
@@ -150,7 +150,7 @@ def _along(
 
 
 def solve_into(
-    out: NDArray, system: tuple[NDArray, ...], dim: int, form: Form, watch: bool = False
+    out: NDArray, system: tuple[NDArray, ...], dim: int, form: Encoding, watch: bool = False
 ) -> float:
     """Solve along `dim`. All arrays are contiguous and of one shape.
 
@@ -172,7 +172,7 @@ def solve(system: tuple[Tensor, ...], dim: int, watch: bool) -> tuple[Tensor, fl
     """The solution of `(lower, diagonal, upper, rhs)` along `dim`, and `solve_into`'s answer."""
     arrays = to_arrays(*system)
     out = np.empty(arrays[0].shape, arrays[0].dtype)
-    multiplier = solve_into(out, arrays, dim, Form(), watch)
+    multiplier = solve_into(out, arrays, dim, Encoding(), watch)
     return torch.from_numpy(out), multiplier
 
 

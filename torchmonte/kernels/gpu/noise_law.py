@@ -289,7 +289,7 @@ def fit(
     reads = sums, weights, law, contexts, *blocks
     reads += tuple(layers[name] for name in ("context", "block", "hidden", "reading"))
     of_reads = features, width["block"], width["hidden"], width["digest"] + 4, knots, terms
-    fits = law, means, logits, contexts, totals, sums, forms
+    fits: tuple[Tensor, ...] = law, means, logits, contexts, totals, sums, forms
     fits += tuple(layers[k] for k in ("summary", "digest", "penalties", "review", "verdicts"))
     of_fits = [width[name] for name in ("hidden", "summary", "digest", "penalties", "verdicts")]
     of_fits += [knots, in_plane, terms, PARTS]
