@@ -40,5 +40,6 @@ def run() -> None:
         report("memory, autograd", in_new_process(_images_held, "torch"), " images")
         report("memory, fused", in_new_process(_images_held, "fused"), " images", most=STEPS + 6)
     layers = {name: tm.END(learnable=["chi"], backend=name) for name in backends}
-    t = show(race({name: partial(_forward_and_backward, end, x) for name, end in layers.items()}))
+    calls = {name: partial(_forward_and_backward, end, x) for name, end in layers.items()}
+    t = show(race(calls, rounds=25))
     report("END with χ, faster than autograd", t["torch"] / t["fused"], "×", least=5)

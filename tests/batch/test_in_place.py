@@ -238,6 +238,7 @@ def build_tree(root, names, extras):
     return numbers
 
 
+@pytest.mark.slow
 @settings(max_examples=150)
 @given(
     names=st.lists(NAMES, min_size=2, max_size=7, unique=True),

@@ -189,6 +189,7 @@ def _fading(count):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options", [{"volume": True}, pytest.param({"axes": "TYX"}, marks=pytest.mark.slow)]
 )

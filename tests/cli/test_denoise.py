@@ -99,6 +99,7 @@ def test_max_pixels_option(tmp_path, caplog):
     assert denoise(source, tmp_path / "b.png", "--max-pixels", 192).exit_code == 0
 
 
+@pytest.mark.slow
 @needs_signals
 @pytest.mark.parametrize("in_place", [False, True])
 @pytest.mark.parametrize("stop", ["SIGKILL", "SIGINT"])
@@ -194,6 +195,7 @@ def test_a_decimal_comma_in_the_spacing_of_a_volume_is_named(tmp_path, caplog):
         assert "a comma separates the axes, as in 2.5,1,1" in caplog.text
 
 
+@pytest.mark.slow
 def test_the_commands_print_under_cp1252(tmp_path):
     source = save_images(tmp_path / "\u03c3 \u65e5", "\u03c3.png")
     (source / "\u65e5.txt").write_text("")

@@ -109,6 +109,7 @@ CALLS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CALLS)
 def test_a_batch_gets_the_cpus_result_for_the_waits_of_one_image(name):
     (dtype, options), waits = CALLS[name], []

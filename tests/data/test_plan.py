@@ -167,6 +167,7 @@ def test_colour_is_decided_in_the_plan_and_not_again_in_the_layer():
     assert np.isfinite([together.sum(), separate.sum()]).all()
 
 
+@pytest.mark.slow
 def test_denoise_works_under_function_transforms_and_the_compiler():
     torch.compiler.reset()
     x = (200 * noisy(1, 3, (12, 12))).requires_grad_()

@@ -30,6 +30,7 @@ def write_folder(folder, images):
     return folder
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("preset", "name", "truth"), [(tm.END, "chi", 0.45), (tm.MONTE, "eta1", 1.3)]
 )

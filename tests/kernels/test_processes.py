@@ -101,6 +101,7 @@ print(np.allclose(results, expected, atol=1e-6), torch.get_num_threads())
 """
 
 
+@pytest.mark.slow
 @needs_fork
 def test_forked_workers_after_the_parent():
     assert python("-c", FORK).split() == ["True", "2"]
@@ -131,6 +132,7 @@ except SystemExit: pass"""
     assert python("-c", code, *arguments).split()[-1] == "False"
 
 
+@pytest.mark.slow
 def test_whatever_is_imported_first_works_alone(tmp_path):
     tm.save(tm.END(chi=0.3), tmp_path / "end")
     for imports in ("from torchmonte import load", "from torchmonte.saving import load"):
@@ -154,6 +156,7 @@ def test_an_install_with_nowhere_to_cache(tmp_path):
     assert str(package) in printed and "tensor(4.)" in printed
 
 
+@pytest.mark.slow
 def test_a_second_process_finds_the_compiled_kernel():
     tm.MONTE(steps=1)(noisy(), 0.1)
     code = """import torch, torchmonte as tm
@@ -175,6 +178,7 @@ print(tm.solve_tridiagonal(*torch.ones(4, 1, 2) * torch.tensor([0, 2, 0, 1])[:, 
     assert "2." in python("-c", code, cwd=tmp_path)
 
 
+@pytest.mark.slow
 def test_without_numbas_compiler_plain_torch_runs():
     code = """import torch, torchmonte as tm
 x = torch.rand(1, 1, 20, 20)

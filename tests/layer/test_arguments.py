@@ -247,6 +247,7 @@ def test_a_gpu_leaves_a_map_of_chi_to_plain_torch_and_never_waits(name, launched
     assert tally.kernels() == launched
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", GUIDED)
 def test_an_image_that_guides_itself_takes_a_coupled_step(name):
     x, is_wave = noisy(2, 3, (3, 5, 6)), name.startswith("hyperbolic")

@@ -30,6 +30,7 @@ def with_gradients(call, layer, x, *others):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "kernels"),
     [
@@ -120,6 +121,7 @@ def test_inductor_at_two_sizes(name):
         assert_close(*results, atol=1e-3, rtol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", ["auto", "torch"])
 @pytest.mark.parametrize("name", ["monte", "learned"])
 def test_a_few_graphs_serve_all_sizes_and_sigmas(name, backend):

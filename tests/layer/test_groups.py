@@ -41,6 +41,7 @@ def groups_seen(monkeypatch, room=math.inf, error=torch.OutOfMemoryError):
     return seen
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sigma", [None, 0.1, torch.tensor([0.1, 0.2, 0, 0, 0.05])])
 @pytest.mark.parametrize("name", ["monte", "end", "tv"])
 def test_a_scheme_gives_the_same_in_groups(name, sigma, monkeypatch):

@@ -71,6 +71,7 @@ def test_strides_do_not_matter(name):
     assert np.array_equal(tm.denoise(array, 0.1, layer), tm.denoise(array.copy(), 0.1, layer))
 
 
+@pytest.mark.slow
 @every_layer
 @pytest.mark.parametrize("backend", ["torch", "auto"])
 @pytest.mark.parametrize("sigma", [0.1, None])

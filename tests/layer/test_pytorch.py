@@ -66,6 +66,7 @@ def test_compile_without_a_fixed_count_still_stops():
     assert_close(torch.compile(layer, backend="eager")(x, 0.1), layer(x, 0.1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["monte", "aos", "m-abo", "tv", "fast"])
 def test_export(name):
     layer, inputs = short(name, learnable=True), (noisy(2, 3, (4, 5)), torch.tensor([0.1, 0.2]))

@@ -188,6 +188,7 @@ def test_evaluate_adds_a_models_noise(blind, tmp_path):
     assert after > before + 8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", ["clean", "noisy", "noisy, model unknown"])
 def test_fitting_to_noise_that_grows_with_the_signal(mode):
     clean, model = picture(8, size=(96, 96)) ** 2, PoissonGaussian(0.02, 0.0, 0.0)

@@ -193,6 +193,7 @@ def test_presets_take_the_layers_keywords(preset):
     assert {parameter.shape for parameter in layer.parameters()} == {(2,)}
 
 
+@pytest.mark.slow
 @every_release
 def test_pickles_open_before_torchmonte_is_imported(release):
     code = "import sys, torch; print(len(torch.load(sys.argv[1], weights_only=False)))"

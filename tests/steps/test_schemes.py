@@ -219,6 +219,7 @@ def expected_kernels(step, operator, modulator, constraint):
     return ["splitting" if fusable else "solve"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("step", EVERY_STEP)
 def test_any_parts_combine_with_any_step(step):
     x = noisy(1, 2, (6, 7), dtype=f64)
@@ -234,6 +235,7 @@ def test_any_parts_combine_with_any_step(step):
                 assert result.isfinite().all() and not torch.equal(result, x)
 
 
+@pytest.mark.slow
 def test_coupled_channels_share_their_weights():
     x = noisy(1, 3)
     (weights, _) = eq.CCAD(coupled=True)(tm.State.start(x))

@@ -142,8 +142,9 @@ def _recorded_splitting(
     reference = partial(_splitting_reference, step, list(learnable), start, remembers)
     inputs = u, state.u0, R, *maps, numbers, sigma, *given.values(), *learnable.values()
     result, change, *_ = rule.apply(reference, inputs, scheme, first, state.spacing)
-    # Unlike the views of `unbind`, this one may be changed in place.
-    return Progress(state.advanced(result[0], R=result[1] if remembers else 0.0), change)
+    # Unlike the views of `unbind`, these may be changed in place. No rule keeps its result.
+    new, *kept = result.flatten(0, 1).unsafe_chunk(len(result))
+    return Progress(state.advanced(new, R=kept[0] if remembers else 0.0), change)
 
 
 def _two_steps(kernel: registry.Kernel, step: Any, state: State) -> tuple[Tensor, Tensor]:
