@@ -67,6 +67,13 @@ def test_end_learns_in_few_launches():
     assert tally.launches.total() <= 200
 
 
+def test_the_steps_do_not_copy_a_batch_in_colour():
+    layer = tm.LearnedMONTE.pretrained("fast", learnable=False)
+    with on_a_gpu(computes=False) as tally:
+        layer.to(GPU)(torch.empty(4, 3, 64, 64, device=GPU), 0.1)
+    assert tally.launches["clone"] < len(layer.step.dilations)
+
+
 def pieces_and_peak(name, shape, free, **settings):
     layer = tm.LearnedMONTE.pretrained(name, learnable=False)
     vars(layer).update(settings)

@@ -18,7 +18,8 @@ from .network import Guide, cropped
 def _in_groups(image: Tensor) -> list[Tensor]:
     """Luminance and any colour differences. The gradient of a slice would be a whole image."""
     parts = [image] if image.shape[1] == 1 else image.split([1, 2], 1)
-    return [part.contiguous() for part in parts]
+    # The CPU's kernel would copy them in both passes. A GPU's reads them where they are.
+    return [part.contiguous() if part.is_cpu else part for part in parts]
 
 
 @register
