@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from . import compiling
+from .tracing import recording
 
 _NOTICE = "note: compiling and checking kernels for this GPU, which can take a minute at first"
 _SECONDS_UNSAID = 2.0
@@ -25,11 +26,9 @@ def is_out_of_memory(error: BaseException) -> bool:
 @contextmanager
 def _own_autograd() -> Iterator[None]:
     """A trial takes gradients even inside an operator, and a checkpoint must not see them."""
-    keys = torch._C.DispatchKey
     with (
         torch.inference_mode(False),
-        torch._C._SetExcludeDispatchKeyGuard(keys.AutogradFunctionality, False),
-        torch._C._SetExcludeDispatchKeyGuard(keys.ADInplaceOrView, False),
+        recording(),
         torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda saved: saved),
         torch.no_grad(),
     ):

@@ -1,6 +1,7 @@
 """What Python and kernels may do with a tensor while torch traces or transforms a call."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
 import torch
@@ -45,6 +46,18 @@ def is_compiling_for_speed() -> bool:
 def uncompiled(function: Function) -> Function:
     """For code that only decides things, and that `torch.compile` would trace in vain."""
     return torch.compiler.disable(function) if torch.compiler.is_compiling() else function
+
+
+@contextmanager
+def recording() -> Iterator[None]:
+    """Autograd, which is switched off inside an operator."""
+    keys = torch._C.DispatchKey
+    with (
+        torch._C._SetExcludeDispatchKeyGuard(keys.AutogradFunctionality, False),
+        torch._C._SetExcludeDispatchKeyGuard(keys.ADInplaceOrView, False),
+        torch.enable_grad(),
+    ):
+        yield
 
 
 def is_readable(*tensors: Tensor) -> bool:

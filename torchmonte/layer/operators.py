@@ -7,13 +7,13 @@ graph serves all layers with like parameters.
 """
 
 import weakref
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
+from ..kernels.tracing import recording
 from .weights import with_parameters
 
 _LAYERS: "weakref.WeakValueDictionary[int, Any]" = weakref.WeakValueDictionary()
@@ -34,18 +34,6 @@ def _run(layer: Any, tensors: Sequence[Tensor], mask: Tensor | None, options: tu
     return image
 
 
-@contextmanager
-def _recording() -> Iterator[None]:
-    """Autograd, which is switched off inside an operator."""
-    keys = torch._C.DispatchKey
-    with (
-        torch._C._SetExcludeDispatchKeyGuard(keys.AutogradFunctionality, False),
-        torch._C._SetExcludeDispatchKeyGuard(keys.ADInplaceOrView, False),
-        torch.enable_grad(),
-    ):
-        yield
-
-
 class _Record(NamedTuple):
     leaves: list[Tensor]
     result: Tensor
@@ -54,7 +42,7 @@ class _Record(NamedTuple):
 def _record(layer: Any, tensors: Sequence[Tensor], wanted: Sequence[bool], *call: Any) -> _Record:
     """On copies, because a compiler may reuse the memory of the inputs."""
     mask, options = call
-    with _recording():
+    with recording():
         leaves = [
             x.detach().clone().requires_grad_(w) for x, w in zip(tensors, wanted, strict=True)
         ]
@@ -115,7 +103,7 @@ def denoise_backward(
     if record is None:  # the ticket was copied, as offloading does
         options = is_blind, spacing, rgb, names
         record = _record(_LAYERS[int(handle)], tensors, wanted, mask, options)
-    with _recording():
+    with recording():
         grads = _gradients(
             record.result, [x for x in record.leaves if x.requires_grad], grad, False
         )
