@@ -190,9 +190,7 @@ def _fading(count):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "options", [{"volume": True}, pytest.param({"axes": "TYX"}, marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize("options", [{"volume": True}, {"axes": "TYX"}])
 def test_a_large_pile_has_the_result_that_it_has_in_memory(tmp_path, small_is_large, options):
     paths = save_slices(tmp_path / "in", _fading(90))
     paths[7].write_bytes(paths[7].read_bytes()[:-300])

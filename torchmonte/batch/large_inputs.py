@@ -138,10 +138,12 @@ def of_part(part: PageGroup, stack: Stack, result: Stack, work: Work) -> LargeIn
     rgb = stack.space == "rgb" and channels == stack.colour.shape[1] if is_declared else choices.rgb
     mask = _mask_for(array, axes.letters, choices.mask, stack.nodata)
     mask = mask if stack.holes is None else _Valid(part.view(stack.holes), None, mask)
-    own: Any = {"spacing": spacing, "rgb": rgb, "mask": mask, "header": stack.header}
+    own = replace(
+        choices, axes=axes.letters, spacing=spacing, rgb=rgb, mask=mask, header=stack.header
+    )
     is_limited = (stack.nodata and not choices.fill) or stack.white or stack.limits
     settle = partial(_settled, result) if is_limited else None
-    return LargeInput(array, axes, replace(choices, axes=axes.letters, **own), settle)
+    return LargeInput(array, axes, own, settle)
 
 
 def notes_on(picture: Picture, parts: list[PageGroup], choices: Choices) -> list[str]:
