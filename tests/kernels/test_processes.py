@@ -59,7 +59,7 @@ def stack_address(_):
     return types.int64(), emit
 
 
-@pytest.mark.parametrize("openmp", [0, pool.OPENMP], ids=["plain", "openmp"])
+@pytest.mark.parametrize("openmp", [None, pool.OPENMP], ids=["plain", "openmp"])
 @pytest.mark.parametrize("count", [1, 3])
 def test_kernels_use_as_many_threads_as_torch(count, openmp, threads, monkeypatch):
     monkeypatch.setattr(pool, "OPENMP", openmp)
@@ -69,7 +69,15 @@ def test_kernels_use_as_many_threads_as_torch(count, openmp, threads, monkeypatc
     assert len(set(stacks.tolist()) - {0}) == count
 
 
-@pytest.mark.parametrize("openmp", [0, pool.OPENMP], ids=["plain", "openmp"])
+def test_the_first_band_stays_on_the_calling_thread_as_in_torch(threads):
+    threads(2)
+    own, stacks = np.zeros(1, np.int64), np.zeros((20, 2), np.int64)
+    for noted in own, *stacks:
+        pool.run(note_the_thread, len(noted), 1 << 30, noted, 1)
+    assert (abs(stacks[:, 0] - own) < 1 << 16).all()
+
+
+@pytest.mark.parametrize("openmp", [None, pool.OPENMP], ids=["plain", "openmp"])
 def test_an_error_on_any_thread_reaches_the_caller(openmp, threads, monkeypatch):
     monkeypatch.setattr(pool, "OPENMP", openmp)
     threads(2)

@@ -34,8 +34,8 @@ def kernel(function: Callable[..., None]) -> Any:
     name = f"{function.__module__.rpartition('.')[2]}.{function.__name__}"
     team.FUNCTIONS[name] = numba.njit(**_NO_WRAPPERS, **_OPTIONS)(function)
 
-    def launch(bounds: NDArray, parallel: int, threads: int, arguments: tuple) -> bool:
-        return run_bands(name, bounds, parallel, threads, arguments)
+    def launch(bounds: NDArray, openmp: tuple, threads: int, arguments: tuple) -> bool:
+        return run_bands(name, bounds, openmp, threads, arguments)
 
     # Numba names a cache file after the function, and watches only the file that defines it.
     launch.__qualname__ = f"{name}_{_SOURCES}"

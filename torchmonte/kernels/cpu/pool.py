@@ -7,6 +7,7 @@ several threads.
 
 import ctypes
 from concurrent.futures import ThreadPoolExecutor
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -14,24 +15,33 @@ import torch
 from numpy.typing import NDArray
 
 from ..forking import openmp_function
+from .team import SYMBOLS
 
 # Below this many elements, another thread costs more than it saves.
 GRAIN = 1 << 15
+_ALONE = (0,) * len(SYMBOLS)
 
 
-def _address_of_openmp() -> int:
-    if openmp_function("omp_pause_resource_all") is None:  # without it, a fork would hang
-        return 0
-    return ctypes.cast(openmp_function("GOMP_parallel"), ctypes.c_void_p).value or 0
+def _addresses_of_openmp() -> tuple[int, ...] | None:
+    functions = [openmp_function(name) for name in SYMBOLS]
+    # Without the pause, a fork would hang.
+    if None in (*functions, openmp_function("omp_pause_resource_all")):
+        return None
+    return tuple(ctypes.cast(function, ctypes.c_void_p).value or 0 for function in functions)
 
 
-OPENMP = _address_of_openmp()
+OPENMP = _addresses_of_openmp()
 
 
 def split(units: int, elements: int, least: int = 1) -> NDArray:
     """The bounds that cut `range(units)`, of `elements` numbers, into runs of `least` or more."""
-    threads = max(1, min(torch.get_num_threads(), units // least, elements // GRAIN))
-    return np.array([units * k // threads for k in range(threads + 1)], np.int64)
+    return _bounds(units, max(1, min(torch.get_num_threads(), units // least, elements // GRAIN)))
+
+
+@lru_cache(256)
+def _bounds(units: int, bands: int) -> NDArray:
+    """They are shared, so nobody may change them."""
+    return np.array([units * k // bands for k in range(bands + 1)], np.int64)
 
 
 def run_between(kernel: Any, bounds: NDArray, *args: Any) -> None:
@@ -39,13 +49,13 @@ def run_between(kernel: Any, bounds: NDArray, *args: Any) -> None:
     bands = len(bounds) - 1
     if bands == 1 or OPENMP:
         # Always the whole team: OpenMP ends and restarts threads when its size changes.
-        done = kernel(bounds, OPENMP * (bands > 1), torch.get_num_threads(), args)
+        done = kernel(bounds, OPENMP if bands > 1 else _ALONE, torch.get_num_threads(), args)
     else:
         with ThreadPoolExecutor(bands - 1) as helpers:
             others = [
-                helpers.submit(kernel, bounds[k : k + 2], 0, 1, args) for k in range(1, bands)
+                helpers.submit(kernel, bounds[k : k + 2], _ALONE, 1, args) for k in range(1, bands)
             ]
-            done = kernel(bounds[:2], 0, 1, args) and all(other.result() for other in others)
+            done = kernel(bounds[:2], _ALONE, 1, args) and all(other.result() for other in others)
     if not done:  # allocating is the one thing that can fail in a kernel
         raise MemoryError("a kernel found no memory for its scratch; use smaller images or batches")
 
