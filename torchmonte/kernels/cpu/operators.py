@@ -1,7 +1,7 @@
 """The diffusion operators, on vectors.
 
-An operator turns a face's `D²` into a *key*, which is kept so that each face is computed once, and
-a pixel's keys into its weights. A new operator is a new law in `face_weight`.
+An operator turns a face's `D²`, plus its *floor*, into a *key*, which is kept so that each face is
+computed once, and a pixel's keys into its weights. A new operator is a law in `face_weight`.
 """
 
 from typing import NamedTuple
@@ -11,7 +11,7 @@ from .jit import inline, method
 from .vector import LN2, Vector, exp2, log2, quick_sqrt, sqrt
 from .wide import splat
 
-key_of = method("key")
+key_of, floor_of = method("key"), method("floor")
 #: Whether an operator is of its commonest kind; and such an operator, with that said in constants.
 is_usual, as_usual = method("is_usual"), method("as_usual")
 
@@ -20,9 +20,11 @@ class Ccad(NamedTuple):
     q: float
     eps: float
 
+    def floor(self) -> float:
+        return self.eps * self.eps
+
     def key(self, squared: Vector) -> Vector:
         """`d = √(D² + ε²)` if q = 1, and `log₂(D² + ε²)` otherwise."""
-        squared += self.eps * self.eps
         return quick_sqrt(squared) if self.q == 1 else log2(squared)
 
     def is_usual(self) -> bool:
@@ -33,11 +35,11 @@ class Ccad(NamedTuple):
 
 
 @inline
-def west_weight(west: Vector, east: Vector, q: float) -> tuple[Vector, Vector]:
-    """CCAD's `s_W = 2·d_E/(d_W + d_E)` as a fraction, from the keys of a pixel's two faces."""
+def west_share(west: Vector, east: Vector, q: float) -> tuple[Vector, Vector]:
+    """`d_E/(d_W + d_E)`, half of CCAD's `s_W`, as a fraction, from the keys of two faces."""
     if q == 1:
-        return east + east, west + east
-    return splat(west, 2), 1 + exp2((west - east) * (q / 2))
+        return east, west + east
+    return splat(west, 1), 1 + exp2((west - east) * (q / 2))
 
 
 @inline
@@ -55,6 +57,9 @@ class Faces(NamedTuple):
     law: int
     even: bool
     scale2: float  #: K², if it is even
+
+    def floor(self) -> float:
+        return -0.0  # which the compiler knows not to add
 
     def key(self, squared: Vector) -> Vector:
         return face_weight(self.law, squared, self.scale2) if self.even else squared

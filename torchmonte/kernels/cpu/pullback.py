@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from . import pool
 from .jit import Pointer, at, inline, keep_alive, kernel, method
 from .memory import store, store_some
-from .operators import Ccad, west_weight
+from .operators import Ccad, west_share
 from .rows import Grid, aligned_zeros, face_key, face_squared, pad_slab, tangent
 from .vector import LN2, Vector, lane_sum, log2
 from .wide import LANES, load, load_some, splat
@@ -56,8 +56,8 @@ def operator_at(p: Pointer, block: tuple, grid: Grid) -> tuple[Vector, Vector]:
     for axis in range(2 + grid.volume):
         _, step, metric = _axes(axis, grid)[0]
         own = at(p, 3 * axis * span)
-        a, b = west_weight(load(own, _KEY * span - step), load(own, _KEY * span), operator.q)
-        weight = a / b
+        a, b = west_share(load(own, _KEY * span - step), load(own, _KEY * span), operator.q)
+        weight = 2 * a / b
         store(own, _WEIGHT * span, weight)
         Su += (weight * (load(p, step) - load(p, -step)) + 2 * (u - load(p, step))) * metric
     return u, Su
@@ -99,7 +99,7 @@ def _faces(block: tuple, axis: int, grid: Grid) -> float:
     for i in range(0, length, LANES):
         p, own = at(base, i), at(base, i + 3 * axis * span)
         to_log = load(own, _GRAD_LOGIT * span) - load(own, _GRAD_LOGIT * span + step)
-        squared = face_squared(p, step, axes, grid.volume, None) + eps * eps
+        squared = face_squared(p, step, axes, eps * eps, grid.volume, None)
         twice = to_log * q / squared  # 2 × the gradient of D² + ε²
         from_west = 2 * load(p, _GRAD_SU * span) - load(own, _GRAD_SPAN * span)
         from_east = load(own, _GRAD_SPAN * span + step)

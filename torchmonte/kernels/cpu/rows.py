@@ -22,7 +22,7 @@ from ..schemes import Launch
 from .jit import Pointer, at, inline
 from .masks import Mask, as_mask, with_holes
 from .memory import store
-from .operators import Ccad, Faces, key_of, weight_at_pixel, west_weight
+from .operators import Ccad, Faces, floor_of, key_of, weight_at_pixel, west_share
 from .vector import Vector, or_else
 from .wide import LANES, load, load_some, splat
 
@@ -150,9 +150,12 @@ def _span(p: Pointer, axis: tuple) -> Vector:
 
 
 @inline
-def face_squared(p: Pointer, step: int, axes: tuple, volume: bool, mask: Mask | None) -> Vector:
-    """`D²` between `p[0]` and `p[step]`, across `axes[0]` and along the others."""
+def face_squared(
+    p: Pointer, step: int, axes: tuple, floor: float, volume: bool, mask: Mask | None
+) -> Vector:
+    """`D² + floor` between `p[0]` and `p[step]`, across `axes[0]` and along the others."""
     normal = load(p, step) - load(p, 0)
+    squared = normal * axes[0][2] * normal + floor
     if mask is not None:
         first = _span(p, axes[1]) + _span(at(p, step), axes[1])
         tangents = first * (axes[1][2] / 16) * first
@@ -160,9 +163,9 @@ def face_squared(p: Pointer, step: int, axes: tuple, volume: bool, mask: Mask | 
             second = _span(p, axes[2]) + _span(at(p, step), axes[2])
             tangents += second * (axes[2][2] / 16) * second
         # A face of a hole has the whole tangent of its one valid pixel.
-        return or_else(normal * axes[0][2] * normal + tangents, 4 * tangents)
+        return or_else(squared + tangents, 4 * tangents + floor)
     first = tangent(p, step, axes[1])
-    squared = normal * axes[0][2] * normal + first * (axes[1][2] / 16) * first
+    squared += first * (axes[1][2] / 16) * first
     if volume:
         second = tangent(p, step, axes[2])
         squared += second * (axes[2][2] / 16) * second
@@ -173,13 +176,14 @@ def face_squared(p: Pointer, step: int, axes: tuple, volume: bool, mask: Mask | 
 def face_key(
     p: Pointer, step: int, axes: tuple, operator: tuple, grid: Grid, coupled: bool | None
 ) -> Vector:
+    floor = floor_of(operator)
     if coupled is not None:
         total = splat(p, 0)
         for member in range(grid.members):
             own = at(p, 3 * member * grid.size)
-            total += face_squared(own, step, axes, grid.volume, grid.mask)
+            total += face_squared(own, step, axes, floor, grid.volume, grid.mask)
         return key_of(operator, total * (1 / grid.members))
-    return key_of(operator, face_squared(p, step, axes, grid.volume, grid.mask))
+    return key_of(operator, face_squared(p, step, axes, floor, grid.volume, grid.mask))
 
 
 @inline
@@ -216,32 +220,32 @@ def begin_row(ring: Pointer, place: tuple, first: bool, operator: tuple, grid: G
 
 
 @inline
-def _direction(p: Pointer, axis: tuple, weight: Vector, mask: Mask | None) -> tuple[Vector, Vector]:
-    """One axis's terms of `S u` and of `|∇u|²`."""
+def _direction(p: Pointer, axis: tuple, share: Vector, mask: Mask | None) -> tuple[Vector, Vector]:
+    """One axis's terms of `S u/2` and of `|∇u|²`."""
     u, west, east = load(p, 0), load(p, axis[0]), load(p, axis[1])
     if mask is not None:
         west, east = or_else(west, u), or_else(east, u)
     span = east - west
-    return (weight * span + 2 * (u - east)) * axis[2], span * span * (axis[2] / 4)
+    return (share * span + (u - east)) * axis[2], span * span * (axis[2] / 4)
 
 
 @inline
 def diffusion(row: tuple, x: int, operator: Ccad, grid: Grid) -> tuple:
     """`u`, `S u`, `|∇u|²` and the three `s_W` at the vector `x` of a row."""
     start, keys, (along, across, down) = row
-    a, b = west_weight(load(keys[0][0], x), load(keys[0][1], x), operator.q)
-    c, d = west_weight(load(keys[1][0], x), load(keys[1][1], x), operator.q)
+    a, b = west_share(load(keys[0][0], x), load(keys[0][1], x), operator.q)
+    c, d = west_share(load(keys[1][0], x), load(keys[1][1], x), operator.q)
     p, scale = at(start, x), 1 / (b * d)  # the divisions are what a step waits for
-    s_along, s_across = a * d * scale, c * b * scale
-    first = _direction(p, along, s_along, grid.mask)
-    second = _direction(p, across, s_across, grid.mask)
-    Su, gradient2, s_down = first[0] + second[0], first[1] + second[1], s_along
+    shares = a * d * scale, c * b * scale
+    first = _direction(p, along, shares[0], grid.mask)
+    second = _direction(p, across, shares[1], grid.mask)
+    half, gradient2, third_share = first[0] + second[0], first[1] + second[1], shares[0]
     if grid.volume:
-        a, b = west_weight(load(keys[2][0], x), load(keys[2][1], x), operator.q)
-        s_down = a / b
-        third = _direction(p, down, s_down, grid.mask)
-        Su, gradient2 = Su + third[0], gradient2 + third[1]
-    return load(p, 0), Su, gradient2, (s_along, s_across, s_down)
+        a, b = west_share(load(keys[2][0], x), load(keys[2][1], x), operator.q)
+        third_share = a / b
+        third = _direction(p, down, third_share, grid.mask)
+        half, gradient2 = half + third[0], gradient2 + third[1]
+    return load(p, 0), 2 * half, gradient2, (2 * shares[0], 2 * shares[1], 2 * third_share)
 
 
 @inline

@@ -212,12 +212,12 @@ def _measure(
                         misfit2 += first_lanes(misfit * misfit, count)
                         peak = larger_magnitude(peak, first_lanes(smooth, count))
                 if members > 1 or y == grid.rows - 1:
-                    so_far = at(sums, own * sums.shape[2])
+                    so_far, apart = at(sums, own), sums.shape[1] * sums.shape[2]
                     so_far[0] += lane_sum(magnitude)
-                    so_far[1] += lane_sum(energy)
-                    so_far[2] += lane_sum(misfit2)
-                    so_far[3] = lane_magnitude(larger_magnitude(peak, so_far[3]))
-                    so_far[4] += lane_sum(holes)
+                    so_far[apart] += lane_sum(energy)
+                    so_far[2 * apart] += lane_sum(misfit2)
+                    so_far[3 * apart] = lane_magnitude(larger_magnitude(peak, so_far[3 * apart]))
+                    so_far[4 * apart] += lane_sum(holes)
                     magnitude = energy = misfit2 = peak = holes = zero
     keep_alive(scratch)
 
@@ -337,19 +337,20 @@ class Moments(NamedTuple):
         """χ/rms(S u), rms(E), growth/max G, and nonflat ADI's η and Δt/mean(f), as columns."""
         eta = scheme.time_chi / (1 - scheme.time_chi) / self.magnitude
         columns = scheme.chi / self.rms, self.level, scheme.growth / self.peak
-        return np.stack([*columns, eta, scheme.dt / self.mean_factor], 1)
+        return np.array([*columns, eta, scheme.dt / self.mean_factor]).T.copy()
 
 
 def _moments(sums: NDArray, Su: NDArray, job: Arrays, scheme: Scheme, mask: Mask | None) -> Moments:
-    pixels = np.maximum(Su[0].size - sums[..., 4].sum(1), 1)
-    magnitude, energy, misfit2 = (sums[..., k].sum(1) / pixels for k in range(3))
+    totals = sums.sum(2)
+    pixels = np.maximum(Su[0].size - totals[4], 1)
+    magnitude, energy, misfit2 = totals[:3] / pixels
     level = np.sqrt(misfit2).astype(Su.dtype)
-    peak = sums[..., 3].max(1) - level
+    peak = sums[3].max(1) - level
     peak = np.where(peak > scheme.rounding * level, peak, np.inf)
     rms, magnitude = (np.where(size > 0, size, np.inf) for size in (np.sqrt(energy), magnitude))
     mean_factor = np.ones(len(Su))
     if scheme.time_chi != 0:
-        factors, eta = np.empty(sums.shape[:2]), scheme.time_chi / (1 - scheme.time_chi) / magnitude
+        factors, eta = np.empty(sums.shape[1:]), scheme.time_chi / (1 - scheme.time_chi) / magnitude
         pool.run(_sum_time_factors, factors.size, Su.size, factors, Su, eta, job, mask)
         mean_factor = factors.sum(1) / pixels
         mean_factor[mean_factor == 0] = 1  # a channel with nothing but holes
@@ -363,9 +364,10 @@ def make_workspace(u: NDArray, grid: Grid, spare: int = 0) -> NDArray:
     return np.empty((WEIGHTS + by_axis + spare, u.size + 17 * LANES), u.dtype)
 
 
-def fields_of(job: Arrays, grid: Grid) -> list[NDArray]:
+def fields_of(job: Arrays, grid: Grid) -> NDArray:
+    """A view of the workspace, whose fields have the shape of the job's channels."""
     shape = len(job.channels), grid.slabs, grid.rows, grid.width
-    return [field[: math.prod(shape)].reshape(shape) for field in job.work]
+    return job.work[:, : math.prod(shape)].reshape(len(job.work), *shape)
 
 
 def solve_order(grid: Grid) -> tuple[tuple[int, int], ...]:
@@ -380,7 +382,7 @@ def share(work: Callable[..., None], job: Arrays, grid: Grid, *args: Any) -> Non
 
 
 def measure(job: Arrays, scheme: Scheme, grid: Grid) -> Moments:
-    sums, Su = np.zeros((len(job.channels), grid.slabs, 5)), fields_of(job, grid)[RHS]
+    sums, Su = np.zeros((5, len(job.channels), grid.slabs)), fields_of(job, grid)[RHS]
     units = len(job.channels) // grid.members * grid.slabs
     pool.run(_measure, units, Su.size, sums, job, scheme, grid, grid.mask)
     with np.errstate(all="ignore"):

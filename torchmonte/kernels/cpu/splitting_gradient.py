@@ -347,7 +347,7 @@ def _pull_moments(
     to_eta = totals.time_eta - to_factor * totals.factor_slope
     per_Su = -totals.equalize * equalize / moments.rms**2 / pixels
     shares = eta, per_Su, -to_eta * eta / moments.magnitude / pixels, -to_factor * eta
-    return np.stack(shares, 1), {
+    return np.array(shares).T.copy(), {
         "chi": totals.chi + totals.equalize / moments.rms,
         "time_chi": to_eta / moments.magnitude / (1 - scheme.time_chi) ** 2,
         "dt": totals.time_step / moments.mean_factor,

@@ -100,7 +100,7 @@ def backward(
     *images, by_name = splitting_gradient.backward(
         upstream.reshape(len(grad), -1), _last_R(inputs, scheme), job, scheme, grid
     )
-    to_u, to_u0, to_R, *by_pixel = (image.view(u.shape) for image in to_tensors(*images))
+    to_u, to_u0, to_R, *by_pixel = to_tensors(*(image.reshape(u.shape) for image in images))
     R, gain, chi, time_chi, numbers, *others = inputs[2:]
     to_gain, to_chi, to_odds = (
         _summed(own, rows) for own, rows in zip(by_pixel, (gain, chi, time_chi), strict=True)

@@ -9,7 +9,6 @@ needs, and reads them from copies, so the result may overwrite the input. No pix
 depends on how the work is split.
 """
 
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -134,11 +133,11 @@ def _run_sweep(job: Sweep, leaders: NDArray, grid: Grid) -> NDArray:
     changes = np.zeros((len(bounds) - 1, len(u)), u.dtype)
     # For each band and member, the slabs above the band and then those below it.
     halos = np.empty((len(changes), members, 2, steps, grid.rows, grid.width), u.dtype)
-    for halo, (start, stop) in zip(halos, pairwise(bounds.tolist()), strict=True):
-        (first, top), (last, end) = divmod(start, grid.slabs), divmod(stop - 1, grid.slabs)
-        above, below = u[leaders[first] :][:members], u[leaders[last] :][:members]
-        halo[:, 0, max(steps - top, 0) :] = above[:, max(top - steps, 0) : top]
-        halo[:, 1, : grid.slabs - end - 1] = below[:, end + 1 : end + 1 + steps]
+    for band, cut in enumerate(bounds[1:-1].tolist()):
+        unit, index = divmod(cut, grid.slabs)
+        group = u[leaders[unit] :][:members]
+        halos[band, :, 1, : grid.slabs - index] = group[:, index : index + steps]
+        halos[band + 1, :, 0, max(steps - index, 0) :] = group[:, max(index - steps, 0) : index]
     pool.run_between(_sweep, np.arange(len(bounds)), (bounds, halos, changes), leaders, job, grid)
     return changes.max(0)
 

@@ -97,9 +97,9 @@ def _maximum(builder: Any, a: Any, b: Any) -> Any:
 def _quick_sqrt(builder: Any, x: Any) -> Any:
     if LANES != 16 or x.type != ir.VectorType(ir.FloatType(), 16):
         return _unary("sqrt")(builder, x)
-    # One step of Newton's method on an estimate of 14 bits. The floor keeps the root of 0 finite.
-    floored, every_lane = _maximum(builder, x, _full(x, 2.0**-126)), ir.IntType(16)(-1)
-    inverse = call(builder, "llvm.x86.avx512.rsqrt14.ps.512", x.type, floored, x, every_lane)
+    # One step of Newton's method on an estimate of 14 bits.
+    every_lane = ir.IntType(16)(-1)
+    inverse = call(builder, "llvm.x86.avx512.rsqrt14.ps.512", x.type, x, x, every_lane)
     root, half = builder.fmul(x, inverse), builder.fmul(inverse, _full(x, 0.5))
     rest = builder.fsub(x, builder.fmul(root, root, flags=_FUSE), flags=_FUSE)
     return builder.fadd(builder.fmul(rest, half, flags=_FUSE), root, flags=_FUSE)
@@ -194,7 +194,7 @@ _lanewise(lambda b, x, y: b.fdiv(x, y), 2, operator.truediv)
 _lanewise(lambda b, x: b.fneg(x, flags=_FUSE), 1, operator.neg)
 _lanewise(_unary("fabs"), 1, abs)
 sqrt = _lanewise(_unary("sqrt"), 1)
-#: The root of finite numbers, to the last bit but one. With AVX-512 it leaves the divider free.
+#: The root of positive normal numbers, to the last bit but one. With AVX-512 it spares the divider.
 quick_sqrt = _lanewise(_quick_sqrt, 1)
 sign = _lanewise(_sign, 1)
 #: The first, or the second where the first is NaN.
