@@ -37,6 +37,8 @@ class Range(NamedTuple):
         low, high, unit, pace = self
         folded = reflect(raw, self.to_raw(low), self.to_raw(high))
         value = unit * torch.sinh(folded if pace == 1 else pace * folded)
+        if _is_known_within(value, low, high):
+            return value
         return value + (value.clamp(low, high) - value).detach()  # rounding may overstep
 
 
@@ -55,11 +57,19 @@ POSITIVE_FRACTION = Range(1e-3, 1.0, 0.5, 0.125)
 BELOW_ONE = Range(0.0, 0.9999, 0.5, 0.125)
 
 
+def _is_known_within(values: Tensor, low: float, high: float) -> bool:
+    """Then nothing has to hold them in, which would cost both passes a dozen operations."""
+    return is_readable(values) and all(low < value < high for value in values.flatten().tolist())
+
+
 def reflect(x: Tensor, low: float, high: Tensor | float) -> Tensor:
     """Fold `x` into `[low, high]`. Unlike a clamp or a sigmoid, it never kills the gradient."""
     period, above = 2 * (high - low), x - low if low else x  # each operation is a launch on a GPU
-    offset = above - period * (above / period).round().detach()
-    distance = offset * (1 - 2 * (offset < 0))  # unlike `abs`, this has a slope at 0
+    if isinstance(high, float) and _is_known_within(x, low, high):
+        distance = above
+    else:
+        offset = above - period * (above / period).round().detach()
+        distance = offset * (1 - 2 * (offset < 0))  # unlike `abs`, this has a slope at 0
     return low + distance if low else distance
 
 

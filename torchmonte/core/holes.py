@@ -59,8 +59,11 @@ def with_unusable(mask: Tensor | None, x: Tensor, wait: bool = False) -> Tensor 
         return mask
     if wait or is_readable(x):
         full = mask is None or is_full(mask)
-        low, high, full = to_host((x.detach().amin(), x.detach().amax(), full), x.device)
-        if max(-low, high) < largest:
+        values = x.detach()  # of which `aminmax` would copy any that are strided
+        at_once = x.is_cpu and x.is_contiguous()
+        ends = tuple(values.aminmax()) if at_once else (values.amin(), values.amax())
+        low, high, full = to_host((*ends, full), x.device)
+        if -largest < float(low) and float(high) < largest:
             return None if full else mask
     usable = x.abs() < largest
     return usable if mask is None else usable & mask

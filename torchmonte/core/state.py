@@ -17,8 +17,15 @@ SIGMA_FLOOR = 1e-9
 GUIDE = "guide"
 
 
+def is_known_positive(sigma: Tensor) -> bool:
+    """Whether Python can see that σ is above its floor everywhere."""
+    if not (is_readable(sigma) and sigma.numel()):
+        return False
+    return (sigma if sigma.numel() == 1 else sigma.amin()).item() > SIGMA_FLOOR
+
+
 def floored(sigma: Tensor) -> Tensor:
-    if is_readable(sigma) and sigma.numel() and sigma.amin() >= SIGMA_FLOOR:
+    if is_known_positive(sigma):
         return sigma  # a map can be as large as the image
     return sigma.clamp_min(SIGMA_FLOOR)
 
@@ -125,6 +132,6 @@ class State:
 
     def noise_present(self) -> Tensor | None:
         """Where σ is above 0; None if that is everywhere, or if nobody has asked what σ is."""
-        if is_readable(self.sigma) and self.sigma.numel() and self.sigma.amin() > SIGMA_FLOOR:
+        if is_known_positive(self.sigma):
             return None
         return ~(self.sigma <= SIGMA_FLOOR)  # so that a NaN shows in the result

@@ -23,11 +23,11 @@ def is_eager(*tensors: Tensor) -> bool:
         return False
     if torch._C._len_torch_dispatch_stack():
         return False
-    return all(
-        type(tensor).__torch_dispatch__ is Tensor.__torch_dispatch__
-        and not torch._C._functorch.is_legacy_batchedtensor(tensor)
-        for tensor in tensors
-    )
+    for tensor in tensors:  # a generator would show in a short call, which asks a dozen times
+        is_subclass = type(tensor).__torch_dispatch__ is not Tensor.__torch_dispatch__
+        if is_subclass or torch._C._functorch.is_legacy_batchedtensor(tensor):
+            return False
+    return True
 
 
 def is_exporting() -> bool:
@@ -62,7 +62,7 @@ def recording() -> Iterator[None]:
 
 def is_readable(*tensors: Tensor) -> bool:
     """Whether Python can look at the values without stalling a device or breaking a graph."""
-    return is_eager(*tensors) and all(tensor.device.type == "cpu" for tensor in tensors)
+    return is_eager(*tensors) and all([tensor.is_cpu for tensor in tensors])
 
 
 def read_any(flags: Tensor) -> bool:

@@ -15,7 +15,7 @@ from ..core import checks, holes, memory, ranges
 from ..core.checks import Sigma, require_kind
 from ..core.coefficient import Coefficient
 from ..core.part import is_stock
-from ..core.state import State, floored
+from ..core.state import State, floored, is_known_positive
 from ..core.stencil import Spacing
 from ..kernels.registry import allows_kernels, check_backend
 from ..kernels.tracing import is_compiling_for_speed, is_eager, is_exporting, is_readable
@@ -344,7 +344,7 @@ class Denoiser(nn.Module):
         differentiable, sigma = self._is_differentiable(batch), batch.sigma
         limit = self.max_steps if self.steps is None else self.steps
         skippable = sigma is not None and not differentiable and not wanted.get("iterates")
-        if skippable and is_readable(sigma) and not sigma.any():
+        if skippable and not is_known_positive(sigma) and is_readable(sigma) and not sigma.any():
             limit = 0
         kernels = allows_kernels(self.backend, *_inputs(batch)) and not wanted.get("time_surface")
         stopping = limit, self.tol, self.steps is None
@@ -391,9 +391,18 @@ def _weights(layer: nn.Module) -> Iterator[Tensor]:
     if torch.compiler.is_compiling():
         yield from layer.parameters()
         return
-    for module in layer.modules():  # one walk, as each shows in a short call
-        values = *module._parameters.values(), *vars(module).values()
-        yield from [value for value in values if isinstance(value, Tensor)]
+    # `modules()`, and an `isinstance` for each attribute, would show in a short call.
+    modules: list[Any] = [layer]
+    values: list[Any] = []
+    seen = {id(layer), id(None)}
+    for module in modules:
+        for child in module._modules.values():
+            if id(child) not in seen:
+                seen.add(id(child))
+                modules.append(child)
+        values += *module._parameters.values(), *vars(module).values()
+    kinds = {kind for kind in set(map(type, values)) if issubclass(kind, Tensor)}
+    yield from [value for value in values if type(value) in kinds] if kinds else ()
 
 
 def _advise(x: Tensor, sigma: Sigma | None) -> None:
@@ -426,7 +435,7 @@ def _keep_untouched(run: Evolution, start: State, given: Tensor) -> Evolution:
 
 def _like(image: Tensor, x: Tensor) -> Tensor:
     """`image` in the dtype of `x`, and channels-last if `x` is."""
-    image = image.to(x.dtype)
+    image = image if image.dtype == x.dtype else image.to(x.dtype)
     if x.shape[1] > 1 and x.stride(1) == 1 and image.stride(1) != 1:
         return image.movedim(1, -1).contiguous().movedim(-1, 1)
     return image
