@@ -55,6 +55,40 @@ def test_the_kernel_and_its_gradients_equal_torch(channels, size):
     assert_close(*results)
 
 
+@pytest.mark.parametrize("size", [(5, 7), (40, 64)])
+@pytest.mark.parametrize("width", [6, 32])  # whole vectors are worked on in place
+def test_gradients_in_one_pass_and_step_by_step_equal_torch(size, width, threads):
+    threads(2)
+    options = {"dilations": (1, 3, 2), "chroma_dilations": (2, 9, 1)}
+    layer, results = tm.LearnedMONTE((width, 4), (1, 1), **options).double(), []
+    x = noisy(3, 3, size, dtype=f64).requires_grad_()
+    by_step = "learned step", "learned step backward", "convolution", "convolution backward"
+    for layer.backend, kernels in (("torch", ()), ("fused", LEARNING), ("fused", by_step)):
+        with kernels_of(layer.backend, *kernels):
+            loss = layer.evolve(x, 0.1, iterates=kernels is by_step).image.sin().sum()
+            results.append(torch.autograd.grad(loss, [x, *layer.step.colour.parameters()]))
+    assert_close(results[1:], 2 * results[:1], atol=1e-9, rtol=1e-9)
+
+
+@both_channels
+def test_gradients_that_can_be_differentiated_again_are_the_same(channels):
+    layer, x = tiny(chroma_dilations=(2, 3, 1)).double(), noisy(2, channels, (7, 9), dtype=f64)
+    leaves = [
+        x.requires_grad_(),
+        *(layer.step.colour if channels == 3 else layer.step.grey).parameters(),
+    ]
+    loss = layer(x, 0.1).sin().sum()
+    assert_close(
+        torch.autograd.grad(loss, leaves, create_graph=True), torch.autograd.grad(loss, leaves)
+    )
+
+
+@both_channels
+def test_a_result_does_not_depend_on_whether_gradients_are_wanted(channels):
+    layer, x = tm.LearnedMONTE.pretrained("fast"), noisy(2, channels, (24, 41))
+    assert torch.equal(layer(x, 0.1), torch.no_grad()(layer)(x, 0.1))
+
+
 @both_channels
 @pytest.mark.parametrize("size", [(1, 1), (2, 33), (7, 6), (75, 98)])
 def test_all_steps_in_one_pass_equal_torch(channels, size, threads):

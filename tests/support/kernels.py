@@ -7,7 +7,7 @@ from unittest import mock
 from torchmonte.kernels import registry
 
 #: What a learned model runs on images, forward and backward, if the image wants a gradient too.
-LEARNING = "learned step", "learned step backward", "convolution", "convolution backward"
+LEARNING = "learned run", "learned run backward", "convolution", "convolution backward"
 
 
 @contextmanager

@@ -1,5 +1,6 @@
 """How the parts of a scheme describe themselves to a kernel, and what a kernel hands back."""
 
+import itertools
 from collections.abc import Sequence
 from enum import Enum, IntEnum
 from typing import NamedTuple
@@ -11,6 +12,10 @@ from torch import Tensor
 Number = float | Tensor
 #: The neighbours of a weighted mean, as steps to another slice, down and across.
 Stencil = tuple[tuple[int, int, int], ...]
+#: A pixel and its eight neighbours.
+IN_PLANE: Stencil = tuple((0, y, x) for y, x in itertools.product((-1, 0, 1), repeat=2))
+#: The channels of a learned run that share their weights, and their dilation in each step.
+Groups = Sequence[tuple[slice, Sequence[int]]]
 
 
 class NoKernel(Exception):
@@ -25,6 +30,12 @@ def table_of(numbers: Sequence[Number], steps: int, like: Tensor) -> Tensor:
     # On a GPU this is one launch for all, where each `new_full` would be one.
     filled = iter(torch._foreach_add([like.new_zeros(steps)] * len(fixed), fixed) if fixed else ())
     return torch.stack([n if isinstance(n, Tensor) else next(filled) for n in numbers], 1)
+
+
+def heads_by_group(weights: Sequence[Tensor], groups: Groups) -> list[list[tuple[Tensor, Tensor]]]:
+    """Each step's matrix and bias, which come by turns, one group after the other."""
+    heads = zip(weights[::2], weights[1::2], strict=True)
+    return [list(itertools.islice(heads, len(dilations))) for _, dilations in groups]
 
 
 class Scaled(NamedTuple):

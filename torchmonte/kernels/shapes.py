@@ -10,7 +10,7 @@ from typing import Any
 from torch import Tensor
 
 from .rules import Tensors
-from .schemes import Convolution, Explicit, Launch, NoKernel, Splitting, Stencil
+from .schemes import Convolution, Explicit, Groups, Launch, NoKernel, Splitting, Stencil
 
 _ANY = None
 #: The most blocks to an image for the kernels that rank them. Only long, thin strips have more.
@@ -98,14 +98,13 @@ def _learned_step(inputs: Tensors, stencil: Stencil) -> None:
     _head(matrix, bias, len(stencil) + 1, features)
 
 
-def _learned_run(images: Tensors, groups: Sequence[tuple[slice, Sequence[int], Any]]) -> None:
-    u0, limits, features = images
+def _learned_run(inputs: Tensors, groups: Groups) -> None:
+    u0, limits, features, *weights = inputs
     _expect("u0", u0, _ANY, groups[-1][0].stop, _ANY, _ANY)
     _expect("the limits", limits, *u0.shape)
     _expect("the features", features, len(u0), *((n + 1) // 2 for n in u0.shape[2:]), _ANY)
-    for _, _, heads in groups:
-        for matrix, bias in heads:
-            _head(matrix, bias, 10, features)
+    for matrix, bias in zip(weights[::2], weights[1::2], strict=True):
+        _head(matrix, bias, 10, features)
 
 
 def _convolution(kind: Convolution, x: Any, weight: Tensor, bias: Tensor, onto: Any) -> None:

@@ -1,21 +1,18 @@
 """One weighted mean of each pixel's neighbours and `u0`, in an image or a volume."""
 
-import itertools
 from collections.abc import Callable
 from contextlib import suppress
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 from ..kernels import registry
-from ..kernels.schemes import NoKernel, Stencil
+from ..kernels.schemes import IN_PLANE, NoKernel, Stencil, heads_by_group
 from ..kernels.tracing import is_eager
 
-#: A pixel and its eight neighbours.
-IN_PLANE: Stencil = tuple((0, y, x) for y, x in itertools.product((-1, 0, 1), repeat=2))
-#: Those, and the five nearest voxels of the slice on each side.
+#: `IN_PLANE`, and the five nearest voxels of the slice on each side.
 IN_VOLUME: Stencil = IN_PLANE + tuple(
     (z, y, x) for z in (-1, 1) for _, y, x in IN_PLANE if not (y and x)
 )
@@ -69,6 +66,20 @@ def weighted_mean(
     differences = torch.stack([neighbour(offset) for offset in stencil], 1) - u[:, None]
     differences = torch.where(differences.abs() > limits[:, None], 0, differences)
     return u + (weights[:, :-1, None] * differences).sum(1) + weights[:, -1:] * (u0 - u)
+
+
+def weighted_means(u0: Tensor, limits: Tensor, features: Tensor, *rest: Any) -> Tensor:
+    """All the steps on (N, C, H, W) images, from each one's matrix and bias, and the `Groups`."""
+    (*weights, groups), (height, width), results = rest, u0.shape[2:], []
+    for (channels, dilations), heads in zip(groups, heads_by_group(weights, groups), strict=True):
+        u = u0[:, channels]
+        start, own = (padded_to_even(image[:, channels])[:, :, None] for image in (u0, limits))
+        for dilation, head in zip(dilations, heads, strict=True):
+            padded = padded_to_even(u, dilation)[:, :, None]
+            u = weighted_mean(padded, start, own, features, *head, IN_PLANE)
+            u = u[:, :, 0, :height, :width]
+        results.append(u)
+    return torch.cat(results, 1)
 
 
 def _trial(kernel: registry.Kernel, x: Tensor) -> tuple[Tensor, Tensor]:

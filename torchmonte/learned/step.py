@@ -8,10 +8,11 @@ from torch import Tensor
 
 from ..core.state import State
 from ..kernels import registry
+from ..kernels.schemes import IN_PLANE
 from ..steps.base import Progress, Request, Step
 from ..storage.registry import register
 from . import generations, walls
-from .mean import IN_PLANE, Guidance, learned_step, padded_to_even
+from .mean import Guidance, learned_step, padded_to_even, weighted_means
 from .network import Guide, cropped
 
 
@@ -93,7 +94,7 @@ class LearnedMean(Step):
         return walled, limits, guide(slopes, state.backend)
 
     def fused(self, state: State, request: Request) -> Progress | None:
-        """A whole run without gradients. Otherwise `forward` finds the kernel for its means."""
+        """A whole run at once. Otherwise `forward` finds the kernel for its means."""
         u, steps = state.u, len(self.dilations)
         if not self._takes(state) or state.n > 0 or request.steps != steps or u is not state.u0:
             return None
@@ -103,11 +104,13 @@ class LearnedMean(Step):
         if kernel is None:
             return None
         guide = self.grey if u.shape[1] == 1 else self.colour
-        groups = [
-            (group, dilations, [guide.head(k * steps + n, u) for n in range(steps)])
-            for k, (group, dilations) in enumerate(self._groups(u.shape[1]))
-        ]
-        new, change = kernel.run(self._features(state), groups)
+        groups = self._groups(u.shape[1])
+        weights = [tensor for k in range(len(groups) * steps) for tensor in guide.head(k, u)]
+        inputs = *self._features(state), *weights
+        if request.differentiable and kernel.rule is not None:
+            new, change, *_ = kernel.rule.apply(weighted_means, inputs, groups)
+        else:
+            new, change = kernel.run(inputs, groups)
         new = new if state.mask is None else torch.where(state.mask, new, u)
         return Progress(state.advanced(new, steps, dt=1.0), change)
 

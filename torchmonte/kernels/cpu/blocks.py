@@ -71,10 +71,11 @@ def _describe(
                 gather_tile(at(pixels, y * SIDE * LANES), source, stride, across - first, SIDE)
             clear(power, AREA + OUTLINE + len(bands))
             _outline(result, pixels)
-            add_product(power, at(basis, 0), pixels, AREA, AREA)
+            add_product(power, at(basis, 0), pixels, (AREA, AREA, AREA, LANES))
             for k in range(0, AREA * LANES, LANES):
                 store(power, k, load(power, k) * load(power, k))
-            add_product(at(result, OUTLINE * LANES), at(bands, 0), power, len(bands), AREA)
+            sizes = AREA, len(bands), AREA, LANES
+            add_product(at(result, OUTLINE * LANES), at(bands, 0), power, sizes)
             for k in range(fields):
                 target = (((image * fields + k) * slices + index) * down + row) * across + first
                 store_some(at(out, 0), target, load(result, k * LANES), across - first)

@@ -1,9 +1,11 @@
-"""All the learned steps of a 2D image in one pass through the cache, without gradients.
+"""All the learned steps of a 2D image in one pass through the cache, and their gradient.
 
 Each step keeps a few rows of its input in a ring, and runs as many rows behind the step before it
 as its neighbours are far apart. A row is held as its even pixels and then its odd ones. One lane
 is then one 2×2 block for the features, the logits and every neighbour, and nothing is shuffled
 between the first step and the last. A thread recomputes the rows of its neighbours that it needs.
+
+The gradient goes back through the iterates one at a time, by `learned_step`.
 """
 
 from collections.abc import Sequence
@@ -11,12 +13,15 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 from numpy.typing import NDArray
 from torch import Tensor
 
 from ..registry import Kernel
-from . import pool
-from .arrays import to_arrays
+from ..rules import Rule, Tensors
+from ..schemes import IN_PLANE, Groups, heads_by_group
+from . import learned_step, pool
+from .arrays import to_arrays, to_tensors
 from .jit import Pointer, at, inline, keep_alive, kernel
 from .matrix import add_9_by_1
 from .memory import (
@@ -49,6 +54,7 @@ _CENTRE, _COUNT = 4, len(_OTHERS)
 
 class Steps(NamedTuple):
     out: NDArray
+    iterates: NDArray  #: (steps − 1, N, channels, H, W), or empty if they are not kept
     changes: NDArray  #: the last step's largest, in each row of each image
     u0: NDArray
     limits: NDArray
@@ -158,7 +164,9 @@ def _mean(target: Pointer, weights: Pointer, sources: tuple, places: tuple, coun
 
 
 @inline
-def _step_row(rings: _Rings, job: Steps, scratch: tuple, image: int, step: int, y: int) -> None:
+def _step_row(rings: _Rings, job: Steps, scratch: tuple, place: tuple, is_own: bool) -> None:
+    """`is_own` is false for a row of another thread's band."""
+    image, step, y = place
     (weights, tiles), (_, channels, height, width) = scratch, job.u0.shape
     d, half, largest = job.dilations[step], rings.half, splat(weights, 0)
     above, own = max(y - d, 0) % rings.rows, y % rings.rows
@@ -180,13 +188,17 @@ def _step_row(rings: _Rings, job: Steps, scratch: tuple, image: int, step: int, 
             largest = larger_magnitude(largest, moved)
     for c in range(job.channels):
         new = _row(rings, step + 2, own, c)
+        out = at(job.out, ((image * channels + job.first + c) * height + y) * width)
         if step + 1 < len(job.dilations):
             _replicate(new, width, half, job.dilations[step + 1])
-            continue
-        out = at(job.out, ((image * channels + job.first + c) * height + y) * width)
+            if not (len(job.iterates) and is_own):
+                continue
+            plane = (step * len(job.u0) + image) * job.channels + c
+            out = at(job.iterates, (plane * height + y) * width)
+        else:
+            job.changes[image, y] = lane_magnitude(largest)
         for x in range(0, width, LANES):
             store_some(out, x, load_pairs(at(new, x // 2), at(new, half + x // 2)), width - x)
-        job.changes[image, y] = lane_magnitude(largest)
 
 
 @kernel
@@ -216,7 +228,9 @@ def _sweep(start: int, stop: int, job: Steps) -> None:
                 to_come = lag - (front - y)
                 if max(top - to_come, 0) <= y < height:
                     tiles = at(scratch, of_weights + y // 2 * pitch % of_tiles)
-                    _step_row(rings, job, (at(scratch, 0), tiles), image, step, y)
+                    _step_row(
+                        rings, job, (at(scratch, 0), tiles), (image, step, y), top <= y < bottom
+                    )
     keep_alive(scratch)
 
 
@@ -226,23 +240,68 @@ def _packed(heads: Sequence[tuple[Tensor, Tensor]]) -> NDArray:
     return np.ascontiguousarray((by_place[:, :, _OTHERS] - by_place[:, :, [_CENTRE]]) * (1 / LN2))
 
 
-def run(
-    images: tuple[Tensor, Tensor, Tensor],
-    groups: Sequence[tuple[slice, Sequence[int], Sequence[tuple[Tensor, Tensor]]]],
-) -> tuple[Tensor, Tensor]:
-    """The result and each image's last change, from `images = (u0, limits, features)`.
+def forward(inputs: Tensors, groups: Groups, keep: bool = True) -> Tensors:
+    """The result, each image's last change, and each group's iterates in between.
 
-    A group is the channels that share their weights, and each step's dilation and head.
+    The inputs are `u0`, the limits, the features, and then each step's matrix and bias.
     """
-    u0, limits, features = to_arrays(*images)
+    (u0, limits, features), kept = to_arrays(*inputs[:3]), []
     out, changes = np.empty_like(u0), np.empty((len(groups), len(u0), u0.shape[2]), u0.dtype)
-    for own, (channels, dilations, heads) in zip(changes, groups, strict=True):
+    for own, (channels, dilations), heads in zip(
+        changes, groups, heads_by_group(inputs[3:], groups), strict=True
+    ):
         steps = _packed(heads), np.array(dilations, np.int64)
         count = channels.stop - channels.start
-        job = Steps(out, own, u0, limits, features, *steps, channels.start, count)
+        kept.append(np.empty((keep * (len(heads) - 1), *u0[:, channels].shape), u0.dtype))
+        job = Steps(out, kept[-1], own, u0, limits, features, *steps, channels.start, count)
         bounds = pool.split(own.size, features.size, least=2 * sum(dilations))
         pool.run_between(_sweep, bounds, job)
-    return torch.from_numpy(out), torch.from_numpy(changes.max((0, 2)))
+    return to_tensors(out, changes.max((0, 2)), *kept)
 
 
-KERNEL = Kernel(run)
+def run(inputs: Tensors, groups: Groups) -> Tensors:
+    return forward(inputs, groups, keep=False)[:2]
+
+
+def _even(image: Tensor) -> Tensor:
+    """(N, C, 1, H, W), with zeros for a row or column more if the sides are odd."""
+    right, bottom = image.shape[3] % 2, image.shape[2] % 2
+    return (F.pad(image, (0, right, 0, bottom)) if right or bottom else image)[:, :, None]
+
+
+def _folded(grad: Tensor, border: int, height: int, width: int) -> Tensor:
+    """The gradient of an image, as a view of that of its padded form, which it overwrites."""
+    (values,) = to_arrays(grad)
+    for size in height, width:
+        inner = values[:, :, border : border + size]
+        for row in range(values.shape[2] - size):
+            inner[:, :, 0 if row < border else -1] += values[:, :, row + size * (row >= border)]
+        values = inner.swapaxes(2, 3)
+    return torch.from_numpy(values)
+
+
+def backward(
+    inputs: Tensors, kept: Tensors, grad: Tensor, groups: Groups
+) -> tuple[Tensor | None, ...]:
+    """The gradients of the inputs, given that of the result."""
+    (u0, limits, features, *weights), (height, width) = inputs, grad.shape[2:]
+    to_images, to_features, to_weights = [], features.new_zeros(features.shape), []
+    for (channels, dilations), heads, iterates in zip(
+        groups, heads_by_group(weights, groups), kept[1:], strict=True
+    ):
+        start, own = (_even(image[:, channels]).contiguous() for image in (u0, limits))
+        to_u, to_start = grad[:, channels], torch.zeros_like(start)
+        to_heads: list[Tensor] = []
+        steps = zip((u0[:, channels], *iterates), dilations, heads, strict=True)
+        for u, d, head in reversed(list(steps)):
+            padded = F.pad(u, (d, d + width % 2, d, d + height % 2), "replicate")[:, :, None]
+            grads = padded.new_zeros(padded.shape), to_start, to_features
+            tensors = padded, start, own, features, *head
+            to_heads[:0] = learned_step.pull_back(grads, tensors, _even(to_u), IN_PLANE)
+            to_u = _folded(grads[0][:, :, 0], d, height, width)
+        to_images.append(to_u + to_start[:, :, 0, :height, :width])
+        to_weights += to_heads
+    return torch.cat(to_images, 1), None, to_features, *to_weights
+
+
+KERNEL = Kernel(run, Rule(forward, backward))

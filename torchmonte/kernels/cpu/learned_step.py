@@ -18,13 +18,12 @@ from ..schemes import Stencil
 from . import pool
 from .arrays import to_arrays, to_tensors
 from .jit import Pointer, at, inline, keep_alive, kernel
-from .matrix import add_product, add_transposed, clear
+from .matrix import add_outer_products, add_product, add_transposed, clear
 from .memory import (
     gather_tile,
     load,
     load_pairs,
     load_some,
-    scatter_tile,
     store,
     store_pairs,
     store_some,
@@ -45,11 +44,11 @@ class Inputs(NamedTuple):
 
 
 class Gradients(NamedTuple):
+    """Those to which a step adds its own."""
+
     padded: NDArray
     u0: NDArray
     features: NDArray
-    matrix: NDArray  #: each image's, as (parts, logits, LANES): `LANES` features at a time
-    bias: NDArray  #: each image's, lane by lane
 
 
 @inline
@@ -66,10 +65,10 @@ def _tile_logits(logits: Pointer, tile: Pointer, inputs: Inputs, unit: int, firs
 
 
 @inline
-def _quarter(logits: Pointer, k: int, quarter: int) -> tuple[Pointer, Pointer]:
+def _quarter(logits: Pointer, k: int, quarter: int, pitch: int) -> tuple[Pointer, Pointer]:
     """Candidate k's logits for the even and odd pixels of one of a tile's four vectors."""
-    even = at(logits, (4 * k + quarter // 2 * 2) * LANES + quarter % 2 * (LANES // 2))
-    return even, at(even, LANES)
+    even = at(logits, (4 * k + quarter // 2 * 2) * pitch + quarter % 2 * (LANES // 2))
+    return even, at(even, pitch)
 
 
 @inline
@@ -77,7 +76,7 @@ def _exponentials(out: Pointer, logits: Pointer, quarter: int, candidates: int) 
     """Store the softmax's numerators, and return one over their sum."""
     top, total = splat(out, -np.inf), splat(out, 0)
     for k in range(candidates):
-        logit = load_pairs(*_quarter(logits, k, quarter))
+        logit = load_pairs(*_quarter(logits, k, quarter, LANES))
         store(out, k * LANES, logit)
         top = maximum(top, logit)
     for k in range(candidates):
@@ -139,11 +138,14 @@ def _add(target: Pointer, index: int, value: Vector, count: int) -> None:
 
 
 @inline
-def _pull_back(
-    pulls: Pointer, weights: Pointer, pixels: tuple, images: tuple, targets: tuple
+def _pull_pixels(
+    pulls: Pointer, weights: Pointer, pixels: tuple, images: tuple, shares: tuple
 ) -> None:
-    """Add one vector of one channel's gradient to those of its candidates and their logits."""
-    scale, upstream, places, offsets, count = pixels
+    """From one vector of one channel's gradient to that of the logits, and the candidates' shares.
+
+    After the neighbours' shares comes that of `u0`, and then all that was refused to them.
+    """
+    (scale, upstream, places, offsets, count), (own, pitch) = pixels, shares
     centre, limit, change = _change(weights, images, places, offsets, count)
     (pixel, middle), change, to_centre = places, scale * change, splat(pulls, 0)
     for k, offset in enumerate(offsets):
@@ -153,62 +155,98 @@ def _pull_back(
         _add(pulls, k * LANES, share * (counted - change), LANES)
         refused = share * abs(sign(difference - counted))
         to_centre += refused
-        _add(targets[0], middle + offset, share - refused, count)
-    _add(targets[0], middle, to_centre, count)
-    last = len(offsets) * LANES
-    share = upstream * scale * load(weights, last)
-    _add(pulls, last, share * (load_some(images[1], pixel, count) - centre - change), LANES)
-    _add(targets[1], pixel, share, count)
+        store(own, k * pitch, share - refused)
+    last = len(offsets)
+    share = upstream * scale * load(weights, last * LANES)
+    _add(pulls, last * LANES, share * (load_some(images[1], pixel, count) - centre - change), LANES)
+    store(own, last * pitch, share)
+    store(own, (last + 1) * pitch, to_centre)
 
 
 @inline
-def _pull_back_head(grads: Gradients, inputs: Inputs, scratch: tuple, place: tuple) -> None:
-    """From the gradients of a tile's logits to those of the bias, the matrix and the features."""
-    (logits, tile, matrix), (image, unit, first) = scratch, place
-    features, count = inputs.features, 4 * (len(inputs.offsets) + 1)
-    blocks, depth = features.shape[2:]
-    for k in range(0, count * LANES, LANES):
-        _add(at(grads.bias, image * count * LANES), k, load(logits, k), LANES)
-    for k in range(0, depth, LANES):
-        corner, rows = (unit * blocks + first) * depth + k, blocks - first
-        for lane in range(LANES):  # beyond the row's end, the logits' gradients are 0
-            own = load_some(at(features, corner), min(lane, rows - 1) * depth, depth - k)
-            store(tile, lane * LANES, own)
-        sums = at(grads.matrix, (image * grads.matrix.shape[1] * LANES + k) * count)
-        add_product(sums, logits, tile, count, LANES)
-        clear(tile, LANES)
-        add_transposed(tile, (at(matrix, k), matrix.shape[1]), logits, LANES, count)
-        scatter_tile(at(grads.features, corner), tile, depth, rows, depth - k)
+def _add_row(target: Pointer, source: Pointer, count: int) -> None:
+    for k in range(0, count, LANES):
+        _add(target, k, load(source, k), count - k)
+
+
+@inline
+def _hand_out(grads: Gradients, shares: tuple, places: tuple, offsets: tuple, width: int) -> None:
+    """Whole rows at a time: a load that overlaps a recent store has to wait for it."""
+    (own, pitch), (pixel, middle), last = shares, places, len(offsets)
+    for k, offset in enumerate(offsets):
+        _add_row(at(grads.padded, middle + offset), at(own, k * pitch), width)
+    _add_row(at(grads.u0, pixel), at(own, last * pitch), width)
+    _add_row(at(grads.padded, middle), at(own, (last + 1) * pitch), width)
+
+
+@inline
+def _pull_head(sums: tuple, to_logits: tuple, row: tuple, matrix: NDArray, spare: Pointer) -> None:
+    """From the gradients of a row's logits to those of the matrix, the bias and the features."""
+    (pulled, pitch), (features, to_features, blocks, depth) = to_logits, row
+    count, padded = matrix.shape
+    is_whole = depth == padded and blocks == pitch  # or else the products work on copies
+    for block in range(0 if is_whole else blocks):
+        for k in range(0, depth, LANES):
+            store(spare, block * padded + k, load_some(features, block * depth + k, depth - k))
+    add_product(sums[0], pulled, features if is_whole else spare, (blocks, count, pitch, padded))
+    for k in range(count):
+        for first in range(0, blocks, LANES):  # beyond the row's end, they are 0
+            _add(sums[1], k * LANES, load(pulled, k * pitch + first), LANES)
+    if not is_whole:
+        clear(spare, pitch * padded // LANES)
+    target = to_features if is_whole else spare
+    add_outer_products(target, pulled, at(matrix, 0), (count, blocks, pitch, padded))
+    for block in range(0 if is_whole else blocks):
+        _add_row(at(to_features, block * depth), at(spare, block * padded), depth)
 
 
 @kernel
 def _backward(
-    start: int, stop: int, grads: Gradients, inputs: Inputs, matrix: NDArray, grad: NDArray
+    start: int, stop: int, grads: Gradients, head: tuple, inputs: Inputs, grad: NDArray
 ) -> None:
-    padded, u0, offsets = inputs.padded, inputs.u0, inputs.offsets
+    """`head` is the matrix, and each image's sums for that and, lane by lane, for the bias."""
+    (padded, u0, limits, features, _, _, offsets), (matrix, to_matrix, to_bias) = inputs, head
     (_, channels, slices, height, width), candidates = u0.shape, len(offsets) + 1
-    scratch = aligned_zeros((6 * candidates + inputs.features.shape[3] + LANES) * LANES, u0)
+    blocks, depth = features.shape[2:]
+    pitch = -(-blocks // LANES) * LANES
+    of_tile, of_line = (6 * candidates + matrix.shape[1]) * LANES, (candidates + 1) * 2 * pitch
+    of_row = (4 * candidates + matrix.shape[1]) * pitch
+    scratch = aligned_zeros(of_tile + of_row + 2 * channels * of_line, u0)
     weights, pulls = at(scratch, 0), at(scratch, candidates * LANES)
     logits, tile = at(pulls, candidates * LANES), at(pulls, 5 * candidates * LANES)
-    images = at(padded, 0), at(u0, 0), at(inputs.limits, 0)
-    targets = at(grads.padded, 0), at(grads.u0, 0)
+    to_logits = at(scratch, of_tile)
+    spare, lines = at(to_logits, 4 * candidates * pitch), at(to_logits, of_row)
+    images = at(padded, 0), at(u0, 0), at(limits, 0)
     for unit in range(start * slices * height // 2, stop * slices * height // 2):
         plane, row = divmod(unit, height // 2)
         image, z = divmod(plane, slices)
-        for first in range(0, width // 2, LANES):
+        for first in range(0, blocks, LANES):
             _tile_logits(logits, tile, inputs, unit, first)
             for quarter in range(4):
                 y, x = 2 * row + quarter // 2, 2 * first + quarter % 2 * LANES
                 scale = _exponentials(weights, logits, quarter, candidates)
                 clear(pulls, candidates)
-                for channel in range(image * channels, (image + 1) * channels):
-                    places = _places(padded.shape, u0.shape, channel, z, y, x)
+                for c in range(channels):
+                    places = _places(padded.shape, u0.shape, image * channels + c, z, y, x)
                     upstream = load_some(at(grad, 0), places[0], width - x)
-                    pixels = scale, upstream, places, offsets, width - x
-                    _pull_back(pulls, weights, pixels, images, targets)
-                for k in range(candidates):  # the logits give way to their gradients
-                    store_pairs(*_quarter(logits, k, quarter), load(pulls, k * LANES))
-            _pull_back_head(grads, inputs, (logits, tile, matrix), (image, unit, first))
+                    shares = at(lines, (2 * c + quarter // 2) * of_line + x), 2 * pitch
+                    if width - x >= LANES:
+                        pixels = scale, upstream, places, offsets, LANES
+                        _pull_pixels(pulls, weights, pixels, images, shares)
+                    else:
+                        pixels = scale, upstream, places, offsets, width - x
+                        _pull_pixels(pulls, weights, pixels, images, shares)
+                for k in range(candidates):
+                    pairs = _quarter(at(to_logits, first), k, quarter, pitch)
+                    store_pairs(*pairs, load(pulls, k * LANES))
+        for line in range(2 * channels):
+            channel, y = image * channels + line // 2, 2 * row + line % 2
+            places = _places(padded.shape, u0.shape, channel, z, y, 0)
+            _hand_out(grads, (at(lines, line * of_line), 2 * pitch), places, offsets, width)
+        sums = at(to_matrix, image * matrix.size), at(to_bias, image * len(matrix) * LANES)
+        k = unit * blocks * depth
+        own = at(features, k), at(grads.features, k), blocks, depth
+        _pull_head(sums, (to_logits, pitch), own, matrix, spare)
     keep_alive(scratch)
 
 
@@ -228,25 +266,27 @@ def run(tensors: Tensors, stencil: Stencil) -> Tensor:
     return torch.from_numpy(out)
 
 
+def pull_back(grads: Tensors, tensors: Tensors, grad: Tensor, stencil: Stencil) -> Tensors:
+    """Add to `grads`, which are contiguous `Gradients`; return those of the matrix and the bias."""
+    inputs, (upstream,) = _inputs(tensors, stencil), to_arrays(grad)
+    images, (depth, logits) = len(grad), inputs.transposed.shape
+    matrix = np.zeros((logits, depth + -depth % LANES), upstream.dtype)
+    matrix[:, :depth] = inputs.transposed.T
+    to_matrix = np.zeros((images, *matrix.shape), upstream.dtype)
+    to_bias = np.zeros((images, logits, LANES), upstream.dtype)
+    sums, head = Gradients(*to_arrays(*grads)), (matrix, to_matrix, to_bias)
+    pool.run(_backward, images, inputs.features.size, sums, head, inputs, upstream)
+    return to_tensors(to_matrix[..., :depth].sum(0), to_bias.sum(0).sum(1))
+
+
 def backward(
     tensors: Tensors, _: Tensors, grad: Tensor, stencil: Stencil
 ) -> tuple[Tensor | None, ...]:
     """The gradients of the inputs, given that of the result."""
-    inputs = _inputs(tensors, stencil)
-    u0, features, (depth, logits) = inputs.u0, inputs.features, inputs.transposed.shape
-    grads = Gradients(
-        np.zeros_like(inputs.padded),
-        np.zeros_like(u0),
-        np.empty_like(features),
-        np.zeros((len(u0), -(-depth // LANES), logits, LANES), u0.dtype),
-        np.zeros((len(u0), logits, LANES), u0.dtype),
+    to_padded, to_u0, to_features = grads = tuple(
+        grad.new_zeros(tensors[k].shape) for k in (0, 1, 3)
     )
-    matrix = np.zeros((logits, depth + -depth % LANES), u0.dtype)
-    matrix[:, :depth] = inputs.transposed.T
-    pool.run(_backward, len(u0), features.size, grads, inputs, matrix, *to_arrays(grad))
-    head = np.hstack(grads.matrix.sum(0))[:, :depth], grads.bias.sum(0).sum(1)
-    of_images, others = (grads.padded, grads.u0), (grads.features, *head)
-    return *to_tensors(*of_images), None, *to_tensors(*others)
+    return to_padded, to_u0, None, to_features, *pull_back(grads, tensors, grad, stencil)
 
 
 KERNEL = Kernel(run, Rule(lambda tensors, stencil: (run(tensors, stencil),), backward))

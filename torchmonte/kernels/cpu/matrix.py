@@ -64,7 +64,8 @@ def _block(rows: int, vectors: int, adds: bool, transposed: bool = False) -> Any
     return intrinsic(typer)
 
 
-_add_8_by_1, add_9_by_1 = _block(8, 1, adds=True), _block(9, 1, adds=True)
+add_9_by_1 = _block(9, 1, adds=True)
+_add_1, _add_2, _add_3 = (_block(rows, n, adds=True) for rows, n in ((8, 1), (4, 2), (4, 3)))
 _12_by_1, _6_by_2, _4_by_3 = (_block(ROWS // n, n, adds=False) for n in (1, 2, 3))
 _add_transposed_1, _add_transposed_2, _add_transposed_3 = (
     _block(rows, n, adds=True, transposed=True) for rows, n in ((8, 1), (4, 2), (4, 3))
@@ -72,16 +73,28 @@ _add_transposed_1, _add_transposed_2, _add_transposed_3 = (
 
 
 @inline
-def add_product(out: Pointer, matrix: Pointer, vectors: Pointer, rows: int, columns: int) -> None:
-    """`out += matrix · vectors`, for a column of vectors and a number of rows that 8 divides."""
-    for row in range(0, rows, 8):
-        own = at(matrix, row * columns), columns
-        _add_8_by_1((at(out, row * LANES), LANES), own, (vectors, LANES), columns)
+def add_product(out: Pointer, left: Pointer, right: Pointer, sizes: tuple) -> None:
+    """`out += left · right`, for a number of rows that 8 divides.
+
+    The sizes are the inner one, the count of the rows of `left` and the distance between them, and
+    the width of the other two, which is a multiple of `LANES`.
+    """
+    depth, rows, pitch, width = sizes
+    vectors = _vectors_at_once(width)
+    for k in range(0, width, vectors * LANES):
+        for row in range(0, rows, 8 if vectors == 1 else 4):
+            target, own = (at(out, row * width + k), width), (at(left, row * pitch), pitch)
+            if vectors == 3:
+                _add_3(target, own, (at(right, k), width), depth)
+            elif vectors == 2:
+                _add_2(target, own, (at(right, k), width), depth)
+            else:
+                _add_1(target, own, (at(right, k), width), depth)
 
 
 @inline
 def add_transposed(out: Pointer, matrix: tuple, vectors: Pointer, rows: int, columns: int) -> None:
-    """`add_product`, given the matrix's transpose and the distance between the rows of that."""
+    """`out += matrixᵀ · vectors`, for a column of vectors and a number of rows that 8 divides."""
     for row in range(0, rows, 8):
         own = at(matrix[0], row), matrix[1]
         _add_transposed_1((at(out, row * LANES), LANES), own, (vectors, LANES), columns)

@@ -81,7 +81,7 @@ def _apply(layer: NDArray, x: NDArray, floor: float) -> NDArray:
 def _apply_to_blocks(out: Pointer, layer: NDArray, x: Pointer, floor: float) -> None:
     """`x` ends in a vector of ones, and so will `out`, which holds what is to be added."""
     rows, columns = layer.shape
-    add_product(out, at(layer, 0), x, rows, columns)
+    add_product(out, at(layer, 0), x, (columns, rows, columns, LANES))
     for k in range(0, rows * LANES, LANES):
         store(out, k, maximum(floor, load(out, k)))
     store(out, rows * LANES, splat(out, 1))
@@ -141,7 +141,7 @@ def _moments(basis: NDArray, columns: NDArray, weights: NDArray, weighted: NDArr
     for part in range(PARTS):  # the rows above the diagonal are not needed
         top = part * LANES
         target, rows = at(out, (part * ROWS + top) * LANES), at(weighted, top * n)
-        add_product(target, rows, at(columns, part * n * LANES), ROWS - top, n)
+        add_product(target, rows, at(columns, part * n * LANES), (n, ROWS - top, n, LANES))
     return out
 
 
