@@ -101,6 +101,19 @@ def _run_three_by_three(
     return torch.from_numpy(out)
 
 
+def _run_between_levels(
+    x: Tensor, layer: tuple[NDArray, ...], outputs: int, onto: Tensor | None, in_place: bool
+) -> Tensor:
+    """Halve `x`, unless there is a finer level to add it `onto`."""
+    (features,), (count, height, width, _), halves = to_arrays(x), x.shape, onto is None
+    finer = features if onto is None else to_arrays(onto)[0]
+    shape = (count, height // 2, width // 2, outputs) if halves else finer.shape
+    result = finer if in_place and not halves else aligned_empty(shape, features)
+    rows = count * (height >> halves)
+    pool.run(mixing.between_levels, rows, x.numel(), result, features, (*layer, halves, finer))
+    return torch.from_numpy(result)
+
+
 def run(kind: Convolution, x: Any, weight: Tensor, bias: Tensor, onto: Tensor | None) -> Tensor:
     """`weight` is laid out as torch has it. `DOUBLE` adds to `onto`, in place.
 
@@ -117,16 +130,7 @@ def run(kind: Convolution, x: Any, weight: Tensor, bias: Tensor, onto: Tensor | 
         return _run_three_by_three(
             x, _packed(kind, weight, bias, x), len(weight), winograd.RECTIFIED
         )
-    (features,), (count, height, width, _), halves = (
-        to_arrays(x),
-        x.shape,
-        kind is Convolution.HALVE,
-    )
-    shape = count, height >> halves, width >> halves, len(weight)
-    out = aligned_empty(shape, features) if onto is None else to_arrays(onto)[0]
-    layer = *_packed(kind, weight, bias, x), halves
-    pool.run(mixing.between_levels, count * shape[1], out.size, out, features, layer)
-    return torch.from_numpy(out)
+    return _run_between_levels(x, _packed(kind, weight, bias, x), len(weight), onto, True)
 
 
 def forward(inputs: Tensors, kind: Convolution) -> Tensors:
@@ -138,8 +142,10 @@ def forward(inputs: Tensors, kind: Convolution) -> Tensors:
             planes, _packed(kind, weight, bias, x), len(weight), winograd.AS_IT_IS
         )
         return signed.abs(), signed, planes
-    onto = finer[0].clone(memory_format=torch.contiguous_format) if finer else None
-    out = run(kind, x, weight, bias, onto)
+    if finer:
+        out = _run_between_levels(x, _packed(kind, weight, bias, x), len(weight), finer[0], False)
+    else:
+        out = run(kind, x, weight, bias, None)
     return out, out.detach()
 
 

@@ -1,26 +1,22 @@
-"""All the learned steps of a 2D image in one pass through the cache, and their gradient.
+"""All the learned steps of a 2D image in one pass through the cache.
 
 Each step keeps a few rows of its input in a ring, and runs as many rows behind the step before it
 as its neighbours are far apart. A row is held as its even pixels and then its odd ones. One lane
 is then one 2×2 block for the features, the logits and every neighbour, and nothing is shuffled
 between the first step and the last. A thread recomputes the rows of its neighbours that it needs.
-
-The gradient goes back through the iterates one at a time, by `learned_step`.
 """
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-import torch
-import torch.nn.functional as F
 from numpy.typing import NDArray
 from torch import Tensor
 
 from ..registry import Kernel
 from ..rules import Rule, Tensors
-from ..schemes import IN_PLANE, Groups, heads_by_group
-from . import learned_step, pool
+from ..schemes import Groups, heads_by_group
+from . import learned_gradient, pool
 from .arrays import to_arrays, to_tensors
 from .jit import Pointer, at, inline, keep_alive, kernel
 from .matrix import add_9_by_1
@@ -263,45 +259,4 @@ def run(inputs: Tensors, groups: Groups) -> Tensors:
     return forward(inputs, groups, keep=False)[:2]
 
 
-def _even(image: Tensor) -> Tensor:
-    """(N, C, 1, H, W), with zeros for a row or column more if the sides are odd."""
-    right, bottom = image.shape[3] % 2, image.shape[2] % 2
-    return (F.pad(image, (0, right, 0, bottom)) if right or bottom else image)[:, :, None]
-
-
-def _folded(grad: Tensor, border: int, height: int, width: int) -> Tensor:
-    """The gradient of an image, as a view of that of its padded form, which it overwrites."""
-    (values,) = to_arrays(grad)
-    for size in height, width:
-        inner = values[:, :, border : border + size]
-        for row in range(values.shape[2] - size):
-            inner[:, :, 0 if row < border else -1] += values[:, :, row + size * (row >= border)]
-        values = inner.swapaxes(2, 3)
-    return torch.from_numpy(values)
-
-
-def backward(
-    inputs: Tensors, kept: Tensors, grad: Tensor, groups: Groups
-) -> tuple[Tensor | None, ...]:
-    """The gradients of the inputs, given that of the result."""
-    (u0, limits, features, *weights), (height, width) = inputs, grad.shape[2:]
-    to_images, to_features, to_weights = [], features.new_zeros(features.shape), []
-    for (channels, dilations), heads, iterates in zip(
-        groups, heads_by_group(weights, groups), kept[1:], strict=True
-    ):
-        start, own = (_even(image[:, channels]).contiguous() for image in (u0, limits))
-        to_u, to_start = grad[:, channels], torch.zeros_like(start)
-        to_heads: list[Tensor] = []
-        steps = zip((u0[:, channels], *iterates), dilations, heads, strict=True)
-        for u, d, head in reversed(list(steps)):
-            padded = F.pad(u, (d, d + width % 2, d, d + height % 2), "replicate")[:, :, None]
-            grads = padded.new_zeros(padded.shape), to_start, to_features
-            tensors = padded, start, own, features, *head
-            to_heads[:0] = learned_step.pull_back(grads, tensors, _even(to_u), IN_PLANE)
-            to_u = _folded(grads[0][:, :, 0], d, height, width)
-        to_images.append(to_u + to_start[:, :, 0, :height, :width])
-        to_weights += to_heads
-    return torch.cat(to_images, 1), None, to_features, *to_weights
-
-
-KERNEL = Kernel(run, Rule(forward, backward))
+KERNEL = Kernel(run, Rule(forward, learned_gradient.backward))

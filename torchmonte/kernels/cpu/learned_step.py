@@ -51,6 +51,14 @@ class Gradients(NamedTuple):
     features: NDArray
 
 
+class Head(NamedTuple):
+    """The matrix, with rows of whole vectors, and each image's sums for the weights' gradients."""
+
+    matrix: NDArray
+    to_matrix: NDArray
+    to_bias: NDArray  #: lane by lane
+
+
 @inline
 def _tile_logits(logits: Pointer, tile: Pointer, inputs: Inputs, unit: int, first: int) -> None:
     """Gather the features of the blocks from `first` on in a row, and work out their logits."""
@@ -164,9 +172,9 @@ def _pull_pixels(
 
 
 @inline
-def _add_row(target: Pointer, source: Pointer, count: int) -> None:
+def add_row(target: Pointer, source: Pointer, count: int) -> None:
     for k in range(0, count, LANES):
-        _add(target, k, load(source, k), count - k)
+        _add(target, k, load_some(source, k, count - k), count - k)
 
 
 @inline
@@ -174,9 +182,9 @@ def _hand_out(grads: Gradients, shares: tuple, places: tuple, offsets: tuple, wi
     """Whole rows at a time: a load that overlaps a recent store has to wait for it."""
     (own, pitch), (pixel, middle), last = shares, places, len(offsets)
     for k, offset in enumerate(offsets):
-        _add_row(at(grads.padded, middle + offset), at(own, k * pitch), width)
-    _add_row(at(grads.u0, pixel), at(own, last * pitch), width)
-    _add_row(at(grads.padded, middle), at(own, (last + 1) * pitch), width)
+        add_row(at(grads.padded, middle + offset), at(own, k * pitch), width)
+    add_row(at(grads.u0, pixel), at(own, last * pitch), width)
+    add_row(at(grads.padded, middle), at(own, (last + 1) * pitch), width)
 
 
 @inline
@@ -197,14 +205,12 @@ def _pull_head(sums: tuple, to_logits: tuple, row: tuple, matrix: NDArray, spare
     target = to_features if is_whole else spare
     add_outer_products(target, pulled, at(matrix, 0), (count, blocks, pitch, padded))
     for block in range(0 if is_whole else blocks):
-        _add_row(at(to_features, block * depth), at(spare, block * padded), depth)
+        add_row(at(to_features, block * depth), at(spare, block * padded), depth)
 
 
-@kernel
-def _backward(
-    start: int, stop: int, grads: Gradients, head: tuple, inputs: Inputs, grad: NDArray
-) -> None:
-    """`head` is the matrix, and each image's sums for that and, lane by lane, for the bias."""
+@inline
+def pull_images(which: tuple, grads: Gradients, head: Head, inputs: Inputs, grad: NDArray) -> None:
+    """Go back through the step, for the images in the range `which`."""
     (padded, u0, limits, features, _, _, offsets), (matrix, to_matrix, to_bias) = inputs, head
     (_, channels, slices, height, width), candidates = u0.shape, len(offsets) + 1
     blocks, depth = features.shape[2:]
@@ -217,7 +223,7 @@ def _backward(
     to_logits = at(scratch, of_tile)
     spare, lines = at(to_logits, 4 * candidates * pitch), at(to_logits, of_row)
     images = at(padded, 0), at(u0, 0), at(limits, 0)
-    for unit in range(start * slices * height // 2, stop * slices * height // 2):
+    for unit in range(which[0] * slices * height // 2, which[1] * slices * height // 2):
         plane, row = divmod(unit, height // 2)
         image, z = divmod(plane, slices)
         for first in range(0, blocks, LANES):
@@ -250,6 +256,11 @@ def _backward(
     keep_alive(scratch)
 
 
+@kernel
+def _backward(start: int, stop: int, arguments: tuple) -> None:
+    pull_images((start, stop), *arguments)
+
+
 def _inputs(tensors: Tensors, stencil: Stencil) -> Inputs:
     padded, u0, limits, features, matrix, bias = to_arrays(*tensors)
     _, _, slices, rows, pitch = padded.shape
@@ -266,27 +277,29 @@ def run(tensors: Tensors, stencil: Stencil) -> Tensor:
     return torch.from_numpy(out)
 
 
-def pull_back(grads: Tensors, tensors: Tensors, grad: Tensor, stencil: Stencil) -> Tensors:
-    """Add to `grads`, which are contiguous `Gradients`; return those of the matrix and the bias."""
-    inputs, (upstream,) = _inputs(tensors, stencil), to_arrays(grad)
-    images, (depth, logits) = len(grad), inputs.transposed.shape
-    matrix = np.zeros((logits, depth + -depth % LANES), upstream.dtype)
-    matrix[:, :depth] = inputs.transposed.T
-    to_matrix = np.zeros((images, *matrix.shape), upstream.dtype)
-    to_bias = np.zeros((images, logits, LANES), upstream.dtype)
-    sums, head = Gradients(*to_arrays(*grads)), (matrix, to_matrix, to_bias)
-    pool.run(_backward, images, inputs.features.size, sums, head, inputs, upstream)
-    return to_tensors(to_matrix[..., :depth].sum(0), to_bias.sum(0).sum(1))
+def head_of(matrix: NDArray, images: int) -> Head:
+    """The `Head` of a matrix, or of a stack of them."""
+    *stack, logits, depth = matrix.shape
+    padded = np.zeros((*stack, logits, depth + -depth % LANES), matrix.dtype)
+    padded[..., :depth] = matrix
+    shapes = ((*stack, images, logits, width) for width in (padded.shape[-1], LANES))
+    return Head(padded, *(np.zeros(shape, matrix.dtype) for shape in shapes))
+
+
+def head_gradients(head: Head, depth: int) -> Tensors:
+    return to_tensors(head.to_matrix[..., :depth].sum(-3), head.to_bias.sum(-3).sum(-1))
 
 
 def backward(
     tensors: Tensors, _: Tensors, grad: Tensor, stencil: Stencil
 ) -> tuple[Tensor | None, ...]:
     """The gradients of the inputs, given that of the result."""
-    to_padded, to_u0, to_features = grads = tuple(
-        grad.new_zeros(tensors[k].shape) for k in (0, 1, 3)
-    )
-    return to_padded, to_u0, None, to_features, *pull_back(grads, tensors, grad, stencil)
+    inputs, images = _inputs(tensors, stencil), len(grad)
+    grads = Gradients(*map(np.zeros_like, (inputs.padded, inputs.u0, inputs.features)))
+    head = head_of(inputs.transposed.T, images)
+    pool.run(_backward, images, inputs.features.size, (grads, head, inputs, *to_arrays(grad)))
+    to_padded, to_u0, to_features = to_tensors(*grads)
+    return to_padded, to_u0, None, to_features, *head_gradients(head, len(inputs.transposed))
 
 
 KERNEL = Kernel(run, Rule(lambda tensors, stencil: (run(tensors, stencil),), backward))

@@ -100,6 +100,12 @@ def store_some(_: Any, pointer: Any, offset: Any, value: Any, count: Any) -> Any
     return _writer(pointer, value, types.intp)
 
 
+@inline
+def copy(target: Pointer, source: Pointer, count: int) -> None:
+    for k in range(0, count, LANES):
+        store_some(target, k, load_some(source, k, count - k), count - k)
+
+
 @intrinsic
 def prefetch(_: Any, pointer: Any, offset: Any) -> Any:
     """Ask for an element's line in the second-level cache. Any address is safe."""

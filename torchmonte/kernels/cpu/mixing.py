@@ -2,23 +2,17 @@
 
 from numpy.typing import NDArray
 
-from .jit import Pointer, at, inline, keep_alive, kernel
+from .jit import at, keep_alive, kernel
 from .matrix import ROWS, add_outer_products, clear, product
-from .memory import load, load_some, store, store_some
+from .memory import copy, load, load_some, store, store_some
 from .rows import aligned_zeros
 from .vector import LANES, maximum
 
 
-@inline
-def _copy(target: Pointer, source: Pointer, count: int) -> None:
-    for k in range(0, count, LANES):
-        store_some(target, k, load_some(source, k, count - k), count - k)
-
-
 @kernel
 def between_levels(start: int, stop: int, out: NDArray, x: NDArray, layer: tuple) -> None:
-    """Halve `x` into `out`, or add it to `out` at twice the size. A unit is a coarse row."""
-    (weights, bias, halves), channels, outputs = layer, x.shape[3], out.shape[3]
+    """Halve `x`, or add it to `onto` at twice the size. A unit is a coarse row."""
+    (weights, bias, halves, onto), channels, outputs = layer, x.shape[3], out.shape[3]
     width, (_, depth, padded) = min(x.shape[2], out.shape[2]), weights.shape
     scratch = aligned_zeros(ROWS * (padded + depth), x)
     products, inputs = at(scratch, 0), at(scratch, ROWS * padded)
@@ -28,9 +22,9 @@ def between_levels(start: int, stop: int, out: NDArray, x: NDArray, layer: tuple
             if halves:
                 for k in range(2 * count):
                     source = at(x, ((2 * unit + k % 2) * width + first + k // 2) * 2 * channels)
-                    _copy(at(inputs, k * 2 * channels), source, 2 * channels)
+                    copy(at(inputs, k * 2 * channels), source, 2 * channels)
             else:
-                _copy(inputs, at(x, (unit * width + first) * channels), count * channels)
+                copy(inputs, at(x, (unit * width + first) * channels), count * channels)
             product(products, inputs, at(weights, 0), (depth, depth, padded))
             for k in range(count):
                 for c in range(0, outputs, LANES):
@@ -42,8 +36,8 @@ def between_levels(start: int, stop: int, out: NDArray, x: NDArray, layer: tuple
                         continue
                     for corner in range(4):
                         pixel = (2 * unit + corner // 2) * 2 * width + 2 * (first + k) + corner % 2
-                        p = at(out, pixel * outputs)
-                        store_some(p, c, load_some(p, c, outputs - c) + value, outputs - c)
+                        so_far = load_some(at(onto, pixel * outputs), c, outputs - c)
+                        store_some(at(out, pixel * outputs), c, so_far + value, outputs - c)
     keep_alive(scratch)
 
 
@@ -80,8 +74,8 @@ def pull_between(start: int, stop: int, sums: NDArray, arrays: tuple, layer: tup
                     for below in range(depth // run):
                         pixel = fine + 2 * (k + below * width) if halves else coarse + k
                         place = k * pitch + below * run
-                        _copy(at(inputs, place), at(x, pixel * channels), run)
-                        _copy(at(to_x, pixel * channels), at(products, place), run)
+                        copy(at(inputs, place), at(x, pixel * channels), run)
+                        copy(at(to_x, pixel * channels), at(products, place), run)
                 add_outer_products(own, inputs, pulls, (count, depth, pitch, padded))
     keep_alive(scratch)
 
@@ -97,7 +91,7 @@ def across(start: int, stop: int, out: NDArray, slices: tuple, layer: tuple) -> 
         for z in range(3):
             for k in range(count if len(slices[z]) else 0):
                 source = at(slices[z], (first + k) * channels)
-                _copy(at(inputs, (3 * k + z) * channels), source, channels)
+                copy(at(inputs, (3 * k + z) * channels), source, channels)
         product(products, inputs, at(weights, 0), (3 * channels, 3 * channels, padded))
         for k in range(count):
             for c in range(0, channels, LANES):
