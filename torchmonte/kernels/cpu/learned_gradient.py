@@ -105,7 +105,8 @@ def backward(
     inputs: Tensors, kept: Tensors, grad: Tensor, groups: Groups
 ) -> tuple[Tensor | None, ...]:
     """The gradients of the inputs, given that of the result."""
-    images, to_weights = to_arrays(*inputs[:3]), []
+    images = to_arrays(*inputs[:3])
+    to_weights: list[Tensor] = []
     grads = grad.numpy(force=True).copy(), aligned_empty(images[2].shape, images[2])
     for (channels, dilations), heads, iterates in zip(
         groups, heads_by_group(inputs[3:], groups), to_arrays(*kept[1:]), strict=True
