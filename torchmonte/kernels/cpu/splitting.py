@@ -332,6 +332,7 @@ class Moments(NamedTuple):
     level: NDArray  #: rms(E)
     peak: NDArray  #: max G
     mean_factor: NDArray  #: the mean of nonflat ADI's f
+    highest: NDArray  #: smooth(E) at its highest in each slab
 
     def scales(self, scheme: Scheme) -> NDArray:
         """χ/rms(S u), rms(E), growth/max G, and nonflat ADI's η and Δt/mean(f), as columns."""
@@ -354,7 +355,7 @@ def _moments(sums: NDArray, Su: NDArray, job: Arrays, scheme: Scheme, mask: Mask
         pool.run(_sum_time_factors, factors.size, Su.size, factors, Su, eta, job, mask)
         mean_factor = factors.sum(1) / pixels
         mean_factor[mean_factor == 0] = 1  # a channel with nothing but holes
-    return Moments(rms, magnitude, level, peak, mean_factor)
+    return Moments(rms, magnitude, level, peak, mean_factor, sums[3])
 
 
 def make_workspace(u: NDArray, grid: Grid, spare: int = 0) -> NDArray:

@@ -281,13 +281,14 @@ def _pull_misfit(
     keep_alive(scratch)
 
 
-def _pull_edges(back: NDArray, job: Arrays, to_peak: NDArray, per_E: NDArray, grid: Grid) -> None:
+def _pull_edges(job: Arrays, highest: NDArray, pulls: tuple[NDArray, NDArray], grid: Grid) -> None:
     """Go back through `max G`, `smooth(E)` and `rms(E)`, whose gradient is `per_E·E`."""
-    rows = back[:, : job.u.size].reshape(len(back), len(job.channels), -1)
-    smooth, to_smooth = rows[_SMOOTH], rows[_TO_SMOOTH]
-    for channel, highest in enumerate(smooth.max(1)):
-        at_peak = np.flatnonzero(smooth[channel] == highest)
-        to_smooth[channel, at_peak] += to_peak[channel] / max(1, len(at_peak))
+    (to_peak, per_E), back, fields = pulls, job.work, splitting.fields_of(job, grid)
+    for channel, by_slab in enumerate(highest):
+        (slabs,) = np.nonzero(by_slab == by_slab.max())
+        at_peak = fields[_SMOOTH, channel, slabs] == by_slab.max()
+        share = to_peak[channel] / max(1, np.count_nonzero(at_peak))
+        fields[_TO_SMOOTH, channel, slabs] += np.where(at_peak, share, 0)
     splitting.share(_pull_misfit, job, grid, back, (job.u, job.u0), per_E)
 
 
@@ -387,7 +388,7 @@ def backward(
     if scheme.adaptive:
         to_peak = -totals.growth * scheme.growth / moments.peak**2
         per_E = (totals.level - to_peak) / np.where(moments.level > 0, moments.level, 1) / pixels
-        _pull_edges(back, job, to_peak, per_E, grid)
+        _pull_edges(job, moments.highest, (to_peak, per_E), grid)
     shares, numbers = _pull_moments(totals, moments, scales, scheme, pixels)
 
     pullback = _SplittingPullback(back, shares, job.maps[2], scheme)

@@ -107,8 +107,8 @@ def backward(
     )
     return (
         to_u,
-        to_u0.clone(),
-        to_R.clone() if R.numel() else None,
+        to_u0.clone(),  # autograd holds it until the first step, but R's only for a moment
+        to_R if R.numel() else None,
         to_gain,
         to_chi,
         None if to_odds is None else to_odds / (1 - time_chi).square(),
