@@ -129,6 +129,16 @@ def test_fused_gradients_of_splitting_equal_the_reference(name, size, steps, map
     assert_close(*grads, atol=1e-7, rtol=1e-6)
 
 
+@pytest.mark.parametrize("size", [(6, 20), (4, 5, 6)])
+@pytest.mark.parametrize("axis", [2, 3])
+def test_pixels_that_tie_for_the_highest_edge_share_its_gradient(size, axis):
+    """Rounding decides which of them tie, so only their sum is the same in both backends."""
+    line = noisy(2, 1, size, dtype=f64).narrow(axis, 0, 1).requires_grad_()
+    x = line.expand(2, 1, *size)
+    ends = (tm.END(steps=2, backend=backend)(x, 0.1) for backend in ("fused", "torch"))
+    assert_close(*(torch.autograd.grad(y.sin().sum(), line) for y in ends))
+
+
 def test_the_gradient_of_q_where_q_is_exactly_one():
     x, grads = noisy(), []
     for backend in ("fused", "torch"):
