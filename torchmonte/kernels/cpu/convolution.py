@@ -108,10 +108,10 @@ def _run_between_levels(
     (features,), (count, height, width, _), halves = to_arrays(x), x.shape, onto is None
     finer = features if onto is None else to_arrays(onto)[0]
     shape = (count, height // 2, width // 2, outputs) if halves else finer.shape
-    result = finer if in_place and not halves else aligned_empty(shape, features)
+    out = finer if in_place and not halves else aligned_empty(shape, features)
     rows = count * (height >> halves)
-    pool.run(mixing.between_levels, rows, x.numel(), result, features, (*layer, halves, finer))
-    return torch.from_numpy(result)
+    pool.run(mixing.between_levels, rows, out.size, out, features, (*layer, halves, finer))
+    return torch.from_numpy(out)
 
 
 def run(kind: Convolution, x: Any, weight: Tensor, bias: Tensor, onto: Tensor | None) -> Tensor:
@@ -121,29 +121,24 @@ def run(kind: Convolution, x: Any, weight: Tensor, bias: Tensor, onto: Tensor | 
     """
     if kind is Convolution.ACROSS:
         return _run_across(x, weight, bias)
+    layer = _packed(kind, weight, bias, x)
     if kind is Convolution.STEM:
-        planes = _unshuffled(x)
-        return _run_three_by_three(
-            planes, _packed(kind, weight, bias, x), len(weight), winograd.MAGNITUDE
-        )
+        return _run_three_by_three(_unshuffled(x), layer, len(weight), winograd.MAGNITUDE)
     if kind is Convolution.RESIDUAL:
-        return _run_three_by_three(
-            x, _packed(kind, weight, bias, x), len(weight), winograd.RECTIFIED
-        )
-    return _run_between_levels(x, _packed(kind, weight, bias, x), len(weight), onto, True)
+        return _run_three_by_three(x, layer, len(weight), winograd.RECTIFIED)
+    return _run_between_levels(x, layer, len(weight), onto, in_place=True)
 
 
 def forward(inputs: Tensors, kind: Convolution) -> Tensors:
     """`run`, which changes no input, and what the gradient needs. The finer level comes last."""
     x, weight, bias, *finer = inputs
     if kind is Convolution.STEM:
-        planes = _unshuffled(x)
-        signed = _run_three_by_three(
-            planes, _packed(kind, weight, bias, x), len(weight), winograd.AS_IT_IS
-        )
+        planes, layer = _unshuffled(x), _packed(kind, weight, bias, x)
+        signed = _run_three_by_three(planes, layer, len(weight), winograd.AS_IT_IS)
         return signed.abs(), signed, planes
-    if finer:
-        out = _run_between_levels(x, _packed(kind, weight, bias, x), len(weight), finer[0], False)
+    if kind is Convolution.DOUBLE:
+        layer = _packed(kind, weight, bias, x)
+        out = _run_between_levels(x, layer, len(weight), finer[0], in_place=False)
     else:
         out = run(kind, x, weight, bias, None)
     return out, out.detach()

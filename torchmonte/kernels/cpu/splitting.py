@@ -405,8 +405,8 @@ def advance(out: NDArray, R: Memory, job: Arrays, scheme: Scheme, grid: Grid) ->
         weights = fields[WEIGHTS + axis]
         a = fields[A if grid.mask is None else WEIGHTS + 2 + grid.volume + axis]
         system = weights, a, fields[B], fields[RHS]
-        form = thomas.Encoding(from_weights=True, metric=grid.metric[axis])
-        thomas.solve_into(weights if scheme.additive else fields[RHS], system, dim, form)
+        encoding = thomas.Encoding(from_weights=True, metric=grid.metric[axis])
+        thomas.solve_into(weights if scheme.additive else fields[RHS], system, dim, encoding)
     changes = np.zeros((out.shape[0] * out.shape[1], grid.slabs), out.dtype)
     share(_finish, job, grid, changes, out.reshape(-1), job, scheme.additive)
     return changes.max(1)

@@ -49,17 +49,19 @@ class Encoding(NamedTuple):
 
 
 @inline
-def _eliminate(row: tuple, previous: tuple, i: int, n: int, form: Encoding) -> tuple[Vector, ...]:
+def _eliminate(
+    row: tuple, previous: tuple, i: int, n: int, encoding: Encoding
+) -> tuple[Vector, ...]:
     """Row i's upper entry, right side and eliminated lower entry, each over its pivot."""
     lower, diagonal, upper, rhs = row
-    if form.from_weights:
-        a = row[1] * -form.metric
+    if encoding.from_weights:
+        a = row[1] * -encoding.metric
         lower, upper = a * row[0], a * (2 - row[0])
     if i == 0:
         lower = splat(rhs, 0)
     if i == n - 1:
         upper = splat(rhs, 0)
-    if form.from_weights:
+    if encoding.from_weights:
         diagonal = row[2] - lower - upper
     scale = 1 / (diagonal - lower * previous[0])
     return upper * scale, (rhs - lower * previous[1]) * scale, lower * scale
@@ -72,7 +74,7 @@ def _with_multipliers(largest: Vector, lower: Vector, upper: Vector, lanes: int)
 
 @kernel
 def _across(
-    start: int, stop: int, out: NDArray, system: tuple, form: Encoding, found: NDArray | None
+    start: int, stop: int, out: NDArray, system: tuple, encoding: Encoding, found: NDArray | None
 ) -> None:
     _, n, inner = out.shape
     chunks = -(-inner // CHUNK)
@@ -93,7 +95,7 @@ def _across(
                 previous = splat(x, 0), splat(x, 0)
                 if i > 0:
                     previous = load(factors, (i - 1) * pitch + lane), load_some(x, k - inner, m)
-                factor, value, lower = _eliminate(row, previous, i, n, form)
+                factor, value, lower = _eliminate(row, previous, i, n, encoding)
                 if found is not None:
                     largest = _with_multipliers(largest, lower, factor, m)
                 store(factors, i * pitch + lane, factor)
@@ -110,7 +112,7 @@ def _across(
 
 @kernel
 def _along(
-    start: int, stop: int, out: NDArray, system: tuple, form: Encoding, found: NDArray | None
+    start: int, stop: int, out: NDArray, system: tuple, encoding: Encoding, found: NDArray | None
 ) -> None:
     outer, n, _ = out.shape
     length = -(-n // LANES) * TILE
@@ -132,7 +134,7 @@ def _along(
                 prefetch(at(out, first * n), i * LANES)
                 p = at(tiles, (i - block) * LANES)
                 row = load(p, 0), load(p, TILE), load(p, 2 * TILE), load(p, 3 * TILE)
-                factor, value, lower = _eliminate(row, previous, i, n, form)
+                factor, value, lower = _eliminate(row, previous, i, n, encoding)
                 if found is not None:
                     largest = _with_multipliers(largest, lower, factor, systems)
                 store(factors, i * LANES, factor)
@@ -150,7 +152,7 @@ def _along(
 
 
 def solve_into(
-    out: NDArray, system: tuple[NDArray, ...], dim: int, form: Encoding, watch: bool = False
+    out: NDArray, system: tuple[NDArray, ...], dim: int, encoding: Encoding, watch: bool = False
 ) -> float:
     """Solve along `dim`. All arrays are contiguous and of one shape.
 
@@ -164,7 +166,7 @@ def solve_into(
     )
     # With None, Numba compiles the watching out, so the steps do not pay for it.
     found = np.zeros(units, out.dtype) if watch else None
-    pool.run(work, units, out.size, out.reshape(shape), system, form, found)
+    pool.run(work, units, out.size, out.reshape(shape), system, encoding, found)
     return math.inf if found is None else float(found.max())
 
 
