@@ -30,7 +30,7 @@ from .review import FAR, Missed, review
 # The unit is at most this many σ, because a layer takes a σ of 1e-9 for none.
 _MOST_CONTRAST = 1e7
 _OF_A_MOSAIC = "the noise of a colour mosaic, found for each of its sites"
-_COARSE, _MISSED = "coarse noise, removed at its own scale", "coarse or patchy noise"
+_COARSE, _MISSED = "coarse noise, several pixels wide", "coarse or patchy noise"
 # Enough to see stripes. The papers' schemes are so quick that more would take longer than they do.
 _FEW_WINDOWS = 36
 # Colour takes less than twice the time of grey, but three times its windows.
