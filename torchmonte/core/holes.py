@@ -18,6 +18,7 @@ from .transfer import to_device, to_host
 # Software marks missing values with numbers near the largest float, as `nan_to_num` does for Inf.
 FILL_SHARE = 0.01
 _PIXELS_AT_ONCE = 2**19
+_INTEGERS = {torch.float32: torch.int32, torch.float64: torch.int64}
 
 
 def is_full(mask: Tensor) -> Tensor:
@@ -29,6 +30,25 @@ def any_by_image(mask: Tensor) -> Tensor:
     """(B,), whether each image has a valid pixel; by bytes too."""
     rows = mask.flatten(1)
     return rows.view(torch.uint8).amax(1) > 0 if is_readable(mask) else rows.any(1)
+
+
+def select(mask: Tensor, x: Tensor, other: Tensor | None = None, overwrite: bool = False) -> Tensor:
+    """`torch.where(mask, x, other)`, or with 0. With `overwrite`, it may use the memory of `x`.
+
+    On the CPU, `where` goes pixel by pixel. A product of the bits is as exact, and takes vectors.
+    """
+    given = (x,) if other is None else (x, other)
+    is_plain = is_readable(mask, *given) and not any(own.requires_grad for own in given)
+    if not (is_plain and given[-1].dtype == x.dtype):
+        return torch.where(mask, x, 0 if other is None else other)
+    if x.dtype not in _INTEGERS or x.numel() > 2 * _PIXELS_AT_ONCE:  # the factor takes memory
+        other = x.new_zeros(()) if other is None else other
+        return torch.where(mask, x, other, out=x if overwrite and x.is_contiguous() else None)
+    bits = _INTEGERS[x.dtype]
+    if other is None:
+        return (mask.to(bits) * x.view(bits)).view(x.dtype)
+    changed = mask.to(bits) * (x.view(bits) ^ other.view(bits))
+    return changed.bitwise_xor_(other.view(bits)).view(x.dtype)
 
 
 def check_mask(mask: Any, x: Tensor) -> Tensor | None:
@@ -65,7 +85,8 @@ def with_unusable(mask: Tensor | None, x: Tensor, wait: bool = False) -> Tensor 
         low, high, full = to_host((*ends, full), x.device)
         if -largest < float(low) and float(high) < largest:
             return None if full else mask
-    usable = x.abs() < largest
+    # On the CPU, a comparison takes vectors only if it gives floats.
+    usable = x.detach().abs().lt_(largest).bool() if is_readable(x) else x.abs() < largest
     return usable if mask is None else usable & mask
 
 
@@ -74,7 +95,7 @@ def zeroed(x: Tensor, mask: Tensor | None) -> Tensor:
     if mask is None:
         return x
     is_large = is_readable(x) and x.numel() > _PIXELS_AT_ONCE and not x.requires_grad
-    return x if is_large and is_full(x.eq(0).logical_or_(mask)) else torch.where(mask, x, 0)
+    return x if is_large and is_full(x.eq(0).logical_or_(mask)) else select(mask, x)
 
 
 def put_back(result: Any, images: Any, valid: Tensor | None) -> Any:

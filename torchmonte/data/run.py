@@ -66,7 +66,7 @@ def run_piece(
     units = [image.unit for image in images]
     unit = torch.tensor(units, dtype=x.dtype, device="cpu").reshape(-1, *(1,) * (x.ndim - 1))
     unit = to_device(unit, x.device)
-    u0 = original = x if mask is None else torch.where(mask, x, 0)
+    u0 = original = x if mask is None else holes.select(mask, x)
     rounds = is_rounded(plan)
     # Or else another piece, or a retry, may read it.
     is_alone = is_own or (piece.is_whole() and len(x) == 1)

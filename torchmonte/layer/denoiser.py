@@ -30,8 +30,6 @@ from .slicing import per_channel
 
 # Below this spacing, a time step is over four times as long as it is for pixels of size 1.
 _FINEST_SAFE_SPACING = 0.5
-# A result of more values than this is overwritten rather than copied.
-_LARGE = 2**19
 
 
 class LayerOptions(TypedDict, total=False):
@@ -419,11 +417,7 @@ def _keep_untouched(run: Evolution, start: State, given: Tensor) -> Evolution:
     if present is None or (is_readable(present) and holes.is_full(present)):
         return run
 
-    def put_back(u: Tensor) -> Tensor:
-        is_plain = is_readable(u) and not (u.requires_grad or given.requires_grad)
-        is_room = is_plain and u.is_contiguous() and u.dtype == given.dtype and u.numel() > _LARGE
-        return torch.where(present, u, given, out=u) if is_room else torch.where(present, u, given)
-
+    put_back = partial(holes.select, present, other=given, overwrite=True)
     worked_on = holes.any_by_image(present)
     return replace(
         map_images(run, put_back),
