@@ -1,6 +1,7 @@
 """Folders and datasets on a GPU, which is simulated."""
 
 import threading
+from functools import partial
 from unittest import mock
 
 import numpy as np
@@ -21,8 +22,8 @@ from torchmonte.data.stages import denoise_batch
 
 
 def test_two_lanes_work_side_by_side_in_the_same_two_threads_for_a_whole_job(monkeypatch):
-    pictures = TensorDataset(noisy(70, size=(8, 8)))
-    expected = [result.image for result in tm.denoise_all(pictures, sigma=0.1)]
+    job = partial(tm.denoise_all, TensorDataset(noisy(70, size=(8, 8))), sigma=0.1, device="cpu")
+    expected = [result.image for result in job()]
     both, streams, used = threading.Barrier(2, timeout=60), {}, []
 
     def in_step(*arguments, **options):
@@ -36,7 +37,7 @@ def test_two_lanes_work_side_by_side_in_the_same_two_threads_for_a_whole_job(mon
     monkeypatch.setattr(torch.cuda, "set_stream", set_stream)
     monkeypatch.setattr(Lanes, "on", lambda _: Lanes("ab"))
     monkeypatch.setattr(run, "denoise_batch", in_step)
-    assert_close([result.image for result in tm.denoise_all(pictures, sigma=0.1)], expected)
+    assert_close([result.image for result in job()], expected)
     assert sorted(used) == list("aaabbb") and len(streams) == 2
     assert not any(thread.is_alive() for thread in streams)
 

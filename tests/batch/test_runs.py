@@ -139,9 +139,8 @@ def test_nan_is_a_hole_and_does_not_touch_its_batch(tmp_path, output):
 def test_an_image_that_fails_does_not_fail_its_batch(source):
     class Choosy(torch.nn.Module):
         def forward(self, x, sigma):
-            if any(
-                np.array_equal((255 * one[0]).round(), noisy_levels(12, 16, seed=1)) for one in x
-            ):
+            levels = (255 * x[:, 0]).round().cpu()
+            if any(np.array_equal(one, noisy_levels(12, 16, seed=1)) for one in levels):
                 raise ValueError("not this one")
             return x
 

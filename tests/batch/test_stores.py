@@ -14,6 +14,7 @@ import tifffile
 
 import torchmonte as tm
 from tests.support.large import QUICK, counts
+from tests.support.layers import DEVICES
 from tests.support.system import needs_signals
 from torchmonte.batch import large_jobs
 from torchmonte.data.chunked import tiles
@@ -35,7 +36,8 @@ def expected(x=X, **options):
 
 def assert_close(result, wanted):
     assert result.dtype == wanted.dtype
-    np.testing.assert_allclose(result, wanted, 0, 1e-3 if wanted.dtype.kind == "f" else 1)
+    rounding = 0.03 if "cuda" in DEVICES else 1e-3  # a store goes to the GPU, and an array does not
+    np.testing.assert_allclose(result, wanted, 0, rounding if wanted.dtype.kind == "f" else 1)
 
 
 def annotate(group, version, attributes):

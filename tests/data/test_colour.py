@@ -73,7 +73,7 @@ def test_a_file_says_whether_it_is_colour(photometric, tmp_path):
     x, path = stains(), tmp_path / "stains.tif"
     tifffile.imwrite(path, x.numpy(), photometric=photometric, planarconfig="separate")
     for rgb in (None, True, False):
-        (result,) = tm.denoise_all(path, rgb=rgb)
+        (result,) = tm.denoise_all(path, rgb=rgb, device="cpu")
         expected = tm.denoise(x, rgb=photometric == "rgb" if rgb is None else rgb)
         assert np.array_equal(result.image, expected.movedim(0, -1))
 

@@ -80,7 +80,7 @@ def test_no_sigma_is_estimated_for_a_scheme_that_ignores_it(name):
 
 def test_a_report_gets_an_estimate_and_changes_no_result():
     x = tm.noise.Rician(60)(head()[0])[0]
-    (result,) = tm.denoise_all(torch.utils.data.TensorDataset(x[None]), method="end")
+    (result,) = tm.denoise_all(torch.utils.data.TensorDataset(x[None]), method="end", device="cpu")
     assert 30 < result.sigma[0] < 70 and "bias" not in result.noise[0]
     assert torch.equal(result.image, tm.denoise(x, method="end"))
 

@@ -78,7 +78,7 @@ def test_files_whose_headers_differ_share_no_batch(tmp_path, monkeypatch):
     monkeypatch.setattr(run_module, "denoise_batch", spy)
     for name, modality in zip("abc", ("CT", "US", "CT"), strict=True):
         variant(tmp_path / f"{name}.dcm", Modality=modality)
-    tm.denoise_all(tmp_path, method="monte", sigma=5).finish()
+    tm.denoise_all(tmp_path, method="monte", sigma=5, device="cpu").finish()
     assert seen == [(2, Instrument("CT")), (1, Instrument("US"))]
 
 

@@ -74,8 +74,9 @@ def test_fused_equals_torch(device, dtype, x, q, steps, mapped):
         lambda **more: tm.END(q, chi=0.5, dt=0.3, **more),
         lambda **more: tm.NonflatADI("abo", dt=0.3, **more),
     ):
-        layer, splitting = build(backend="fused", **options), "splitting" if x.is_cpu else "solve"
-        with kernels_run("monte" if isinstance(layer, tm.MONTE) else splitting):
+        layer = build(backend="fused", **options)
+        layer(x, sigma)  # on a GPU, the first call also runs the self-check
+        with kernels_run("monte" if isinstance(layer, tm.MONTE) else "splitting"):
             fused = layer.evolve(x, sigma)
         with kernels_run():
             plain = build(backend="torch", **options).evolve(x, sigma)

@@ -169,7 +169,7 @@ def test_the_command_and_its_report_say_what_was_found(make, words, tmp_path):
 def test_the_command_takes_the_same_options(tmp_path):
     x = Speckle(4)(scene())[0, 0].numpy()
     np.save(tmp_path / "a.npy", x)
-    options = "--noise", "speckle:looks=4", "--strength", "1.5", "--no-rgb"
+    options = "--noise", "speckle:looks=4", "--strength", "1.5", "--no-rgb", "--device", "cpu"
     assert "speckle" in command("denoise", tmp_path / "a.npy", tmp_path / "b.npy", *options)
     assert np.array_equal(
         np.load(tmp_path / "b.npy"), tm.denoise(x, noise=Speckle(4), strength=1.5)

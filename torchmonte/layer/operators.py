@@ -57,9 +57,11 @@ def _gradients(result: Tensor, inputs: list[Tensor], grad: Tensor, nested: bool)
 
 # What spares the backward pass a second run, for as long as the memory of its ticket lives.
 _RECORDS: dict[int, _Record] = {}
+# A CUDA graph replays launches alone, so it would keep no record and read no tolerance.
+_OUTSIDE_CUDA_GRAPHS = (torch.Tag.cudagraph_unsafe,)
 
 
-@torch.library.custom_op("torchmonte::denoise", mutates_args=())
+@torch.library.custom_op("torchmonte::denoise", mutates_args=(), tags=_OUTSIDE_CUDA_GRAPHS)
 def denoise(
     handle: Tensor,
     tensors: list[Tensor],
@@ -85,7 +87,7 @@ def denoise(
     return record.result.detach().clone(memory_format=torch.contiguous_format), ticket
 
 
-@torch.library.custom_op("torchmonte::denoise_backward", mutates_args=())
+@torch.library.custom_op("torchmonte::denoise_backward", mutates_args=(), tags=_OUTSIDE_CUDA_GRAPHS)
 def denoise_backward(
     grad: Tensor,
     ticket: Tensor,
