@@ -19,6 +19,7 @@ from benchmarks.measure import describe_machine
 
 WITHOUT_DATA = ("monte", "solver", "schemes", "sizes", "gradients", "learned", "folders")
 WITHOUT_DATA += ("masks", "first_run", "compiled", "counts", "triton_counts", "lattice", "large")
+WITHOUT_DATA += ("gpu",)
 WITH_DATA = ("fitting", "quality", "microscopy", "noise", "holes", "volumes", "peers")
 WITH_DATA += ("checks", "instruments", "series", "restoration")
 WITH_DATA += ("safety", "predicted")

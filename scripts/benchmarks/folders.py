@@ -27,7 +27,7 @@ def run() -> None:
 
 
 def _print_times(scratch: Path) -> None:
-    source, output = _make_folder(scratch / "timed", FILES, TIMED_SIDE), scratch / "denoised"
+    source, output = make_folder(scratch / "timed", FILES, TIMED_SIDE), scratch / "denoised"
     denoise_all(source / "0.png", method="monte", device="cpu").finish()  # loads the kernel
     start = time.perf_counter()
     summary = denoise_all(source, output, method="monte", device="cpu").finish()
@@ -66,13 +66,13 @@ def _print_memory(scratch: Path) -> None:
     print(f"Peak memory of a process, on {MEMORY_SIDE}×{MEMORY_SIDE} RGB PNGs")
     peaks = []
     for count in (FILES, 10 * FILES):
-        source = _make_folder(scratch / f"{count}", count, MEMORY_SIDE)
+        source = make_folder(scratch / f"{count}", count, MEMORY_SIDE)
         peaks.append(in_new_process(_peak_for_folder, source, scratch / f"{count} out"))
         print(f"  {count:,} files: {peaks[-1] / 2**20:.0f} MiB")
     report("ten times the files, peak memory", peaks[1] / peaks[0], "×", most=1.1)
 
 
-def _make_folder(folder: Path, count: int, side: int) -> Path:
+def make_folder(folder: Path, count: int, side: int) -> Path:
     """Crops of a photograph, with noise of 25 levels."""
     photograph, random = data.astronaut(), np.random.default_rng(0)
     images = []

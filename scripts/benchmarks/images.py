@@ -37,8 +37,8 @@ def add_noise(clean: Tensor, sigma: float, seed: int = 0) -> Tensor:
 
 @torch.no_grad()
 def score(result: Tensor, clean: Tensor) -> float:
-    """The PSNR of a result clipped to [0, 1]."""
-    return psnr(result.clamp(0, 1), clean).item()
+    """The PSNR of a result clipped to [0, 1]; for a batch, the mean."""
+    return psnr(result.clamp(0, 1), clean).mean().item()
 
 
 @torch.no_grad()

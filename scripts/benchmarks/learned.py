@@ -14,7 +14,7 @@ from .measure import in_new_process, peak_memory, race, report, show
 MODELS = "instant", "fast", "best"
 
 
-def _ffdnet() -> nn.Module:
+def ffdnet() -> nn.Module:
     """The grey network of Zhang, Zuo and Zhang's FFDNet, untrained, without its σ channel."""
     inner = [part for _ in range(13) for part in (nn.Conv2d(64, 64, 3, 1, 1), nn.ReLU(True))]
     first, last = nn.Conv2d(4, 64, 3, 1, 1), nn.Conv2d(64, 4, 3, 1, 1)
@@ -60,9 +60,7 @@ def _cost_of_training(channels: int) -> None:
 
 def run() -> None:
     x = timing_image()
-    calls = {"FFDNet": partial(_ffdnet(), x), "best": partial(tm.denoise, x, SIGMA, "best")}
-    if torch.cuda.is_available():
-        calls |= {f"{name}, GPU": partial(tm.denoise, x.cuda(), SIGMA, name) for name in MODELS}
+    calls = {"FFDNet": partial(ffdnet(), x), "best": partial(tm.denoise, x, SIGMA, "best")}
     t = show(race(calls, rounds=11))
     report(
         "best at 512², time against FFDNet's architecture", t["best"] / t["FFDNet"], "×", most=0.5

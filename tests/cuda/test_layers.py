@@ -76,6 +76,13 @@ def test_a_compiled_model_gives_the_same(name, learns, mode):
             assert (found - expected).norm() < 1e-3 * expected.norm()
 
 
+def test_memory_in_torchs_cache_counts_as_free(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "mem_get_info", lambda _: (1000, 2000))
+    device = torch.empty(1 << 24, device="cuda").device
+    cached = torch.cuda.memory_reserved() - torch.cuda.memory_allocated()
+    assert memory.free_bytes(device) == 1000 + cached > 1 << 26
+
+
 def test_work_is_cut_smaller_when_memory_runs_out():
     """The limit is the process's own, so the free memory still looks plentiful."""
     x = noisy(1, 3, (2000, 3000)).cuda()

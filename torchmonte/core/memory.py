@@ -27,8 +27,11 @@ def free_bytes(device: torch.device) -> int | None:
         return torch.mps.recommended_max_memory() - torch.mps.current_allocated_memory()
     if device.type != "cuda":
         return None
-    cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
-    return torch.cuda.mem_get_info(device)[0] + cached
+    free = torch.cuda.mem_get_info(device)[0]
+    # `memory_reserved` and `memory_allocated` would each flatten and sort all these figures.
+    stats = torch.cuda.memory_stats_as_nested_dict(device)
+    reserved, used = (stats[f"{k}_bytes"]["all"]["current"] for k in ("reserved", "allocated"))
+    return int(free + reserved - used)
 
 
 def pixels_at_once(device: torch.device, differentiable: bool = False) -> int:

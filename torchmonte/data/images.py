@@ -30,8 +30,9 @@ Outcome = tuple[Tensor, list[ImageReport], Tensor | None]
 
 def planned(given: State, job: Assignment, needs_sigma: bool = False) -> tuple[Plan, State]:
     """The plan and its batch, which is in float64 if a noise model needs that."""
+    asked = job.dtypes, job.layer, job.choices, job.report, needs_sigma
     with progress.watched(None):
-        plan, batch = make_plan(given, job.dtypes, job.layer, job.choices, job.report, needs_sigma)
+        plan, batch = uncompiled(make_plan)(given, *asked)
     largest = (max(-image.low, image.high) for image in plan.images)
     if job.choices.noise is None or not any(ranges.needs_double(v, given.u.dtype) for v in largest):
         return plan, batch

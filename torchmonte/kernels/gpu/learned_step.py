@@ -142,10 +142,12 @@ def _launch(targets: Tensors, tensors: Tensors, stencil: Stencil, is_backward: b
     borders = ((padded.shape[axis] - u0.shape[axis]) // 2 for axis in (2, 3))
     sizes = *u0.shape[2:], *borders, *(image.stride(0) for image in images)
     fixed = _constants(padded, features, sizes[3], stencil)
+    # On an H100, two warps take a fifth off an image's time, and add a twentieth to a volume's.
+    warps = 4 if sizes[3] or padded.itemsize > 4 else 2
     with torch.cuda.device_of(u0):
         tiles = triton.cdiv(rows, fixed["HIGH"]) * triton.cdiv(columns, WIDE.value)
         launch = mean_kernel[(4 * slabs * tiles,)]
-        launch(*targets, *images, *head, *sizes, BACKWARD=is_backward, **fixed)
+        launch(*targets, *images, *head, *sizes, BACKWARD=is_backward, num_warps=warps, **fixed)
 
 
 def run(tensors: Tensors, stencil: Stencil) -> Tensor:
