@@ -16,7 +16,7 @@ from torchmonte.kernels.compiling import ALWAYS
 from .measure import race, report, show
 
 
-def _images(folder: Path) -> list[Path]:
+def make_images(folder: Path) -> list[Path]:
     from skimage.data import astronaut, camera
 
     random, colour, grey = np.random.default_rng(0), folder / "colour.png", folder / "grey.tif"
@@ -26,33 +26,33 @@ def _images(folder: Path) -> list[Path]:
     return [colour, grey]
 
 
-def _command(cache: Path, *words: object) -> str:
+def command(cache: Path, *words: object, device: str = "cpu", always: bool = False) -> str:
     """Run the whole command in a new process, and return what it wrote to stderr."""
-    own = {name: value for name, value in os.environ.items() if name != ALWAYS}
-    line = [sys.executable, "-m", "torchmonte", *map(str, words), "--device=cpu"]
-    own["NUMBA_CACHE_DIR"] = str(cache)
+    line = [sys.executable, "-m", "torchmonte", *map(str, words), f"--device={device}"]
+    own = os.environ | {ALWAYS: str(int(always)), "NUMBA_CACHE_DIR": str(cache)}
+    own["TRITON_CACHE_DIR"] = str(cache / "triton")
     return subprocess.run(line, env=own, check=True, capture_output=True, text=True).stderr
 
 
 def _with_an_empty_cache(folder: Path, *words: object) -> str:
-    return _command(Path(tempfile.mkdtemp(dir=folder)), *words)
+    return command(Path(tempfile.mkdtemp(dir=folder)), *words)
 
 
 def run() -> None:
     with tempfile.TemporaryDirectory() as name:
         folder, warm = Path(name), Path(name, "warm")
-        for image in _images(folder):
+        for image in make_images(folder):
             words = "denoise", image, folder / f"out{image.suffix}", "--overwrite"
             # A list of files always compiles, so the later command is sure to find its kernels.
             twin = image.with_stem("twin")
             twin.write_bytes(image.read_bytes())
             is_cold = not warm.exists()
-            said = _command(warm, "denoise", image, twin, f"{folder}/both/")
+            said = command(warm, "denoise", image, twin, f"{folder}/both/")
             if is_cold:
                 report("lines that announce the compile", said.count("compiling"), "", least=1)
             calls = {
                 "first": partial(_with_an_empty_cache, folder, *words),
-                "later": partial(_command, warm, *words),
+                "later": partial(command, warm, *words),
             }
             t = show(race(calls, rounds=3, burst=1))
             if any(warm.rglob("*.tally")):

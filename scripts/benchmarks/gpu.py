@@ -12,6 +12,7 @@ from torch import Tensor
 
 import torchmonte as tm
 
+from .first_run import command, make_images
 from .folders import FILES, TIMED_SIDE, make_folder
 from .images import SIGMA, add_noise, score, timing_image, yardstick
 from .learned import ffdnet
@@ -107,6 +108,17 @@ def _seconds(call: Callable[[], object]) -> float:
     return time.perf_counter() - start
 
 
+def _commands() -> None:
+    """Each is a new process, and is timed once."""
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        words = "denoise", make_images(folder)[0], folder / "out.png", "--overwrite"
+        for always, title in (False, "as it comes"), (True, "made to use the kernels"):
+            call = partial(command, folder / title, *words, device="cuda", always=always)
+            for turn in "first", "second":
+                report(f"The {turn} command on a 512² PNG, {title}", _seconds(call), " s")
+
+
 def _folder() -> None:
     with tempfile.TemporaryDirectory() as scratch:
         source = make_folder(Path(scratch) / "noisy", FILES, TIMED_SIDE)
@@ -139,6 +151,7 @@ def run() -> None:
         return
     _whole_calls()
     _layers()
+    _commands()
     _folder()
     _fits()
     _launches()  # last, because the profiler slows all later launches

@@ -1,5 +1,7 @@
 """One small picture does not wait for the compiler."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from PIL import Image
@@ -7,6 +9,8 @@ from typer.testing import CliRunner
 
 import torchmonte as tm
 from tests.support.folders import noisy_levels, save_images
+from tests.support.gpu import GPU, on_a_gpu
+from tests.support.images import noisy
 from torchmonte.cli import app
 from torchmonte.cli.small_work import is_small
 from torchmonte.kernels import compiling
@@ -37,7 +41,21 @@ def test_one_picture_gets_the_result_of_plain_torch_once(cold, tmp_path, caplog)
     assert len(report.read_bytes().splitlines()) == 1
     assert {path.name for path in tmp_path.iterdir()} == {"a.png", "report.jsonl", "cache"}
     assert [path.suffix for path in cold.rglob("*.*")] == [".tally"]
-    assert "compiling" not in caplog.text and not compiling.prefers_torch()
+    assert "compiling" not in caplog.text and not compiling.prefers_torch("cpu")
+
+
+@pytest.mark.parametrize(
+    ("always", "backend", "has_kernels"),
+    [("0", "auto", False), ("1", "auto", True), ("0", "fused", True)],
+)
+def test_small_work_on_a_gpu_runs_in_plain_torch(always, backend, has_kernels, monkeypatch):
+    monkeypatch.setenv(compiling.ALWAYS, always)
+    with on_a_gpu(computes=False) as tally:
+        work = partial(tm.MONTE(steps=1, backend=backend), noisy().to(GPU), 0.1)
+        compiling.if_it_pays(work)
+        assert bool(tally.kernels()) == has_kernels
+        work()
+        assert tally.kernels()
 
 
 def test_the_demo_compiles_nothing(cold, tmp_path):

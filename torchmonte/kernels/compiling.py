@@ -1,10 +1,10 @@
-"""Whether to wait for Numba's compiler, and telling the user who does."""
+"""Whether to wait for a compiler, and telling the user who does."""
 
 import logging
 import math
 import os
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from time import monotonic
 from typing import TypeVar
@@ -24,7 +24,8 @@ _NOTICE = "note: compiling kernels for this processor, which can take a minute; 
 _KEPT = "later runs find them ready"
 _NOT_KEPT = "no folder can keep them, so set NUMBA_CACHE_DIR to a writable one"
 
-_may_compile, _prefers_torch, _last_busy = True, False, -math.inf
+_may_compile, _last_busy = True, -math.inf
+_in_plain_torch: set[str] = set()  # kinds of device
 
 
 class _Uncompiled(BaseException):
@@ -49,29 +50,46 @@ def ends() -> None:
     _last_busy = monotonic()
 
 
-def prefers_torch() -> bool:
-    return _prefers_torch
+def prefers_torch(device: str) -> bool:
+    return device in _in_plain_torch
+
+
+@contextmanager
+def _without_kernels(device: str) -> Iterator[None]:
+    _in_plain_torch.add(device)
+    try:
+        yield
+    finally:
+        _in_plain_torch.discard(device)
 
 
 def if_it_pays(work: Callable[[], Result]) -> Result:
     """Do small work with the CPU's kernels if all that it needs are cached, or else with none.
 
     Only a call shows which signatures it needs, so `work` is broken off at the first that is
-    missing, and begun again. This holds for the whole process, so it is for commands alone.
+    missing, and begun again. A GPU's kernels never pay: even from their cache, they take longer to
+    load and check than the work does. This holds for the whole process, so only commands use it.
     """
-    global _may_compile, _prefers_torch
+    if os.environ.get(ALWAYS) == "1":
+        return work()
+    with _without_kernels("cuda"):
+        return _if_cached(work)
+
+
+def _if_cached(work: Callable[[], Result]) -> Result:
+    global _may_compile
     try:
-        _may_compile = os.environ.get(ALWAYS) == "1"
+        _may_compile = False
         return work()
     except _Uncompiled as missing:
         tally = missing.tally
     finally:
         _may_compile = True
-    start, _prefers_torch = monotonic(), True
+    start = monotonic()
     try:
-        return work()
+        with _without_kernels("cpu"):
+            return work()
     finally:
-        _prefers_torch = False
         if tally is not None:
             with suppress(OSError), tally.open("a") as file:  # appending loses no other process's
                 file.write(f"{monotonic() - start:.3f}\n")

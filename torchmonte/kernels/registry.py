@@ -65,7 +65,7 @@ def find(
     if not allows_kernels(backend, *tensors):
         return None
     device = _device_kind(tensors[0])
-    if device == "cpu" and backend == "auto" and compiling.prefers_torch():
+    if backend == "auto" and compiling.prefers_torch(device):
         return None
     kernel = _load(operation, device)
     if differentiable is None:
