@@ -2,6 +2,7 @@
 
 import tempfile
 import time
+import warnings
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -136,7 +137,9 @@ def _fits() -> None:
     for name, build in ("MONTE", MONTE), ("fast", FAST):
         for device in "cuda", "cpu":
             fit = partial(tm.fit, clean=clean, sigma=SIGMA, device=device, progress=False)
-            fit(build(learnable=True), iterations=2)
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", tm.ResultWarning)  # a warm-up gains nothing
+                fit(build(learnable=True), iterations=2)
             layer = build(learnable=True)
             seconds = _seconds(partial(fit, layer, iterations=ITERATIONS))
             reached = score(layer.cpu()(add_noise(clean, SIGMA), SIGMA), clean)

@@ -9,7 +9,9 @@ import torch
 
 import torchmonte as tm
 from tests.data.series.scenes import cube
+from tests.support.folders import save_images
 from tests.support.images import blurred_noise, head, noisy, picture, scattered, scene
+from tests.support.processes import torchrun
 from torchmonte.cli.scene import landscape
 
 
@@ -116,3 +118,11 @@ def test_a_fit_gains_what_it_gains_on_the_cpu(name, mode):
         assert all(weight.device.type == device for weight in layer.parameters())
         errors.append((layer.cpu()(x, 0.1) - clean).square().mean())
     assert errors[1] < before and errors[1] < 1.1 * errors[0]
+
+
+@pytest.mark.slow
+def test_two_ranks_can_fit_even_on_one_gpu(tmp_path):
+    folder, model = save_images(tmp_path / "clean", *(f"{k}.png" for k in range(6))), tmp_path / "m"
+    options = "--clean", folder, "--sigma", 25, "--iterations", 5, "--device", "cuda"
+    printed = torchrun("-m", "torchmonte", "fit", model.with_suffix(".safetensors"), *options)
+    assert printed.count("wrote") == 1

@@ -1,6 +1,9 @@
 """Data-parallel fitting under torchrun."""
 
-from contextlib import AbstractContextManager
+import os
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import TypeVar
 
 import torch
@@ -14,10 +17,19 @@ from ..core.ranks import joined
 T = TypeVar("T")
 
 
-def process_group(device: torch.device) -> AbstractContextManager[None]:
-    if device.type == "cuda" and dist.is_available() and dist.is_torchelastic_launched():
-        torch.cuda.set_device(device)
-    return ranks.process_group("nccl" if device.type == "cuda" else "gloo")
+@contextmanager
+def process_group(device: torch.device) -> Iterator[None]:
+    if not (device.type == "cuda" and dist.is_available() and dist.is_torchelastic_launched()):
+        with ranks.process_group("gloo"):
+            yield
+        return
+    torch.cuda.set_device(device)
+    # NCCL refuses two ranks on one GPU.
+    is_shared = int(os.environ.get("LOCAL_WORLD_SIZE", 1)) > torch.cuda.device_count()
+    with ranks.process_group("gloo" if is_shared else "nccl"), warnings.catch_warnings():
+        # cuDNN's gradient of a 1×1 convolution has other strides, but only on axes of length 1.
+        warnings.filterwarnings("ignore", "Grad strides do not match")
+        yield
 
 
 def rank_and_size() -> tuple[int, int]:
