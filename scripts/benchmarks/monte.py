@@ -44,9 +44,6 @@ def run() -> None:
         "16 images, 1 thread": lambda: on_threads(1),
         "16 images, 2 threads": lambda: on_threads(2),
     }
-    if torch.cuda.is_available():
-        on_gpu = batch.cuda()
-        calls["16 images, GPU"] = lambda: layer(on_gpu, SIGMA)
     t = show(race(calls, burst=5))
     report("8 steps at 512², faster than TV", t["TV"] / t["MONTE"], "×", least=30)
     report(

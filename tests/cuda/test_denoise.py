@@ -88,6 +88,15 @@ def test_denoise_gives_the_cpus_result_and_warnings(name):
     assert_alike(found, expected, x)
 
 
+@pytest.mark.parametrize("dtype", ["uint8", "uint16", "uint32", "uint64", "int16", "float16"])
+@pytest.mark.parametrize("axes", [None, "TYX"])
+def test_every_number_type_goes_with_a_mask(dtype, axes):
+    x = (100 + 100 * noisy(size=(20, 64, 64))[0, 0]).to(getattr(torch, dtype))
+    options = {"mask": scattered(x, 0.02), "axes": axes}
+    found, expected = (with_warnings(own, **options)[0] for own in (x.cuda(), x))
+    assert_alike(found, expected, x)
+
+
 def test_a_folder_of_mixed_files_gives_the_cpus_results(tmp_path):
     (source := tmp_path / "noisy").mkdir()
     for k in range(60):

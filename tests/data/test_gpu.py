@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import torch
 from torch.testing import assert_close
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchmonte as tm
 from tests.support.gpu import GPU, on_a_gpu
@@ -164,6 +165,25 @@ def test_a_layer_left_on_the_cpu_is_sent_once_for_all_its_tiles():
     assert tally.launches["walls_kernel"] > 3 and tally.waits.total() == 3
     assert floats_sent(tally) == 1 + len(list(layer.parameters()))
     assert all(weight.is_cpu for weight in layer.parameters())
+
+
+@pytest.mark.parametrize("dtype", [torch.uint16, torch.uint32, torch.uint64])
+def test_wide_unsigned_integers_are_only_viewed_and_converted(dtype):
+    """CUDA has few other operations for them."""
+    seen = set()
+
+    class Watcher(TorchDispatchMode):
+        def __torch_dispatch__(self, function, _, args=(), kwargs=None):
+            if not function.is_view and dtype in [getattr(arg, "dtype", None) for arg in args]:
+                seen.add(function)
+            return function(*args, **kwargs or {})
+
+    x = (40_000 + 1000 * noisy(size=(8, 20, 20))[0, 0]).to(dtype)
+    valid = torch.rand(x.shape) > 0.1
+    with Watcher():
+        result = tm.denoise(x, 100, "tv", mask=valid)
+    assert seen == {torch.ops.aten._to_copy.default} and result.dtype == dtype
+    assert torch.equal(result.double()[~valid], x.double()[~valid])
 
 
 def test_nothing_runs_that_apples_gpus_lack_in_the_oldest_torch():

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ..kernels.tracing import is_eager, is_readable
 from . import memory, stencil
+from .ranges import as_signed, as_unsigned
 from .stored import Stored
 from .transfer import to_device, to_host
 
@@ -105,7 +106,8 @@ def put_back(result: Any, images: Any, valid: Tensor | None) -> Any:
     if isinstance(result, Tensor):
         original, valid = images.as_subclass(Tensor), to_device(valid, result.device)
         is_lost = not result.is_floating_point() and result.dtype != original.dtype
-        kept = torch.where(valid, result, original.to(result.dtype))
+        kept = torch.where(valid, as_signed(result), as_signed(original.to(result.dtype)))
+        kept = as_unsigned(kept, result.dtype)
         is_lost = is_lost and not (valid | ((kept.float() - original.float()).abs() < 1)).all()
     else:
         kept, holes = result, ~valid.cpu().numpy()

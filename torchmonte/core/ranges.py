@@ -55,3 +55,14 @@ def warn_if_overflowed(result: Tensor, x: Tensor) -> None:
     # Times 0, all that is not finite is NaN. That is several times quicker than `isfinite`.
     if is_suspect and ((result.detach() * 0).nan_to_num(1) + x.detach() * 0).nansum() > 0:
         warn(f"the result holds NaN or infinity: sigma does, or {_OVERFLOW}")
+
+
+def as_signed(x: Tensor) -> Tensor:
+    """The same bits in a type that CUDA can index and select, as it cannot the wider unsigned."""
+    signed = {torch.uint16: torch.int16, torch.uint32: torch.int32, torch.uint64: torch.int64}
+    return x.view(signed[x.dtype]) if x.dtype in signed else x
+
+
+def as_unsigned(x: Tensor, dtype: torch.dtype) -> Tensor:
+    """Undo `as_signed` of a tensor that had this type. A view would end a float's gradients."""
+    return x if x.dtype == dtype else x.view(dtype)

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from ...core.ranges import as_signed, as_unsigned
 from ...kernels.tracing import is_eager
 
 _FEWEST_PLANES, _PAIRS = 6, 7
@@ -25,7 +26,11 @@ def _agreement(planes: Any, lag: int) -> float:
     top, left = (max(0, size - _SIDE) // 2 for size in planes.shape[1:])
     starts = np.linspace(0, len(planes) - 1 - lag, _PAIRS).astype(int).tolist()
     chosen = starts + [k + lag for k in starts]
-    pairs = planes[chosen, top : top + rows * cell, left : left + columns * cell].real
+    window = chosen, slice(top, top + rows * cell), slice(left, left + columns * cell)
+    if isinstance(planes, Tensor):
+        pairs: Any = as_unsigned(as_signed(planes)[window], planes.dtype).real
+    else:
+        pairs = planes[window].real
     if isinstance(pairs, Tensor):
         if not is_eager(pairs):  # NumPy cannot see into a transformed call
             return 0.0
