@@ -14,7 +14,6 @@ import tifffile
 
 import torchmonte as tm
 from tests.support.large import QUICK, counts
-from tests.support.layers import DEVICES
 from tests.support.system import needs_signals
 from torchmonte.batch import large_jobs
 from torchmonte.data.chunked import tiles
@@ -26,7 +25,7 @@ X = counts((2, 40, 101)).astype("u2")
 
 
 def one(source, target, **options):
-    (result,) = tm.denoise_all(source, target, **(TOLD | options))
+    (result,) = tm.denoise_all(source, target, device="cpu", **(TOLD | options))
     return result
 
 
@@ -36,8 +35,7 @@ def expected(x=X, **options):
 
 def assert_close(result, wanted):
     assert result.dtype == wanted.dtype
-    rounding = 0.03 if "cuda" in DEVICES else 1e-3  # a store goes to the GPU, and an array does not
-    np.testing.assert_allclose(result, wanted, 0, rounding if wanted.dtype.kind == "f" else 1)
+    np.testing.assert_allclose(result, wanted, 0, 1e-3 if wanted.dtype.kind == "f" else 1)
 
 
 def annotate(group, version, attributes):
@@ -158,7 +156,8 @@ def test_bigdataviewer_keeps_its_unsigned_values_and_its_xml(tmp_path, dtype):
         "<SequenceDescription><ImageLoader><hdf5>a.h5</hdf5></ImageLoader></SequenceDescription>"
     )
     (tmp_path / "in/a.xml").write_text(f"<SpimData>{loader}</SpimData>")
-    summary = tm.denoise_all(tmp_path / "in", tmp_path / "out", dtype=dtype, **TOLD).finish()
+    folders = tmp_path / "in", tmp_path / "out"
+    summary = tm.denoise_all(*folders, dtype=dtype, device="cpu", **TOLD).finish()
     assert (summary.denoised, summary.ignored) == (1, []) and (tmp_path / "out/a.xml").exists()
     with h5py.File(tmp_path / "out/a.h5") as file:
         fine, coarse = (file[f"t00000/s00/{level}/cells"][...] for level in "01")
