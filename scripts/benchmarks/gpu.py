@@ -1,5 +1,6 @@
 """Times on a real GPU, beside plain torch on it and beside the same machine's processor."""
 
+import math
 import tempfile
 import time
 import warnings
@@ -20,7 +21,7 @@ from .learned import ffdnet
 from .measure import race, report, show
 
 Build = Callable[..., tm.Denoiser]
-FAST, BEST, VOLUME = (partial(tm.LearnedMONTE.pretrained, n) for n in ("fast", "best", "volume"))
+FAST, BEST = (partial(tm.LearnedMONTE.pretrained, name) for name in ("fast", "best"))
 MONTE = partial(tm.MONTE, steps=8)
 ITERATIONS = 300
 
@@ -28,8 +29,8 @@ ITERATIONS = 300
 def _colour(count: int, height: int, width: int) -> tuple[Tensor, Tensor]:
     """Clean and noisy."""
     photograph = torch.from_numpy(data.astronaut()).movedim(-1, 0) / 255
-    clean = photograph.repeat(count, 1, 8, 12)[..., :height, :width] if height > 512 else photograph
-    clean = clean.expand(count, 3, height, width).contiguous()
+    copies = (math.ceil(side / 512) for side in (height, width))
+    clean = photograph.repeat(count, 1, *copies)[..., :height, :width].contiguous()
     return clean, add_noise(clean, SIGMA)
 
 

@@ -139,11 +139,11 @@ def _launch(targets: Tensors, tensors: Tensors, stencil: Stencil, is_backward: b
     images = [x if x[0].is_contiguous() else x.contiguous() for x in tensors[:3]]
     (padded, u0, _), head = images, [tensor.contiguous() for tensor in tensors[3:]]
     slabs, rows, columns, features = head[0].shape
-    borders = ((padded.shape[axis] - u0.shape[axis]) // 2 for axis in (2, 3))
-    sizes = *u0.shape[2:], *borders, *(image.stride(0) for image in images)
-    fixed = _constants(padded, features, sizes[3], stencil)
-    # On an H100, two warps take a fifth off an image's time, and add a twentieth to a volume's.
-    warps = 4 if sizes[3] or padded.itemsize > 4 else 2
+    beyond, border = ((padded.shape[axis] - u0.shape[axis]) // 2 for axis in (2, 3))
+    sizes = *u0.shape[2:], beyond, border, *(image.stride(0) for image in images)
+    fixed = _constants(padded, features, beyond, stencil)
+    # On an H100 in float32, two warps take a fifth off an image's time, and slow a volume a little.
+    warps = 4 if beyond or padded.itemsize > 4 else 2
     with torch.cuda.device_of(u0):
         tiles = triton.cdiv(rows, fixed["HIGH"]) * triton.cdiv(columns, WIDE.value)
         launch = mean_kernel[(4 * slabs * tiles,)]
