@@ -28,12 +28,16 @@ def test_a_data_parallel_replica_gives_the_gradients(name):
 
 
 RANKS = """
-import torch, torch.distributed as dist, torchmonte as tm
+import os, pathlib, sys, torch, torch.distributed as dist, torchmonte as tm
 from torch.distributed.fsdp import fully_shard
 from torch.nn.parallel import DistributedDataParallel
+def gloo_runs():
+    return any("gloo" in p.read_text() for p in pathlib.Path("/proc/self/task").glob("*/comm"))
 x = torch.rand(2, 1, 16, 16, generator=torch.Generator().manual_seed(0))
 for _ in range(3):
     tm.fit(tm.MONTE(steps=1, learnable=True), clean=x, sigma=0.1, iterations=1, progress=False)
+# A thread of Gloo's that frees a tensor while Python shuts down aborts the process.
+assert not gloo_runs()
 dist.init_process_group("gloo")
 learned = tm.LearnedMONTE((4,), (1,), (1,))
 sharded = tm.MONTE(steps=2, learnable=True, per_step=True)
@@ -41,8 +45,12 @@ fully_shard(sharded, mesh=dist.device_mesh.init_device_mesh("cpu", (2,)))
 for model in DistributedDataParallel(learned, find_unused_parameters=True), sharded:
     for _ in range(2):
         model(x, 0.1).square().sum().backward()
+assert gloo_runs() or sys.platform != "linux"
 print(all(p.grad is not None for p in (*learned.step.grey.parameters(), *sharded.parameters())))
 dist.destroy_process_group()
+# FSDP keeps those threads alive even now, whatever it shards, so Python must not shut down.
+sys.stdout.flush()
+os._exit(0)
 """
 
 
