@@ -33,6 +33,15 @@ def test_select_gives_the_bits_of_where(dtype, shape, is_turned):
     assert torch.equal(bits(holes.select(mask, x, other, overwrite=True)), bits(wanted))
 
 
+@pytest.mark.parametrize("side", [9, 1100])
+def test_select_overwrites_x_but_never_the_other(side):
+    x, other = torch.rand(side, side), torch.rand(side, side)
+    mask, before = torch.rand(side, side) > 0.4, other.clone()
+    assert holes.select(mask, x, other, overwrite=True).data_ptr() == x.data_ptr()
+    assert torch.equal(holes.select(mask, other[:], other, overwrite=True), before)
+    assert torch.equal(other, before)
+
+
 def test_select_passes_on_gradients():
     x, other = torch.rand(2, 5, 7).requires_grad_().unbind()
     mask = torch.rand(5, 7) > 0.4

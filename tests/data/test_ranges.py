@@ -69,8 +69,12 @@ def test_a_model_gives_sigma_at_any_scale_or_says_that_it_cannot(name, scale):
         tm.denoise(x.double() * scale**8, noise=name)
 
 
-def test_a_layer_warns_when_it_overflows():
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("corner", [0.5, torch.nan, -torch.inf])
+def test_a_layer_warns_when_it_overflows_but_not_of_a_hole(corner):
     x = noisy()
+    x[..., 0, 0] = corner
+    tm.AOS(steps=2)(x, 0.1)
     x[..., 5, 5] = 1e30
     with pytest.warns(UserWarning, match="NaN or infinity"):
         tm.AOS(steps=2)(x, 0.1)

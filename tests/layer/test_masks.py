@@ -135,3 +135,16 @@ def test_a_mask_compiles():
     layer, x = tm.MONTE(steps=1), noisy(size=(5, 6))
     compiled = torch.compile(layer, fullgraph=True, backend="eager")
     assert_close(compiled(x, 0.1, x > 0.3), layer(x, 0.1, x > 0.3))
+
+
+@pytest.mark.parametrize("side", [12, 1100])
+def test_the_holes_are_not_written_into_a_tensor_that_a_step_keeps(side):
+    x, kept = torch.rand(1, 1, side, side), torch.zeros(1, 1, side, side)
+
+    class Recall(tm.steps.Step):
+        def forward(self, state):
+            return state.replaced(u=kept, n=state.n + 1)
+
+    mask = torch.rand(side, side) > 0.3
+    assert torch.equal(tm.Denoiser(Recall(), steps=1)(x, 0.1, mask), x * ~mask)
+    assert not kept.any()

@@ -47,8 +47,12 @@ def select(mask: Tensor, x: Tensor, other: Tensor | None = None, overwrite: bool
         return torch.where(mask, x, other, out=x if overwrite and x.is_contiguous() else None)
     bits = _INTEGERS[x.dtype]
     if other is None:
-        return (mask.to(bits) * x.view(bits)).view(x.dtype)
-    changed = mask.to(bits) * (x.view(bits) ^ other.view(bits))
+        return mask.expand_as(x).to(bits).mul_(x.view(bits)).view(x.dtype)
+    is_apart = x.untyped_storage().data_ptr() != other.untyped_storage().data_ptr()
+    room = x.view(bits) if overwrite and x.is_contiguous() and is_apart else None
+    changed = torch.bitwise_xor(x.view(bits), other.view(bits), out=room)
+    # torch would copy the mask as integers, and fresh pages cost more than the arithmetic.
+    np.multiply(changed.numpy(), mask.numpy(), out=changed.numpy())
     return changed.bitwise_xor_(other.view(bits)).view(x.dtype)
 
 

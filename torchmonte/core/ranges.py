@@ -53,7 +53,7 @@ def warn_if_overflowed(result: Tensor, x: Tensor) -> None:
     """For a layer, which must not stop a training loop, and cannot look without stalling a GPU."""
     is_suspect = is_readable(result) and not math.isfinite(result.detach().sum())
     # Times 0, all that is not finite is NaN. That is several times quicker than `isfinite`.
-    if is_suspect and ((result.detach() * 0).nan_to_num(1) + x.detach() * 0).nansum() > 0:
+    if is_suspect and (result.detach() * 0).nan_to_num_(1).add_(x.detach(), alpha=0).nansum() > 0:
         warn(f"the result holds NaN or infinity: sigma does, or {_OVERFLOW}")
 
 

@@ -331,7 +331,7 @@ class Denoiser(nn.Module):
         batch = arguments.in_range(self, batch.replaced(u=u0, u0=u0, mask=mask))
         schedule = self._schedule(batch, **wanted)
         state = _with_sigma(batch, schedule, self.step)
-        return _keep_untouched(self._runner(state, schedule, rgb)(state), state, x)
+        return _keep_untouched(self._runner(state, schedule, rgb)(state), state, x, self.step)
 
     def _is_differentiable(self, batch: State) -> bool:
         return torch.is_grad_enabled() and any(
@@ -409,7 +409,7 @@ def _advise(x: Tensor, sigma: Sigma | None) -> None:
     checks.warn_if_levels(sigma, x)
 
 
-def _keep_untouched(run: Evolution, start: State, given: Tensor) -> Evolution:
+def _keep_untouched(run: Evolution, start: State, given: Tensor, step: Step) -> Evolution:
     """The run, with the input put back in the holes and wherever σ is 0."""
     present = start.noise_present()
     if start.mask is not None:
@@ -417,7 +417,8 @@ def _keep_untouched(run: Evolution, start: State, given: Tensor) -> Evolution:
     if present is None or (is_readable(present) and holes.is_full(present)):
         return run
 
-    put_back = partial(holes.select, present, other=given, overwrite=True)
+    # A user's step may return a tensor that it keeps.
+    put_back = partial(holes.select, present, other=given, overwrite=is_stock(step))
     worked_on = holes.any_by_image(present)
     return replace(
         map_images(run, put_back),
